@@ -1,0 +1,1 @@
+"""One command per table in the docs: `python -m benchmarks.<name>`."""

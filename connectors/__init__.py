@@ -1,0 +1,1 @@
+"""Wires and files: OPC UA, Modbus, MQTT, the outbox, Sparkplug and historian exports."""

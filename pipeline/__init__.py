@@ -1,0 +1,1 @@
+"""The mathematics: frames in, results and findings out. No socket, file or clock."""

@@ -1,0 +1,1 @@
+"""What kind of fault a sensor has, from its readings since the onset."""

@@ -1,0 +1,1 @@
+"""Operating modes: when the plant has changed, and whether it has been here before."""

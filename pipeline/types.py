@@ -1,0 +1,133 @@
+"""What goes into the pipeline and what comes out."""
+
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Codes = NDArray[np.uint8]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+Records = NDArray[Any]
+Arrays = dict[str, NDArray[Any]]
+
+
+class Quality(IntEnum):
+    """What the source says of a reading."""
+
+    GOOD = 0
+    UNCERTAIN = 1  # passed on as suspect, never learned from
+    HELD = 2  # the last reading again: published, but not fresh evidence
+    BAD = 3  # this tag gave nothing usable
+    OFFLINE = 4  # its whole source is lost, which has an alarm of its own
+
+
+class Status(IntEnum):
+    GOOD = 0
+    UNCHECKED = 1
+    SUSPECT = 2
+    SUBSTITUTED = 3
+    BAD = 4
+
+
+class Fault(IntEnum):
+    NONE = 0
+    SPIKE = 1
+    BIAS = 2
+    DRIFT = 3
+    PRECISION_DEGRADATION = 4
+    FAILURE_DEAD = 5
+    FAILURE_RANDOM = 6
+    OUT_OF_RANGE = 7
+    MISSING = 8
+    UNCLASSIFIED = 9
+
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+FAULT_NAMES = tuple(fault.name.lower() if fault else None for fault in Fault)
+
+
+class Block(NamedTuple):
+    """Rows by tags, in the order of the asset's tags. A live frame is a block of one row."""
+
+    time: Floats  # seconds since 1970, UTC
+    values: Floats  # NaN where there is no number
+    quality: Codes
+
+    @classmethod
+    def of(cls, time: Floats, values: Floats) -> "Block":
+        """Wrap readings that came with no quality."""
+        return cls(time, values, np.zeros(values.shape, np.uint8))
+
+
+class Evidence(Struct, frozen=True, kw_only=True):
+    test: str
+    statistic: float
+    limit: float
+    size: float | None  # reading minus estimate, in the tag's unit
+    onset: float  # seconds since 1970
+
+
+class Finding(Struct, frozen=True, kw_only=True):
+    """A change in one episode: raised once, updated at will, cleared once."""
+
+    key: str  # names the episode within its asset, across restarts; letters, digits and "-"
+    change: Literal["raised", "updated", "cleared"]
+    kind: Literal["sensor", "process"]
+    time: float
+    tags: tuple[str, ...]
+    fault: str | None
+    severity: Literal["low", "medium", "high"]
+    message: str
+    action: str
+    evidence: Evidence
+
+
+class Notice(Struct, frozen=True, kw_only=True):
+    """Worth knowing, but no alarm."""
+
+    kind: Literal["mode", "shutdown", "restart", "imbalance", "learned"]
+    time: float
+    message: str
+
+
+class Results(NamedTuple):
+    """The verdict on a block. Arrays are rows by tags unless noted, with NaN for null."""
+
+    time: Floats
+    raw: Floats
+    value: Floats
+    reconciled: Floats
+    uncertainty: Floats  # half-width of the 95 % interval on `value`
+    expected: Floats  # what the witnesses expected the sensor to read
+    band: Floats  # half-width of the 95 % interval on `expected`
+    status: Codes
+    fault: Codes
+    imbalance: Floats  # rows by declared balances: left side minus right side
+    findings: list[Finding]
+    notices: list[Notice]
+
+
+class Capability(Struct, frozen=True, kw_only=True):
+    """What can be done for one tag. Sizes are in the tag's unit."""
+
+    tag: str
+    witnesses: tuple[str, ...]  # of "past", "peers", "balances", "physics"
+    vouched_by: tuple[str, ...]  # other tags
+    noise: float | None
+    smallest_bias: float | None  # None: nothing would find a lasting bias
+    substitute_error: float | None  # half-width of a lasting substitute's 95 % interval
+    remark: str = ""
+
+
+class Survey(Struct, frozen=True, kw_only=True):
+    """What `fit` has to say about an asset."""
+
+    rows: int
+    capabilities: tuple[Capability, ...]
+    imbalances: tuple[str, ...]  # a sentence for each declared balance
+    suggested_balances: tuple[str, ...]  # as they would be written in the config
+    modes: int

@@ -1,0 +1,1 @@
+"""Independent opinions on what each tag should read; `interface` has their contract."""

@@ -1,0 +1,1 @@
+"""Declared balances, static and dynamic."""

@@ -1,0 +1,1 @@
+"""A tag's own past: the filter-cleaner and the Hampel identifier."""

@@ -1,0 +1,1 @@
+"""A tag's peers: a sparse regression, learned from history."""

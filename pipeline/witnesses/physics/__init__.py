@@ -1,0 +1,1 @@
+"""A nonlinear plant model, followed by a Kalman filter."""

@@ -1,0 +1,1 @@
+"""Simulated plants, their faults, and their OPC UA and Modbus servers."""
