@@ -1,0 +1,1 @@
+"""The report of `tagwarden validate`: one HTML file that can be mailed."""

@@ -1,0 +1,59 @@
+"""The `[web]` table of the config. Without that table, nothing listens."""
+
+import ipaddress
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+SHORTEST_TOKEN = 16
+
+
+class WebSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The live page, `/metrics` and `/healthz`."""
+
+    host: Annotated[
+        str, Meta(min_length=1, description="Address to listen on. All but loopback need a token.")
+    ] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65535, description="TCP port to listen on.")] = 8480
+    token: (
+        Annotated[str, Meta(description="Secret of 16 characters or more that visitors must give.")]
+        | None
+    ) = None
+    certificate: Annotated[str, Meta(description="PEM file; turns TLS on.")] | None = None
+    private_key: Annotated[str, Meta(description="PEM file of the certificate's key.")] | None = (
+        None
+    )
+    read_only: Annotated[
+        bool, Meta(description="If true, the page cannot acknowledge, shelve or change anything.")
+    ] = False
+    history_megabytes: Annotated[
+        int, Meta(ge=1, le=16384, description="Memory for the trends behind the page.")
+    ] = 128
+    tag_metrics: Annotated[
+        bool, Meta(description="Add a status series for every tag to `/metrics`.")
+    ] = False
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def web_problems(settings: WebSettings) -> list[str]:
+    """Mistakes that span several keys."""
+    problems = []
+    if settings.token is None and not is_loopback(settings.host):
+        problems.append(
+            f'web.host: "{settings.host}" can be reached from other machines, so it needs a '
+            'token. Set web.token, or use host = "127.0.0.1".'
+        )
+    if settings.token is not None and len(settings.token) < SHORTEST_TOKEN:
+        problems.append(
+            f"web.token: it has fewer than {SHORTEST_TOKEN} characters. "
+            "Make one with: openssl rand -hex 24"
+        )
+    if (settings.certificate is None) != (settings.private_key is None):
+        problems.append("web: TLS needs both certificate and private_key. Set both, or neither.")
+    return problems
