@@ -1,0 +1,1 @@
+"""The live agent: readings in, frames through the pipeline, messages out."""
