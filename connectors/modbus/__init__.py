@@ -1,0 +1,1 @@
+"""Reading Modbus devices over TCP or a serial line."""
