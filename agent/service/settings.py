@@ -1,5 +1,6 @@
 """The [agent] table."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -14,9 +15,9 @@ class AgentSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     ] = "edge1"
     period: Annotated[float, Meta(ge=0.005, le=3600, description="Seconds between frames.")] = 1.0
     state_dir: Annotated[
-        str,
-        Meta(min_length=1, description="Folder for the outbox, certificates and what was learned."),
-    ] = "state"
+        Path,
+        Meta(description="Folder for the outbox, certificates and what was learned."),
+    ] = Path("state")
     timestamps: Annotated[
         Literal["agent", "source"],
         Meta(description="Whose clock dates a frame. A source's is used only while it is sane."),

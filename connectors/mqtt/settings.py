@@ -35,11 +35,11 @@ class MqttSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         bool, Meta(description="Encrypt, and verify the broker. Implied by ca_file or cert_file.")
     ] = False
     ca_file: (
-        Annotated[str, Meta(description="Authorities to trust (PEM); the system's if left out.")]
+        Annotated[Path, Meta(description="Authorities to trust (PEM); the system's if left out.")]
         | None
     ) = None
-    cert_file: Annotated[str, Meta(description="Our client certificate (PEM).")] | None = None
-    key_file: Annotated[str, Meta(description="Its private key (PEM).")] | None = None
+    cert_file: Annotated[Path, Meta(description="Our client certificate (PEM).")] | None = None
+    key_file: Annotated[Path, Meta(description="Its private key (PEM).")] | None = None
     commands: Annotated[
         bool, Meta(description="Obey operators' commands sent to the commands topic.")
     ] = False
@@ -67,6 +67,6 @@ class MqttSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
             found.append("mqtt.key_file needs mqtt.cert_file")
         files = {"ca_file": self.ca_file, "cert_file": self.cert_file, "key_file": self.key_file}
         for key, path in files.items():
-            if path and not Path(path).is_file():
+            if path and not path.is_file():
                 found.append(f"mqtt.{key}: there is no file {path}")
         return found

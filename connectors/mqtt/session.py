@@ -1,0 +1,271 @@
+"""One connection to a broker: a paho client driven by the event loop, with no thread."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, cast
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from connectors.mqtt.settings import MqttSettings
+from connectors.secrets import read_secret
+from pipeline.errors import UserError
+
+CONNECT_TIMEOUT = 10.0
+LARGEST_PACKET = 268_435_455
+MOST_IN_FLIGHT = 100
+_FIRST_FAILURE_CODE = 0x80
+_CURES = {
+    "Not authorized": "check mqtt.username, mqtt.password and the broker's access rules",
+    "Bad user name or password": "check mqtt.username and mqtt.password",
+    "Client identifier not valid": "set another mqtt.client_id",
+}
+
+
+class LinkLost(Exception):
+    """The connection failed or ended. The message says why."""
+
+
+class HungUp(LinkLost):
+    """The broker ended it, as one does when it is spoken to in the wrong version."""
+
+
+class Login:
+    """Secrets and certificates, read once so that a mistake in them shows at the start."""
+
+    def __init__(self, settings: MqttSettings, client_id: str) -> None:
+        self.settings = settings
+        self.client_id = settings.client_id or client_id
+        self._password = read_secret(settings.password) if settings.password else None
+        self._tls = _tls_context(settings) if settings.encrypted else None
+
+    def client(self, version: MQTTProtocolVersion) -> paho.Client:
+        """A client that is ready to connect."""
+        client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            self.client_id,
+            protocol=version,
+            reconnect_on_failure=False,
+        )
+        client.connect_timeout = CONNECT_TIMEOUT
+        if self.settings.username:
+            client.username_pw_set(self.settings.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        return client
+
+
+def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise UserError(
+            f"mqtt.ca_file: {settings.ca_file} is not a readable PEM certificate ({error})."
+        ) from error
+    if settings.cert_file:
+        try:  # with no password, OpenSSL would ask for one on the terminal
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+        except OSError as error:
+            raise UserError(
+                f"mqtt.cert_file and mqtt.key_file must be a PEM certificate and its unencrypted "
+                f"key, and {settings.cert_file} could not be loaded as such ({error})."
+            ) from error
+    return context
+
+
+class Session:
+    """Never reconnects, so paho never sends a message again behind our back."""
+
+    def __init__(self, client: paho.Client) -> None:
+        self.version = "5" if client.protocol == paho.MQTTv5 else "3.1.1"
+        self.window = MOST_IN_FLIGHT
+        self.largest_packet = LARGEST_PACKET
+        self.on_answer: Callable[[int, str | None], None] = lambda packet_id, refusal: None
+        self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
+        self.news = asyncio.Event()  # set when anything came, or the connection ended
+        self._client = client
+        self._loop = asyncio.get_running_loop()
+        self._accepted = False
+        self._end: LinkLost | None = None
+        self._descriptor: int | None = None
+        self._upkeep: asyncio.TimerHandle | None = None
+
+    @classmethod
+    async def open(cls, login: Login, will: tuple[str, bytes] | None = None) -> "Session":
+        """Connect in the best version that the broker speaks, or raise `LinkLost`."""
+        wanted = login.settings.version
+        if wanted == "auto":
+            with suppress(HungUp):
+                return await cls._open(login, paho.MQTTv5, will)
+        return await cls._open(login, paho.MQTTv5 if wanted == "5" else paho.MQTTv311, will)
+
+    @classmethod
+    async def _open(
+        cls, login: Login, version: MQTTProtocolVersion, will: tuple[str, bytes] | None
+    ) -> "Session":
+        client, settings = login.client(version), login.settings
+        if will:
+            client.will_set(*will, qos=1, retain=True)
+        client.max_inflight_messages = 0  # the window is ours to keep
+        client.on_socket_register_write = lambda *_: None  # so paho queues, and `flush` writes
+        try:
+            await asyncio.to_thread(
+                client.connect, settings.host, settings.tcp_port, settings.keepalive
+            )
+        except (OSError, UnicodeError) as error:
+            raise LinkLost(_explain(error)) from error
+        session = cls(client)
+        try:
+            await session._handshake()
+        except (LinkLost, asyncio.CancelledError):
+            session.abort()
+            raise
+        return session
+
+    async def _handshake(self) -> None:
+        self._client.on_connect = self._connected
+        self._client.on_disconnect = self._disconnected
+        self._client.on_publish = self._answered
+        self._client.on_message = lambda _, __, message: self.on_message(message)
+        self._socket = cast(socket.socket, self._client.socket())
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._descriptor = self._socket.fileno()
+        self._client.on_socket_close = lambda *_: self._unwatch()
+        self._loop.add_reader(self._descriptor, self._read)
+        self._keep_alive()
+        if not await self.until(lambda: self._accepted, CONNECT_TIMEOUT):
+            raise HungUp("it did not answer; check that an MQTT broker listens on this port")
+
+    async def until(self, condition: Callable[[], object], timeout: float) -> bool:
+        """Send what is queued and wait. False if time ran out; raises if the link ends."""
+        self.flush()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while not (self._end or condition()):
+                    self.news.clear()
+                    await self.news.wait()
+        if self._end:
+            raise self._end
+        return bool(condition())
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> int:
+        """Queue a message at QoS 1. The packet id comes back to `on_answer`."""
+        return self._client.publish(topic, payload, qos=1, retain=retain).mid
+
+    def subscribe(self, topic: str) -> None:
+        self._client.subscribe(topic, qos=1)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
+
+    def flush(self) -> None:
+        if self._descriptor is None or not self._client.want_write():
+            return
+        self._cork(True)
+        self._client.loop_write()
+        if self._descriptor is None:
+            return
+        self._cork(False)
+        if self._client.want_write():
+            self._loop.add_writer(self._descriptor, self._writable)
+
+    def close(self) -> None:
+        """Say goodbye, so that the broker keeps the will to itself."""
+        self._client.disconnect()
+        self.flush()
+        self.abort()
+
+    def abort(self) -> None:
+        self._unwatch()
+        self._socket.close()
+
+    def _cork(self, on: bool) -> None:
+        """Send a burst as a few full segments, and not as one for each message."""
+        if hasattr(socket, "TCP_CORK"):
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, on)
+
+    def _writable(self) -> None:
+        self._loop.remove_writer(self._socket)
+        self.flush()
+
+    def _read(self) -> None:
+        try:
+            self._client.loop_read()
+            while isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
+                self._client.loop_read()
+        except (paho.MQTTException, ValueError, KeyError) as error:
+            self._end = self._end or HungUp(f"its answer is not MQTT ({error})")
+            self._unwatch()
+        self.flush()
+        self.news.set()
+
+    def _keep_alive(self) -> None:
+        self._upkeep = self._loop.call_later(1, self._keep_alive)
+        self._client.loop_misc()
+        self.flush()
+
+    def _unwatch(self) -> None:
+        if self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._descriptor = None
+        if self._upkeep:
+            self._upkeep.cancel()
+
+    def _connected(
+        self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, limits: Properties | None
+    ) -> None:
+        if reason.is_failure:
+            cure = _CURES.get(str(reason), "see the broker's log")
+            kind = HungUp if reason == "Unsupported protocol version" else LinkLost
+            self._end = kind(f"it refused the connection ({reason}); {cure}")
+            return
+        self._accepted = True
+        self.window = min(getattr(limits, "ReceiveMaximum", self.window), self.window)
+        self.largest_packet = getattr(limits, "MaximumPacketSize", LARGEST_PACKET)
+
+    def _disconnected(self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, *____: Any) -> None:
+        if reason == "Keep alive timeout":
+            end = LinkLost("it stopped answering")
+        elif self._accepted:
+            told = f" ({reason})" if reason.is_failure and reason != "Unspecified error" else ""
+            end = HungUp(f"it closed the connection{told}")
+        else:
+            end = HungUp(
+                "it hung up at once; check mqtt.tls, and whether it wants a client certificate"
+            )
+        self._end = self._end or end
+        self.news.set()
+
+    def _answered(self, _: paho.Client, __: Any, packet_id: int, reason: ReasonCode, *___: Any) -> None:
+        self.on_answer(packet_id, str(reason) if reason.value >= _FIRST_FAILURE_CODE else None)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"its certificate is not trusted ({error.verify_message}); mqtt.ca_file must hold its "
+            "authority, and mqtt.host must be a name in it"
+        )
+    if isinstance(error, ssl.SSLError | ConnectionResetError):
+        return f"the TLS handshake failed ({error}); check that this port speaks TLS"
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "its name is unknown; check mqtt.host"
+    return f"{error}; check mqtt.host and mqtt.port, and that the broker is running"
+
+
+async def probe_broker(settings: MqttSettings, client_id: str = "tagwarden") -> str:
+    """Connect and leave, for `check --connect`. Says what was found, or raises `UserError`."""
+    login = Login(settings, client_id)
+    login.client_id += "-check"  # the running agent must not be thrown off
+    try:
+        session = await Session.open(login)
+    except LinkLost as error:
+        raise UserError(f"The broker at {settings.address} can't be used: {error}.") from error
+    session.close()
+    return f"{settings.address}, MQTT {session.version}, {'TLS' if settings.encrypted else 'no TLS'}"
