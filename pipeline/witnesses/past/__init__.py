@@ -1,1 +1,1 @@
-"""A tag's own past: the filter-cleaner and the Hampel identifier."""
+"""A tag's own past: one Kalman filter over its last readings, and three ways to tune it."""

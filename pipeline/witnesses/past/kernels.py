@@ -1,0 +1,127 @@
+"""Score each tag against its own past, then learn from it."""
+
+import math
+from typing import Any
+
+from pipeline.jit import kernel
+from pipeline.types import Records
+from pipeline.witnesses.interface import Step, abstain
+from pipeline.witnesses.past.adaptive import MEMORY, adapt, burst_variance, note_jump, tail_share
+from pipeline.witnesses.past.filter import HORIZON, Track, gap_variance, loosen, predict, update
+from pipeline.witnesses.past.state import (
+    ADAPTIVE,
+    FAST,
+    LONGEST_SPIKE,
+    SLOW,
+    SLOW_GAIN,
+    STATES,
+    WARM_UP,
+    PastState,
+)
+from pipeline.witnesses.past.windowed import refit
+
+
+@kernel
+def _normal_score(share: float) -> float:
+    """The size that a standard normal passes this often (Abramowitz and Stegun 26.2.22)."""
+    t = math.sqrt(-2 * math.log(share / 2))
+    return t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
+
+
+@kernel
+def _surprise(track: Track, size: float) -> float:
+    """Put an error, in standard deviations, on the normal scale."""
+    if size < 1:
+        return size
+    # Student's t, since the noise is estimated (Wallace's approximation).
+    normal = math.sqrt((track.freedom - 0.5) * math.log1p(size * size / track.freedom))
+    if track.moves[0] > 1:
+        share = tail_share(track, size)
+        if share > 0:
+            return min(normal, _normal_score(min(share, 0.3)))
+    return normal
+
+
+@kernel
+def score(state: PastState, row: Records, step: Step, testimony: Records) -> None:
+    for tag in range(len(row)):
+        track, said = state.tracks[tag], testimony[tag]
+        abstain(testimony, tag)
+        if track.seen < WARM_UP:
+            continue
+        variance = track.P[0, 0] + burst_variance(track) + gap_variance(track, step.periods)
+        said.expected = track.x[0]
+        said.variance = max(variance, (1e-9 * track.x[0]) ** 2, 1e-200)
+        error = row[tag].value - said.expected
+        if row[tag].fresh and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
+            size = min(abs(error) / math.sqrt(said.variance), 1e9)
+            said.sudden = math.copysign(_surprise(track, size), error)
+
+
+@kernel
+def _start(track: Track, value: float) -> None:
+    """Begin as a random walk from this reading."""
+    for i in range(STATES):
+        track.x[i], track.weights[i] = value, i == 0
+    track.last, track.seen, track.blind = value, 1, 0
+
+
+@kernel
+def _learn_reach(track: Track, value: float) -> None:
+    """Learn how far the tag moves in one row, and in many."""
+    track.seen += 1
+    track.changes += value != track.last
+    gain = 1 / min(track.seen - 1, MEMORY)
+    track.stride += gain * ((value - track.last) ** 2 / (1 + track.blind) - track.stride)
+    # A random walk leads its running mean by a variance of 1 / (2 gain) steps.
+    track.wander += gain * (3 * SLOW_GAIN * (track.x[FAST] - track.x[SLOW]) ** 2 - track.wander)
+
+
+@kernel
+def _pass_over(track: Track, options: Any, value: float) -> None:
+    """Deal with a distrusted reading that may be a spike."""
+    error, sigma = value - track.x[0], math.sqrt(track.P[0, 0] + burst_variance(track))
+    if options.method == ADAPTIVE:
+        note_jump(track, error, abs(error) / sigma)
+    elif options.clip and abs(error) > options.limit * sigma > 0:
+        # psi = K sign(tau) and w = psi / tau
+        weight = options.limit * sigma / abs(error)
+        for i in range(STATES - 1, -1, -1):
+            gain = weight * track.P[i, 0] / track.P[0, 0]
+            track.x[i] += gain * error
+            for j in range(STATES - 1, -1, -1):
+                track.P[i, j] -= gain * track.P[0, j]
+
+
+@kernel
+def learn(state: PastState, row: Records, step: Step) -> None:
+    options = state.options[0]
+    for tag in range(len(row)):
+        track, reading = state.tracks[tag], row[tag]
+        value, usable = reading.value, reading.fresh and reading.trusted
+        if track.seen == 0:
+            if usable:
+                _start(track, value)
+            continue
+        if reading.trusted and not reading.fresh:
+            continue  # a slow tag keeps its own time
+        if step.periods >= 1.5:
+            loosen(track, gap_variance(track, step.periods))
+        passing = reading.fresh and track.blind < LONGEST_SPIKE and math.isfinite(value)
+        if usable:
+            _learn_reach(track, value)
+            if options.method == ADAPTIVE:
+                adapt(track, options, value, state.scratch)
+            else:
+                update(track, value - track.x[0], 1.0)
+            track.last, track.blind = value, 0
+        else:
+            if passing:
+                _pass_over(track, options, value)
+            track.blind += 1
+        if options.method != ADAPTIVE and (usable or passing):
+            refit(track, options, state.windows[tag], value, state.scratch)
+        if track.blind <= HORIZON:
+            predict(track)
+        else:
+            loosen(track, track.wander)
