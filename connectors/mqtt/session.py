@@ -13,7 +13,6 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from connectors.mqtt.settings import MqttSettings
-from connectors.secrets import read_secret
 from pipeline.errors import UserError
 
 CONNECT_TIMEOUT = 10.0
@@ -41,7 +40,7 @@ class Login:
     def __init__(self, settings: MqttSettings, client_id: str) -> None:
         self.settings = settings
         self.client_id = settings.client_id or client_id
-        self._password = read_secret(settings.password) if settings.password else None
+        self._password = settings.password.reveal() if settings.password else None
         self._tls = _tls_context(settings) if settings.encrypted else None
 
     def client(self, version: MQTTProtocolVersion) -> paho.Client:
@@ -229,7 +228,9 @@ class Session:
         self.window = min(getattr(limits, "ReceiveMaximum", self.window), self.window)
         self.largest_packet = getattr(limits, "MaximumPacketSize", LARGEST_PACKET)
 
-    def _disconnected(self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, *____: Any) -> None:
+    def _disconnected(
+        self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, *____: Any
+    ) -> None:
         if reason == "Keep alive timeout":
             end = LinkLost("it stopped answering")
         elif self._accepted:
@@ -242,7 +243,9 @@ class Session:
         self._end = self._end or end
         self.news.set()
 
-    def _answered(self, _: paho.Client, __: Any, packet_id: int, reason: ReasonCode, *___: Any) -> None:
+    def _answered(
+        self, _: paho.Client, __: Any, packet_id: int, reason: ReasonCode, *___: Any
+    ) -> None:
         self.on_answer(packet_id, str(reason) if reason.value >= _FIRST_FAILURE_CODE else None)
 
 
@@ -268,4 +271,6 @@ async def probe_broker(settings: MqttSettings, client_id: str = "tagwarden") -> 
     except LinkLost as error:
         raise UserError(f"The broker at {settings.address} can't be used: {error}.") from error
     session.close()
-    return f"{settings.address}, MQTT {session.version}, {'TLS' if settings.encrypted else 'no TLS'}"
+    return (
+        f"{settings.address}, MQTT {session.version}, {'TLS' if settings.encrypted else 'no TLS'}"
+    )

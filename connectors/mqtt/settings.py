@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from connectors.secrets import Secret
+
 
 class MqttSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The broker that takes data and alarms."""
@@ -28,9 +30,7 @@ class MqttSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         Meta(ge=2, le=3600, description="Seconds of silence after which the link is in doubt."),
     ] = 30
     username: Annotated[str, Meta(description="Login name.")] | None = None
-    password: (
-        Annotated[str, Meta(description="Where the password is: env:NAME or file:PATH.")] | None
-    ) = None
+    password: Annotated[Secret, Meta(description="Where the password is kept.")] | None = None
     tls: Annotated[
         bool, Meta(description="Encrypt, and verify the broker. Implied by ca_file or cert_file.")
     ] = False

@@ -1,0 +1,210 @@
+"""Messages on their way to the broker, and the notes that must be stored in step with them."""
+
+import shutil
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import zstandard
+
+from connectors.outbox.settings import OutboxSettings
+from connectors.outbox.store import Lane, Message, Store, is_damage
+from pipeline.errors import UserError
+
+DISK_RESERVE = 64_000_000  # bytes left free for state files and the rest of the system
+MOST_IN_MEMORY = 8_000_000  # bytes held while the disk takes nothing
+_OVERHEAD = 200  # of a message in memory
+_FLOOR = "seq-floor"
+
+
+class Outbox:
+    """What is put, noted and accepted reaches the disk together, at `commit`.
+
+    Only committed messages are handed out, so a `seq` that the broker has seen is never given
+    again. While the disk takes nothing they are handed out from memory, and a marker file is
+    removed. If it is missing at the start, every `seq` jumps past any that could have been used.
+    """
+
+    def __init__(self, folder: Path, settings: OutboxSettings) -> None:
+        self.on_commit: Callable[[], None] = lambda: None
+        self.failure: str | None = None  # why the disk takes nothing
+        self.set_aside: Path | None = None  # the last damaged file
+        self.cap = int(settings.max_megabytes * 1e6)
+        self._path = folder / "outbox.sqlite"
+        self._marker = folder / "outbox.in-step"
+        self._packer = zstandard.ZstdCompressor(level=1, write_checksum=True)
+        self._unpacker = zstandard.ZstdDecompressor()
+        self._added: dict[Lane, dict[int, Message]] = {lane: {} for lane in Lane}
+        self._removed: dict[Lane, set[int]] = {lane: set() for lane in Lane}
+        self._noted: dict[str, bytes | None] = {}
+        self._held = self._lost = 0
+        in_step = self._marker.exists() == self._path.exists()
+        self._store = self._open()
+        self.notes = self._store.notes
+        self._last_id = self._released = self._store.last_id
+        self._marked = False
+        if self.set_aside or not in_step:
+            # Frames are over a millisecond apart, so no earlier count can have got this far.
+            self.note(_FLOOR, b"%d" % (time.time() * 1000))
+        self._write()
+
+    @property
+    def backlog(self) -> int:
+        added, removed = (sum(map(len, part.values())) for part in (self._added, self._removed))
+        return max(self._store.tally.backlog + added - removed, 0)
+
+    @property
+    def dropped(self) -> int:
+        return self._store.tally.dropped + self._lost
+
+    @property
+    def size(self) -> int:
+        return self._store.size
+
+    def configure(self, settings: OutboxSettings) -> None:
+        self.cap = int(settings.max_megabytes * 1e6)
+        with suppress(sqlite3.Error):  # the next commit reports it
+            self._store.set_cap(self.cap)
+
+    def last_seq(self, stream: str) -> int:
+        return max(int(self.notes.get(key, 0)) for key in (f"seq/{stream}", _FLOOR))
+
+    def note_seq(self, stream: str, seq: int) -> None:
+        self.note(f"seq/{stream}", b"%d" % seq)
+
+    def note(self, key: str, value: bytes | None) -> None:
+        """Keep a small value in `notes`, or forget it."""
+        self._noted[key] = value
+        if value is None:
+            self.notes.pop(key, None)
+        else:
+            self.notes[key] = value
+
+    def put(self, lane: Lane, topic: str, payload: bytes, retain: bool = False) -> None:
+        self._last_id += 1
+        packed = self._packer.compress(payload)
+        self._added[lane][self._last_id] = Message(self._last_id, topic, packed, retain)
+        self._held += len(packed) + _OVERHEAD
+
+    def commit(self) -> None:
+        """Write the batch, and release its messages for sending."""
+        if self._noted or any(self._added.values()) or any(self._removed.values()):
+            self._write()
+            self._released = self._last_id
+            self.on_commit()
+
+    def waiting(self, lane: Lane, after: int, limit: int) -> list[Message]:
+        """The oldest messages with an id above `after`. Empty only if there are none."""
+        while batch := self._read(lane, after, limit):
+            if messages := [message for row in batch if (message := self._unpack(lane, row))]:
+                return messages
+            after = batch[-1].id
+        return []
+
+    def accept(self, lane: Lane, message_id: int) -> None:
+        """The broker has taken the message. It leaves the disk with the next batch."""
+        if message := self._added[lane].pop(message_id, None):
+            self._held -= len(message.payload) + _OVERHEAD
+        else:
+            self._removed[lane].add(message_id)
+
+    def close(self) -> None:
+        self.commit()
+        self._store.close()
+
+    def _read(self, lane: Lane, after: int, limit: int) -> list[Message]:
+        try:
+            if stored := self._store.read(lane, after, limit):
+                return stored
+        except sqlite3.Error as error:
+            self._mend(error)
+            return []
+        if not self.failure:
+            return []
+        held = (row for row in self._added[lane].values() if after < row.id <= self._released)
+        return list(islice(held, limit))
+
+    def _unpack(self, lane: Lane, row: Message) -> Message | None:
+        if row.id in self._removed[lane]:
+            return None
+        with suppress(zstandard.ZstdError, TypeError, MemoryError):
+            if isinstance(row.topic, str):
+                payload = self._unpacker.decompress(row.payload)
+                return Message(row.id, row.topic, payload, bool(row.retain))
+        self._removed[lane].add(row.id)
+        self._lost += 1
+        return None
+
+    def _write(self) -> None:
+        added = {lane: messages.values() for lane, messages in self._added.items()}
+        try:
+            self._store.write(added, self._removed, self._noted, self._lost, self._room())
+        except (sqlite3.Error, OSError) as error:
+            self._mend(error)
+            return
+        for part in (*self._added.values(), *self._removed.values()):
+            part.clear()
+        self._noted.clear()
+        self._held = self._lost = 0
+        self.failure = None
+        self._mark(True)
+
+    def _room(self) -> int:
+        """The cap, or less where the disk would fill first."""
+        spare = shutil.disk_usage(self._path.parent).free - DISK_RESERVE
+        on_disk = self._path.stat().st_size + max(spare, 0)
+        return min(self._store.room, max(on_disk, MOST_IN_MEMORY))
+
+    def _mend(self, error: sqlite3.Error | OSError) -> None:
+        """Carry on in memory, and in a new file if this one is damaged."""
+        self.failure = str(error)
+        self._mark(False)
+        for lane in reversed(Lane):
+            while self._held > MOST_IN_MEMORY and self._added[lane]:
+                self.accept(lane, next(iter(self._added[lane])))
+                self._lost += 1
+        if isinstance(error, sqlite3.Error) and is_damage(error):
+            with suppress(sqlite3.Error, OSError):  # tried again at the next commit
+                lost = self._store.tally
+                self._store = self._replace(self._store)
+                self._lost += lost.dropped + lost.backlog - sum(map(len, self._removed.values()))
+                self._noted.update(self.notes)
+                for removed in self._removed.values():
+                    removed.clear()
+
+    def _open(self) -> Store:
+        try:
+            try:
+                return Store(self._path, self.cap)
+            except sqlite3.Error as error:
+                if not is_damage(error):
+                    raise
+                return self._replace(None)
+        except (sqlite3.Error, OSError) as error:
+            raise UserError(
+                f"The outbox {self._path} can't be opened ({error}). "
+                "Check that its disk has room and that this user may write there."
+            ) from error
+
+    def _replace(self, store: Store | None) -> Store:
+        if store:
+            store.close()
+        self._mark(False)
+        damaged = self._path.with_suffix(".damaged")
+        with suppress(FileNotFoundError):
+            self._path.replace(damaged)
+        Path(f"{self._path}-wal").unlink(missing_ok=True)
+        self.set_aside = damaged
+        return Store(self._path, self.cap)
+
+    def _mark(self, in_step: bool) -> None:
+        with suppress(OSError):
+            if not in_step:
+                self._marked = False
+                self._marker.unlink(missing_ok=True)
+            elif not self._marked:
+                self._marker.touch()
+                self._marked = True

@@ -1,0 +1,153 @@
+"""The outbox's SQLite file. Every method may raise `sqlite3.Error`."""
+
+import sqlite3
+from collections.abc import Collection, Iterable, Mapping
+from enum import StrEnum
+from pathlib import Path
+from typing import NamedTuple
+
+from pipeline.errors import UserError
+
+VERSION = 1
+PAGE = 4096
+_LARGEST_LOG = 4_000_000
+
+
+class Lane(StrEnum):
+    """A queue. In this order they are sent, and in the reverse order dropped."""
+
+    ALARMS = "alarms"
+    DATA = "data"
+
+
+class Message(NamedTuple):
+    id: int  # rises with time, over both lanes
+    topic: str
+    payload: bytes
+    retain: bool
+
+
+class Tally(NamedTuple):
+    backlog: int
+    dropped: int
+
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE alarms (id INTEGER PRIMARY KEY, topic TEXT, payload BLOB, retain INTEGER);
+CREATE TABLE data (id INTEGER PRIMARY KEY, topic TEXT, payload BLOB, retain INTEGER);
+CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB) WITHOUT ROWID;
+CREATE TABLE tally (backlog INTEGER, dropped INTEGER);
+INSERT INTO tally VALUES (0, 0);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    """Whether the file is at fault, and not the disk. Garbled text has no SQLite code."""
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (
+        sqlite3.SQLITE_CORRUPT,
+        sqlite3.SQLITE_NOTADB,
+        sqlite3.SQLITE_ERROR,
+        sqlite3.SQLITE_CONSTRAINT,
+    )
+
+
+class Store:
+    def __init__(self, path: Path, cap: int) -> None:
+        self._db = sqlite3.connect(path)
+        try:
+            self._prepare(path)
+            self.set_cap(cap)
+            self.tally = Tally(*self._row("SELECT backlog, dropped FROM tally"))
+            self.last_id = max(
+                self._row(f"SELECT ifnull(max(id), 0) FROM {lane}")[0] for lane in Lane
+            )
+            self.notes: dict[str, bytes] = dict(self._db.execute("SELECT key, value FROM notes"))
+            self.size = self._used()
+        except (sqlite3.Error, UserError):
+            self._db.close()
+            raise
+
+    def _prepare(self, path: Path) -> None:
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # needs no shared-memory file
+        (version,) = self._row("PRAGMA user_version")
+        if version > VERSION:
+            raise UserError(
+                f"{path} has outbox format {version}, and this Tagwarden reads up to {VERSION}. "
+                "Upgrade Tagwarden."
+            )
+        self._db.executescript(
+            f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;"
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
+        )
+        if not version:
+            self._db.executescript(_SCHEMA)
+
+    def set_cap(self, cap: int) -> None:
+        """Share the cap between messages, the write-ahead log and the batch being written."""
+        log = min(cap // 8, _LARGEST_LOG)
+        self.room = cap - 3 * log
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {max(log // PAGE, 1)}")
+        self._db.execute(f"PRAGMA journal_size_limit = {2 * log}")
+        (pages,) = self._row("PRAGMA page_count")
+        self._oversized = pages * PAGE > cap - 2 * log
+
+    def read(self, lane: Lane, after: int, limit: int) -> list[Message]:
+        query = f"SELECT id, topic, payload, retain FROM {lane} WHERE id > ? ORDER BY id LIMIT ?"
+        return list(map(Message._make, self._db.execute(query, (after, limit))))
+
+    def write(
+        self,
+        added: Mapping[Lane, Iterable[Message]],
+        removed: Mapping[Lane, Collection[int]],
+        notes: Mapping[str, bytes | None],
+        lost: int,
+        room: int,
+    ) -> None:
+        """Apply a batch whole or not at all, dropping old messages until the rest fit `room`."""
+        backlog = self.tally.backlog
+        with self._db as db:
+            for lane in Lane:
+                delete = f"DELETE FROM {lane} WHERE id = ?"
+                backlog -= db.executemany(delete, zip(removed[lane])).rowcount
+                insert = f"INSERT INTO {lane} VALUES (?, ?, ?, ?)"
+                backlog += db.executemany(insert, added[lane]).rowcount
+            db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", notes.items())
+            if None in notes.values():
+                db.execute("DELETE FROM notes WHERE value IS NULL")
+            dropped = self._trim(room, backlog)
+            tally = Tally(backlog - dropped, self.tally.dropped + dropped + lost)
+            db.execute("UPDATE tally SET backlog = ?, dropped = ?", tally)
+        self.tally = tally
+        if self._oversized:  # the cap was lowered
+            self._oversized = False
+            self._db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
+
+    def _trim(self, room: int, backlog: int) -> int:
+        dropped = 0
+        self.size = self._used()
+        for lane in reversed(Lane):
+            oldest = f"DELETE FROM {lane} WHERE id IN (SELECT id FROM {lane} ORDER BY id LIMIT ?)"
+            while self.size > room:
+                half_the_excess = (backlog - dropped) * (self.size - room) // self.size // 2
+                count = self._db.execute(oldest, (max(half_the_excess, 1),)).rowcount
+                if not count:
+                    break
+                dropped += count
+                self.size = self._used()
+        return dropped
+
+    def _used(self) -> int:
+        return (self._row("PRAGMA page_count")[0] - self._row("PRAGMA freelist_count")[0]) * PAGE
+
+    def _row(self, query: str) -> tuple[int, ...]:
+        row: tuple[int, ...] | None = self._db.execute(query).fetchone()
+        if row is None or not all(isinstance(cell, int) for cell in row):
+            raise sqlite3.DatabaseError("a counter is missing")
+        return row
+
+    def close(self) -> None:
+        self._db.close()
