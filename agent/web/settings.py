@@ -1,11 +1,12 @@
 """The `[web]` table of the config. Without that table, nothing listens."""
 
 import ipaddress
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
-SHORTEST_TOKEN = 16
+from connectors.secrets import Secret
 
 
 class WebSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -16,11 +17,11 @@ class WebSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     ] = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535, description="TCP port to listen on.")] = 8480
     token: (
-        Annotated[str, Meta(description="Secret of 16 characters or more that visitors must give.")]
+        Annotated[Secret, Meta(description="What visitors must give: 16 characters or more.")]
         | None
     ) = None
-    certificate: Annotated[str, Meta(description="PEM file; turns TLS on.")] | None = None
-    private_key: Annotated[str, Meta(description="PEM file of the certificate's key.")] | None = (
+    certificate: Annotated[Path, Meta(description="PEM file; turns TLS on.")] | None = None
+    private_key: Annotated[Path, Meta(description="PEM file of the certificate's key.")] | None = (
         None
     )
     read_only: Annotated[
@@ -47,13 +48,11 @@ def web_problems(settings: WebSettings) -> list[str]:
     if settings.token is None and not is_loopback(settings.host):
         problems.append(
             f'web.host: "{settings.host}" can be reached from other machines, so it needs a '
-            'token. Set web.token, or use host = "127.0.0.1".'
-        )
-    if settings.token is not None and len(settings.token) < SHORTEST_TOKEN:
-        problems.append(
-            f"web.token: it has fewer than {SHORTEST_TOKEN} characters. "
-            "Make one with: openssl rand -hex 24"
+            'token. Set token = { env = "TAGWARDEN_TOKEN" }, or use host = "127.0.0.1".'
         )
     if (settings.certificate is None) != (settings.private_key is None):
         problems.append("web: TLS needs both certificate and private_key. Set both, or neither.")
+    for key, path in (("certificate", settings.certificate), ("private_key", settings.private_key)):
+        if path is not None and not path.is_file():
+            problems.append(f"web.{key}: there is no file {path}")
     return problems

@@ -1,0 +1,101 @@
+"""A figure as `charts.js` takes it: panels over one time axis. NaN goes out as null."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from agent.charts.samples import distance
+from pipeline.types import Records
+
+MOST_PEERS = 4
+MOST_MARKS = 20
+MARKED_NOTICES = ("mode", "shutdown", "restart")
+
+
+class Reading(Struct, tag="reading"):
+    """A sensor against what was expected of it."""
+
+    title: str
+    unit: str
+    time: list[float]
+    raw: list[float]
+    value: list[float]
+    expected: list[float]
+    band: list[float]
+    status: list[int]
+
+
+class Line(Struct):
+    name: str
+    time: list[float]
+    value: list[float]
+
+
+class Agreement(Struct, tag="agreement"):
+    """How far a sensor (the first line) and its peers each are from their expected values."""
+
+    lines: list[Line]
+
+
+class Quantity(Struct, tag="quantity"):
+    """An imbalance or a KPI."""
+
+    title: str
+    unit: str
+    line: Line
+    around_zero: bool
+
+
+class Span(Struct):
+    label: str
+    start: float
+    end: float | None = None  # None while it lasts
+
+
+class Mark(Struct):
+    label: str
+    time: float
+
+
+Panel = Reading | Agreement | Quantity
+
+
+class Figure(Struct):
+    panels: list[Panel]
+    spans: list[Span]
+    marks: list[Mark]
+
+
+def reading(tag: str, unit: str, samples: Records) -> Reading:
+    return Reading(
+        title=tag,
+        unit=unit,
+        time=samples["time"].round(3).tolist(),
+        raw=_shortest(samples["raw"]),
+        value=_shortest(samples["value"]),
+        expected=_shortest(samples["expected"]),
+        band=[float(f"{band:.3g}") for band in samples["band"]],
+        status=samples["status"].tolist(),
+    )
+
+
+def agreement(tags: Mapping[str, Records]) -> Agreement:
+    return Agreement(
+        [_line(tag, samples, distance(samples).round(2)) for tag, samples in tags.items()]
+    )
+
+
+def quantity(title: str, unit: str, samples: Records, *, around_zero: bool = False) -> Quantity:
+    return Quantity(title, unit, _line(title, samples, samples["raw"]), around_zero)
+
+
+def _line(name: str, samples: Records, values: NDArray[Any]) -> Line:
+    return Line(name, samples["time"].round(3).tolist(), _shortest(values))
+
+
+def _shortest(values: NDArray[Any]) -> list[float]:
+    """Single-precision numbers, without the false digits that widening them would add."""
+    return [float(text) for text in values.astype(np.float32).astype(str)]

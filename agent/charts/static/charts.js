@@ -1,0 +1,192 @@
+// Draws the figures of figures.py with Plotly, for the live page and the report alike.
+
+const STATUSES = ["good", "unchecked", "suspect", "substituted", "bad"];
+const INK = "#22282e", MUTED = "#5d6670", FAINT = "#98a1aa", GRID = "#e6e9ec";
+const BAND = "rgba(120,132,144,0.2)", SPAN = "rgba(226,150,20,0.11)";
+const ESTIMATE = "#1663c7", DOUBT = "#b86200", ALARM = "#c1271d";
+const HEIGHTS = { reading: 230, agreement: 120, quantity: 130 };
+const HEADING = 40, FOOT = 44; // pixels above each panel, and below the last
+const DASHES = ["solid", "dot", "dash", "dashdot"];
+
+// Plotly reads a subset of HTML in its labels, and a tag's name must stay text.
+const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+// Given a number, Plotly would shift it into the browser's time zone.
+const utc = (seconds) => new Date(seconds * 1000).toISOString().slice(0, -1);
+
+const trace = (name, x, y, line, more) => ({
+  type: "scatter", mode: "lines", name: literal(name), x, y, line, yhoverformat: ".6~g", ...more,
+});
+
+// One closed outline for each unbroken stretch, so that a gap stays a gap.
+function bandOutline(x, centre, half) {
+  const outline = { x: [], y: [] };
+  let stretch = [];
+  for (let i = 0; i <= x.length; i++) {
+    if (centre[i] != null && half[i] != null) {
+      stretch.push(i);
+    } else if (stretch.length) {
+      const back = [...stretch].reverse();
+      outline.x.push(...stretch.map((k) => x[k]), ...back.map((k) => x[k]), null);
+      outline.y.push(...stretch.map((k) => centre[k] + half[k]), ...back.map((k) => centre[k] - half[k]), null);
+      stretch = [];
+    }
+  }
+  return outline;
+}
+
+// A band that is wide while the agent learns must not flatten the readings.
+function readingRange(panel) {
+  const values = [...panel.raw, ...panel.value].filter((value) => value != null);
+  if (!values.length) return undefined;
+  const bands = panel.band.filter((band) => band != null).sort((a, b) => a - b);
+  const low = Math.min(...values), high = Math.max(...values);
+  const margin = Math.max(0.08 * (high - low), bands[bands.length >> 1] ?? 0, 1e-4 * Math.abs(high)) || 1;
+  return [low - margin, high + margin];
+}
+
+function readingPanel(panel) {
+  const x = panel.time.map(utc);
+  const status = panel.status.map((code) => STATUSES[code]);
+  const only = (wanted, values) => values.map((value, i) => (status[i] === wanted ? value : null));
+  const lone = (i) => status[i - 1] !== status[i] && status[i + 1] !== status[i];
+  const band = bandOutline(x, panel.expected, panel.band);
+  const range = readingRange(panel);
+  const traces = [
+    trace("95 % band", band.x, band.y, { width: 0 }, { fill: "toself", fillcolor: BAND, hoverinfo: "skip" }),
+    trace("Expected", x, panel.expected, { color: FAINT, width: 1, dash: "dot" }),
+    trace("Raw", x, panel.raw, { color: INK, width: 1.2 }),
+    trace("Published estimate", x, only("substituted", panel.value), { color: ESTIMATE, width: 2.4 }, {
+      mode: "lines+markers",
+      marker: { symbol: "diamond", size: x.map((_, i) => (lone(i) ? 7 : 0)), opacity: 1, line: { width: 0 } },
+    }),
+    trace("Suspect", x, only("suspect", panel.raw), {}, {
+      mode: "markers", marker: { color: DOUBT, symbol: "triangle-up", size: 5 },
+    }),
+    trace("No value", x, only("bad", x.map(() => (range ? range[0] + 0.03 * (range[1] - range[0]) : 0))), {}, {
+      mode: "markers", marker: { color: ALARM, symbol: "x", size: 5 }, hoverinfo: "name",
+    }),
+  ];
+  return {
+    title: panel.title,
+    note: panel.unit,
+    traces: traces.filter(({ y }) => y.some((value) => value != null)),
+    axis: { range },
+  };
+}
+
+// Distances are squeezed beyond the band, so that it stays readable beside a gross fault.
+function agreementPanel(panel) {
+  const squeeze = (bands) => (bands == null ? null : Math.asinh(bands));
+  const traces = panel.lines.map(({ name, time, value }, i) =>
+    trace(name, time.map(utc), value.map(squeeze),
+      i ? { color: FAINT, width: 1, dash: DASHES[(i - 1) % DASHES.length] } : { color: INK, width: 1.4 },
+      { customdata: value, hovertemplate: "%{customdata:.1f} bands", zorder: i ? 0 : 1 }));
+  const reach = Math.max(squeeze(2), ...traces.flatMap(({ y }) => y.map(Math.abs))) * 1.1;
+  const ticks = [-1000, -10, -1, 1, 10, 1000].filter((tick) => reach < 5 || Math.abs(tick) > 1);
+  return {
+    title: "Against its peers",
+    note: "distance from expected, in bands",
+    traces,
+    axis: { range: [-reach, reach], tickvals: ticks.map(squeeze), ticktext: ticks.map(String) },
+    shade: [squeeze(-1), squeeze(1)],
+  };
+}
+
+function quantityPanel({ title, unit, line, around_zero }) {
+  return {
+    title,
+    note: unit,
+    traces: [trace(title, line.time.map(utc), line.value, { color: INK, width: 1.2 }, { showlegend: false })],
+    axis: around_zero ? { rangemode: "tozero", zeroline: true, zerolinecolor: FAINT } : {},
+  };
+}
+
+const PANELS = { reading: readingPanel, agreement: agreementPanel, quantity: quantityPanel };
+
+function timeRange(figure) {
+  const lines = figure.panels.flatMap((panel) => panel.lines ?? panel.line ?? panel);
+  const ends = lines.flatMap(({ time }) => (time.length ? [time[0], time.at(-1)] : []));
+  return ends.length ? [Math.min(...ends), Math.max(...ends)] : null;
+}
+
+// Fault spans and mode changes, across all panels. Crowded labels are left out.
+function overlays({ spans, marks }, [first, last], top) {
+  const shapes = [], annotations = [];
+  const across = { xref: "x", yref: "paper", y0: 0, y1: top, layer: "below" };
+  const label = (text, time, color, place) => {
+    const share = (time - first) / (last - first);
+    if (annotations.some((other) => other.y === place.y && Math.abs(other.share - share) < 0.12)) return;
+    annotations.push({
+      share, text: literal(text), x: utc(time), xref: "x", yref: "paper", showarrow: false,
+      xanchor: share > 0.9 ? "right" : "left", font: { size: 11, color }, ...place,
+    });
+  };
+  for (const span of spans) {
+    const start = Math.max(span.start, first), end = Math.min(span.end ?? last, last);
+    if (start > end) continue;
+    shapes.push({ ...across, type: "rect", x0: utc(start), x1: utc(end), fillcolor: SPAN, line: { width: 0 } });
+    label(span.label, start, DOUBT, { y: top, yanchor: "top" });
+  }
+  for (const { label: text, time } of marks.filter(({ time }) => time >= first && time <= last)) {
+    shapes.push({ ...across, type: "line", x0: utc(time), x1: utc(time), line: { color: FAINT, width: 1, dash: "dash" } });
+    label(text, time, MUTED, { y: 0, yanchor: "bottom" });
+  }
+  return { shapes, annotations: annotations.map(({ share, ...annotation }) => annotation) };
+}
+
+export const heightOf = (figure, stretch = 1) =>
+  figure.panels.reduce((sum, { type }) => sum + HEIGHTS[type] * stretch + HEADING, FOOT);
+
+// The reader's zoom survives redrawing for as long as `revision` stays the same.
+export function draw(element, figure, { revision = 1, stretch = 1 } = {}) {
+  const range = timeRange(figure);
+  if (!range) return undefined;
+  const height = heightOf(figure, stretch), inner = height - FOOT;
+  const layout = {
+    height,
+    uirevision: revision,
+    margin: { l: 58, r: 14, t: 0, b: FOOT },
+    font: { family: getComputedStyle(element).fontFamily, size: 11, color: MUTED },
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+    hovermode: "x unified",
+    hoverlabel: { bgcolor: "#fff", bordercolor: GRID, namelength: 40 },
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    showlegend: true,
+    xaxis: {
+      type: "date", range: range.map(utc), anchor: "free", position: 0, gridcolor: GRID,
+      tickangle: 0, nticks: 9, hoverformat: "%Y-%m-%d %H:%M:%S UTC",
+    },
+    ...overlays(figure, range, 1 - HEADING / inner),
+  };
+  const data = [];
+  let top = inner;
+  figure.panels.forEach((source, i) => {
+    const { title, note, traces, axis, shade } = PANELS[source.type](source);
+    const id = i ? i + 1 : "";
+    top -= HEADING;
+    const bottom = top - HEIGHTS[source.type] * stretch, y = top / inner;
+    layout[`yaxis${id}`] = {
+      domain: [Math.max(bottom / inner, 0), y], gridcolor: GRID, zeroline: false, nticks: 6,
+      exponentformat: "e", ticklabelstandoff: 6, ...axis,
+    };
+    layout[`legend${id}`] = {
+      orientation: "h", x: 1, xanchor: "right", y, yanchor: "bottom", traceorder: "normal", itemwidth: 30,
+    };
+    layout.annotations.push({
+      text: `<b>${literal(title)}</b>  <span style="color:${MUTED}">${literal(note)}</span>`,
+      xref: "paper", yref: "paper", x: 0, y, xanchor: "left", yanchor: "bottom", yshift: 4,
+      showarrow: false, font: { size: 12, color: INK },
+    });
+    if (shade) {
+      layout.shapes.push({
+        type: "rect", xref: "paper", yref: `y${id}`, x0: 0, x1: 1, y0: shade[0], y1: shade[1],
+        fillcolor: BAND, line: { width: 0 }, layer: "below",
+      });
+    }
+    data.push(...traces.map((one) => ({ ...one, yaxis: `y${id}`, legend: `legend${id}` })));
+    top = bottom;
+  });
+  return Plotly.react(element, data, layout, { responsive: true, displayModeBar: false, showTips: false });
+}

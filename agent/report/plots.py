@@ -1,0 +1,89 @@
+"""The report's plots, which share a budget so that the file stays small enough to mail."""
+
+from itertools import chain, zip_longest
+from typing import NamedTuple
+
+from agent.charts import figures
+from agent.charts.figures import MOST_PEERS, Figure, Mark, Panel, Span
+from agent.report.record import AssetRecord, Episode
+from agent.report.tables import Job
+from pipeline.types import Records
+
+BUDGET = 80_000  # samples of the plots' subjects; about 8 MB with their peers
+FEWEST_SAMPLES, MOST_SAMPLES = 90, 1200  # in one plot
+MOST_PLOTS = BUDGET // FEWEST_SAMPLES
+MOST_PANELS = 3  # of tags, and again of balances
+CONTEXT_ROWS = 60  # shown at least, on each side of an episode
+
+
+class Window(NamedTuple):
+    record: AssetRecord
+    start: float
+    end: float
+
+    def read(self, column: int, most: int) -> Records:
+        return self.record.spool.read(column, self.start, self.end, most)
+
+
+def choose(jobs: list[Job], events: list[Episode]) -> list[Episode]:
+    """The episodes to plot. If there are too many, every sensor gets its turn."""
+    queues = [events, *([job.chief, *job.episodes] for job in jobs)]
+    in_turn = {id(one): one for one in chain.from_iterable(zip_longest(*queues)) if one}
+    return list(in_turn.values())[:MOST_PLOTS]
+
+
+def samples_each(plots: int) -> int:
+    return max(FEWEST_SAMPLES, min(MOST_SAMPLES, BUDGET // max(plots, 1)))
+
+
+def of_episode(record: AssetRecord, episode: Episode, most: int) -> Figure:
+    end = record.last if episode.end is None else episode.end
+    step = (record.last - record.first) / max(record.rows - 1, 1)
+    margin = max(0.5 * (end - episode.start), CONTEXT_ROWS * step)
+    window = Window(record, episode.start - margin, end + margin)
+    tags = episode.finding.tags
+    if episode.finding.kind == "sensor" and len(tags) == 1:
+        panels = _sensor(window, tags[0], most)
+    else:
+        panels = _group(window, tags, most)
+    return Figure(panels, [Span(episode.label, episode.start, episode.end)], _marks(window))
+
+
+def of_tag(record: AssetRecord, tag: str, most: int) -> Figure:
+    """One tag over the whole file."""
+    return Figure([_reading(Window(record, record.first, record.last), tag, most)], [], [])
+
+
+def _reading(window: Window, tag: str, most: int) -> Panel:
+    samples = window.read(window.record.columns[tag], most)
+    return figures.reading(tag, window.record.spec.tags[tag].unit, samples)
+
+
+def _sensor(window: Window, tag: str, most: int) -> list[Panel]:
+    record = window.record
+    panels = [_reading(window, tag, most)]
+    if peers := [peer for peer in record.vouchers(tag) if peer in record.columns][:MOST_PEERS]:
+        lines = {name: window.read(record.columns[name], most // 2) for name in (tag, *peers)}
+        panels.append(figures.agreement(lines))
+    return panels
+
+
+def _group(window: Window, tags: tuple[str, ...], most: int) -> list[Panel]:
+    spec = window.record.spec
+    panels = [_reading(window, tag, most // 2) for tag in tags[:MOST_PANELS]]
+    shares = [sum(tag in balance for tag in tags) for balance in spec.balances]
+    for index in sorted(range(len(shares)), key=lambda index: -shares[index])[:MOST_PANELS]:
+        if shares[index] == max(shares):
+            samples = window.read(len(spec.tags) + index, most // 2)
+            title = spec.balances[index]
+            panels.append(figures.quantity(title, "left minus right", samples, around_zero=True))
+    return panels
+
+
+def _marks(window: Window) -> list[Mark]:
+    marks = [
+        Mark(notice.kind, notice.time)
+        for notice in window.record.notices
+        if notice.kind in figures.MARKED_NOTICES and window.start <= notice.time <= window.end
+    ]
+    return marks[-figures.MOST_MARKS :]

@@ -1,0 +1,79 @@
+"""What the report remembers of one asset."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.report.spool import Spool
+from pipeline.spec import AssetSpec
+from pipeline.types import Fault, Finding, Notice, Results, Status
+
+MOST_EPISODES = 10_000
+MOST_NOTICES = 1000
+
+
+@dataclass
+class Episode:
+    """One finding, from its onset to its end."""
+
+    asset: str
+    finding: Finding  # its last word before it cleared
+    start: float
+    end: float | None = None
+
+    @property
+    def label(self) -> str:
+        unnamed = "process event" if self.finding.kind == "process" else "fault"
+        return (self.finding.fault or unnamed).replace("_", " ")
+
+
+class AssetRecord:
+    def __init__(
+        self, name: str, spec: AssetSpec, vouchers: Callable[[str], Sequence[str]], spool: Spool
+    ) -> None:
+        self.name = name
+        self.spec = spec
+        self.vouchers = vouchers
+        self.spool = spool
+        self.columns = {tag: column for column, tag in enumerate(spec.tags)}
+        self.rows = 0
+        self.first, self.last = np.inf, -np.inf
+        self.statuses = np.zeros((len(spec.tags), len(Status)), np.int64)
+        self.spikes = np.zeros(len(spec.tags), np.int64)
+        self.notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
+        self.raised = 0
+        self._standing: dict[str, Episode] = {}
+        self._ended: deque[Episode] = deque(maxlen=MOST_EPISODES)
+
+    @property
+    def episodes(self) -> list[Episode]:
+        return sorted([*self._ended, *self._standing.values()], key=lambda one: one.start)
+
+    def add(self, results: Results) -> None:
+        """Take the next chunk, in time order."""
+        if not len(results.time):
+            return
+        self.spool.add(results)
+        self.rows += len(results.time)
+        self.first = min(self.first, float(results.time[0]))
+        self.last = float(results.time[-1])
+        for status in Status:
+            self.statuses[:, status] += (results.status == status.value).sum(axis=0)
+        self.spikes += (results.fault == Fault.SPIKE.value).sum(axis=0)
+        self.notices.extend(results.notices)
+        for finding in results.findings:
+            self._follow(finding)
+
+    def _follow(self, finding: Finding) -> None:
+        if finding.key not in self._standing:
+            self._standing[finding.key] = Episode(self.name, finding, finding.time)
+            self.raised += 1
+        episode = self._standing[finding.key]
+        if finding.change == "cleared":
+            episode.end = finding.time
+            self._ended.append(self._standing.pop(finding.key))
+        else:
+            episode.finding = finding
+            episode.start = min(episode.start, finding.evidence.onset)
