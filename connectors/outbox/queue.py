@@ -155,7 +155,7 @@ class Outbox:
     def _room(self) -> int:
         """The cap, or less where the disk would fill first."""
         spare = shutil.disk_usage(self._path.parent).free - DISK_RESERVE
-        on_disk = self._path.stat().st_size + max(spare, 0)
+        on_disk = self._path.stat().st_size + spare
         return min(self._store.room, max(on_disk, MOST_IN_MEMORY))
 
     def _mend(self, error: sqlite3.Error | OSError) -> None:
