@@ -1,1 +1,1 @@
-"""Simulated plants, their faults, and their OPC UA and Modbus servers."""
+"""Simulated plants with known truth. Start from `simulation.simulate` or `live.LivePlants`."""

@@ -1,0 +1,1 @@
+"""Plant equations, shared by the physics witness and the simulator."""

@@ -1,0 +1,18 @@
+"""The plants, by name."""
+
+from pipeline.errors import UserError
+from sim_plant.plant import Plant
+from sim_plant.plants.boiler_house import BOILER_HOUSE
+from sim_plant.plants.drum_boiler import DRUM_BOILER
+from sim_plant.plants.flowsheets import COOLING_WATER, CRUDE_UNIT, WELL_FIELD
+
+PLANTS = {
+    plant.name: plant
+    for plant in (DRUM_BOILER, BOILER_HOUSE, CRUDE_UNIT, WELL_FIELD, COOLING_WATER)
+}
+
+
+def plant_named(name: str) -> Plant:
+    if name not in PLANTS:
+        raise UserError(f"There is no plant {name!r}. Choose from: {', '.join(PLANTS)}.")
+    return PLANTS[name]
