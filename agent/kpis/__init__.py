@@ -1,0 +1,1 @@
+"""Figures that users define as arithmetic on validated tags, with limits."""

@@ -1,0 +1,1 @@
+"""Ways to publish results besides plain MQTT."""

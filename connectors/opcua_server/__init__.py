@@ -1,0 +1,1 @@
+"""A read-only OPC UA server for the validated values."""
