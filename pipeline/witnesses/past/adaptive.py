@@ -5,14 +5,12 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.past.filter import Track, loosen, solve, update
-from pipeline.witnesses.past.state import LONGEST_SPIKE, TAIL_BINS, TERMS, WARM_UP
+from pipeline.witnesses.past.filter import loosen, solve, update
+from pipeline.witnesses.past.state import TERMS, WARM_UP, Track
+from pipeline.witnesses.past.tail import MOVE, learn_tail, note_jump
 
 MEMORY = 500  # readings, for the weights and the noise
-TAIL_MEMORY = 20_000
 REFIT_EVERY = 16
-MOVE = 4.0  # standard deviations; the normal curve accounts for smaller errors
-TAIL_POWER = 1.5
 
 
 @kernel
@@ -22,33 +20,23 @@ def burst_variance(track: Track) -> float:
 
 
 @kernel
-def tail_share(track: Track, size: float) -> float:
-    """The share of readings that are true moves of this size or more."""
-    place = min(max(math.log2(size / 2), 0.0), TAIL_BINS - 1.001)
-    low = int(place)
-    moves = track.moves[low] + (place - low) * (track.moves[low + 1] - track.moves[low])
-    # One move makes no habit: it mustn't blind us to the spikes after it.
-    return float((moves - 1) / track.exposure)
+def _belief(track: Track, z: float) -> float:
+    """The chance that a reading with this scaled error is true, given how often the tag spikes."""
+    if not abs(z) > 1:
+        return 1.0
+    # The spikes that matter here are the smallest, which are the ones that slip through.
+    spike = max(MOVE * math.sqrt(track.noise / track.P[0, 0]), abs(z))
+    odds = (track.spikes + 1e-3) * math.exp(min(spike * (abs(z) - spike / 2), 50.0))
+    return float(1 / (1 + odds))
 
 
 @kernel
-def note_jump(track: Track, error: float, size: float) -> None:
-    if track.jump == 0 and size > MOVE:
-        track.jump, track.jump_from, track.jump_size = error, track.x[0], size
-
-
-@kernel
-def _settle_jump(track: Track, value: float) -> None:
-    """A jump that the next trusted reading bears out was a true move, which no spike can fake."""
-    stayed = (value - track.jump_from) / track.jump
-    if stayed > 0.5 and stayed * track.jump_size > MOVE and track.blind <= LONGEST_SPIKE:
-        size = 2.0
-        for i in range(TAIL_BINS):
-            track.moves[i] += 1 / (1 + (size / track.jump_size) ** TAIL_POWER)
-            size *= 2
-    elif track.blind <= LONGEST_SPIKE:
-        track.spikes += 1 / MEMORY
-    track.jump = 0.0
+def pass_over(track: Track, value: float) -> None:
+    """Leave out a distrusted reading, but remember that it may have been true."""
+    error = value - track.x[0]
+    size = abs(error) / math.sqrt(track.P[0, 0] + burst_variance(track))
+    note_jump(track, error, size)
+    track.other, track.other_odds = track.weights[0] * error, _belief(track, size)
 
 
 @kernel
@@ -96,29 +84,16 @@ def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
     error, variance = value - track.x[0], track.P[0, 0]
     widened = variance + burst_variance(track)
     z = error / math.sqrt(variance) if variance > 0 else 0.0
-    if track.jump != 0:
-        _settle_jump(track, value)
     if track.changes >= WARM_UP:
-        note_jump(track, error, abs(error) / math.sqrt(widened))
-    track.exposure += 1
-    track.spikes *= 1 - 1 / MEMORY
-    if track.exposure > TAIL_MEMORY:
-        track.exposure *= 0.9
-        for i in range(TAIL_BINS):
-            track.moves[i] *= 0.9
-
+        learn_tail(track, value, abs(error) / math.sqrt(widened))
     # A spike that slipped through would get the good reading after it blamed, so a doubtful
-    # reading is only partly believed, on a tag that is known to spike.
-    belief = 1.0
-    if 1.5 < abs(z) < MOVE:
-        belief = 1 / (1 + 0.3 * track.spikes * math.exp(z * z / 2))
+    # reading is only partly believed.
+    belief = _belief(track, z) if abs(z) < MOVE else 1.0
     if value != track.last:  # a tag at rest says nothing of how it moves
         _learn_noise(track, options, error, variance)
     if variance > 0 and track.blind == 0 and track.changes > 4:
         _learn_weights(track, value, belief / max(widened, error * error / 6), scratch)
-    track.burst += 0.3 * (
-        belief * error * error * track.noise / max(variance, 1e-300) - track.burst
-    )
+    track.burst += 0.3 * (belief * z * z * track.noise - track.burst)
 
     track.lean += 0.25 * (min(max(z, -MOVE), MOVE) - track.lean)
     stepped = track.blind > 0 and abs(z) > min(options.limit, MOVE)
@@ -126,6 +101,7 @@ def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
         loosen(track, 100 * error * error)
         track.lean, belief = 0.0, 1.0
     update(track, error, belief)
+    track.other, track.other_odds = -belief * track.weights[0] * error, 1 - belief
     track.base = track.x[0]
     for i in range(TERMS):
         track.terms[i] = track.x[i + 1] - track.base

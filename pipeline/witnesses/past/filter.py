@@ -1,12 +1,8 @@
 """The Kalman filter that all three methods share. It always stands one row ahead."""
 
-from typing import Any
-
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.past.state import FAST, FAST_GAIN, LAGS, SLOW, SLOW_GAIN, STATES
-
-Track = Any  # one TRACK record
+from pipeline.witnesses.past.state import FAST, FAST_GAIN, LAGS, SLOW, SLOW_GAIN, STATES, Track
 
 HORIZON = 8  # rows; a fitted model may be unstable, so it is run no further on its own
 

@@ -6,8 +6,8 @@ from typing import Any
 from pipeline.jit import kernel
 from pipeline.types import Records
 from pipeline.witnesses.interface import Step, abstain
-from pipeline.witnesses.past.adaptive import MEMORY, adapt, burst_variance, note_jump, tail_share
-from pipeline.witnesses.past.filter import HORIZON, Track, gap_variance, loosen, predict, update
+from pipeline.witnesses.past.adaptive import MEMORY, adapt, burst_variance, pass_over
+from pipeline.witnesses.past.filter import HORIZON, gap_variance, loosen, predict, update
 from pipeline.witnesses.past.state import (
     ADAPTIVE,
     FAST,
@@ -17,7 +17,9 @@ from pipeline.witnesses.past.state import (
     STATES,
     WARM_UP,
     PastState,
+    Track,
 )
+from pipeline.witnesses.past.tail import tail_share
 from pipeline.witnesses.past.windowed import refit
 
 
@@ -55,6 +57,9 @@ def score(state: PastState, row: Records, step: Step, testimony: Records) -> Non
         error = row[tag].value - said.expected
         if row[tag].fresh and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
             size = min(abs(error) / math.sqrt(said.variance), 1e9)
+            if track.other_odds > 0.01:
+                other = (error - track.other) ** 2 / said.variance - 2 * math.log(track.other_odds)
+                size = min(size, math.sqrt(other))
             said.sudden = math.copysign(_surprise(track, size), error)
 
 
@@ -78,12 +83,10 @@ def _learn_reach(track: Track, value: float) -> None:
 
 
 @kernel
-def _pass_over(track: Track, options: Any, value: float) -> None:
-    """Deal with a distrusted reading that may be a spike."""
-    error, sigma = value - track.x[0], math.sqrt(track.P[0, 0] + burst_variance(track))
-    if options.method == ADAPTIVE:
-        note_jump(track, error, abs(error) / sigma)
-    elif options.clip and abs(error) > options.limit * sigma > 0:
+def _clip(track: Track, options: Any, value: float) -> None:
+    """Take in a spike at the limit."""
+    error, sigma = value - track.x[0], math.sqrt(track.P[0, 0])
+    if abs(error) > options.limit * sigma > 0:
         # psi = K sign(tau) and w = psi / tau
         weight = options.limit * sigma / abs(error)
         for i in range(STATES - 1, -1, -1):
@@ -116,8 +119,11 @@ def learn(state: PastState, row: Records, step: Step) -> None:
                 update(track, value - track.x[0], 1.0)
             track.last, track.blind = value, 0
         else:
-            if passing:
-                _pass_over(track, options, value)
+            track.other_odds = 0.0
+            if passing and options.method == ADAPTIVE:
+                pass_over(track, value)
+            elif passing and options.clip:
+                _clip(track, options, value)
             track.blind += 1
         if options.method != ADAPTIVE and (usable or passing):
             refit(track, options, state.windows[tag], value, state.scratch)

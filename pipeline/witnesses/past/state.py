@@ -1,6 +1,6 @@
 """What the witness remembers of each tag."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ STATES = LAGS + 2
 TERMS = STATES - 1  # the weights add up to 1, which leaves this many free
 FAST_GAIN, SLOW_GAIN = 0.2, 0.02
 
-TAIL_BINS = 24  # octaves of a move's size
+TAIL_BINS = 32  # half-octaves of a move's size
 WARM_UP = 24  # changes of value to see before testifying
 LONGEST_SPIKE = 2  # rows
 
@@ -41,7 +41,10 @@ TRACK = np.dtype(
         ("burst", "f8"),  # mean square of the last few errors
         ("lean", "f8"),  # mean of the last few scaled errors
         ("misfit", "f8"),  # recent share of errors too large for `noise`
+        ("other", "f8"),  # how far off the forecast is, if the last reading was misjudged...
+        ("other_odds", "f8"),  # ...and the chance that it was
         ("spikes", "f8"),  # share of readings that were spikes
+        ("shoulder", "f8"),  # share of trusted readings that came close to being one
         ("jump", "f8"),  # a large error that may yet prove a true move, or 0
         ("jump_from", "f8"),
         ("jump_size", "f8"),  # in standard deviations
@@ -52,6 +55,8 @@ TRACK = np.dtype(
     ],
     align=True,
 )
+
+Track = Any  # one TRACK record
 
 OPTIONS = np.dtype(
     [

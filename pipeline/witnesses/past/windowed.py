@@ -9,8 +9,8 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.past.filter import Track, solve
-from pipeline.witnesses.past.state import LAGS, SLOW, STATES
+from pipeline.witnesses.past.filter import solve
+from pipeline.witnesses.past.state import LAGS, SLOW, STATES, Track
 
 MAD_TO_SIGMA = 1.4826
 MAD_EFFICIENCY = 0.37

@@ -1,0 +1,61 @@
+"""How often a tag truly jumps. Real plants step and surge far more than a normal curve allows."""
+
+import math
+
+from pipeline.jit import kernel
+from pipeline.witnesses.past.state import LONGEST_SPIKE, TAIL_BINS, Track
+
+MOVE = 4.0  # standard deviations; the normal curve accounts for smaller errors
+SHOULDER = 3.0  # a normal curve puts 0.27 % of errors past this...
+CROWDED = 0.017  # ...and past this share the noise itself is heavy-tailed
+RECENT, MEMORY = 200, 20_000  # readings
+
+
+@kernel
+def tail_share(track: Track, size: float) -> float:
+    """The share of readings that are true moves of this size or more; may be negative."""
+    place = min(max(2 * math.log2(size / 2), 0.0), TAIL_BINS - 1.001)
+    low = int(place)
+    moves = track.moves[low] + (place - low) * (track.moves[low + 1] - track.moves[low])
+    # One move makes no habit: it mustn't blind us to the spikes after it.
+    return float((moves - 1) / track.exposure)
+
+
+@kernel
+def _count_move(track: Track, size: float) -> None:
+    """A move of one size makes larger ones likely too, by a cubic law."""
+    ratio = 2 / size
+    for i in range(TAIL_BINS):
+        track.moves[i] += 1 / (1 + ratio * ratio * ratio)
+        ratio *= math.sqrt(2.0)
+
+
+@kernel
+def note_jump(track: Track, error: float, size: float) -> None:
+    if track.jump == 0 and size > MOVE:
+        track.jump, track.jump_from, track.jump_size = error, track.x[0], size
+
+
+@kernel
+def learn_tail(track: Track, value: float, size: float) -> None:
+    """Count a trusted reading, whose error was `size` standard deviations."""
+    track.spikes *= 1 - 1 / RECENT
+    if track.jump != 0 and track.blind <= LONGEST_SPIKE:
+        # A jump that the next trusted reading bears out was a true move: no spike can fake that.
+        stayed = (value - track.jump_from) / track.jump
+        if stayed > 0.5 and stayed * track.jump_size > MOVE:
+            _count_move(track, track.jump_size)
+        else:
+            track.spikes += 1 / RECENT
+    track.jump = 0.0
+    if value != track.last:
+        track.shoulder += ((size > SHOULDER) - track.shoulder) / RECENT
+    if size > SHOULDER and track.shoulder > CROWDED:
+        _count_move(track, size)
+    else:
+        note_jump(track, value - track.x[0], size)
+    track.exposure += 1
+    if track.exposure > MEMORY:
+        track.exposure *= 0.9
+        for i in range(TAIL_BINS):
+            track.moves[i] *= 0.9
