@@ -95,21 +95,29 @@ class Session:
         self._upkeep: asyncio.TimerHandle | None = None
 
     @classmethod
-    async def open(cls, login: Login, will: tuple[str, bytes] | None = None) -> "Session":
+    async def open(
+        cls, login: Login, will: tuple[str, bytes] | None = None, retain_will: bool = True
+    ) -> "Session":
         """Connect in the best version that the broker speaks, or raise `LinkLost`."""
         wanted = login.settings.version
         if wanted == "auto":
             with suppress(HungUp):
-                return await cls._open(login, paho.MQTTv5, will)
-        return await cls._open(login, paho.MQTTv5 if wanted == "5" else paho.MQTTv311, will)
+                return await cls._open(login, paho.MQTTv5, will, retain_will)
+        return await cls._open(
+            login, paho.MQTTv5 if wanted == "5" else paho.MQTTv311, will, retain_will
+        )
 
     @classmethod
     async def _open(
-        cls, login: Login, version: MQTTProtocolVersion, will: tuple[str, bytes] | None
+        cls,
+        login: Login,
+        version: MQTTProtocolVersion,
+        will: tuple[str, bytes] | None,
+        retain_will: bool,
     ) -> "Session":
         client, settings = login.client(version), login.settings
         if will:
-            client.will_set(*will, qos=1, retain=True)
+            client.will_set(*will, qos=1, retain=retain_will)
         client.max_inflight_messages = 0  # the window is ours to keep
         client.on_socket_register_write = lambda *_: None  # so paho queues, and `flush` writes
         try:
@@ -130,6 +138,7 @@ class Session:
         self._client.on_connect = self._connected
         self._client.on_disconnect = self._disconnected
         self._client.on_publish = self._answered
+        self._client.on_subscribe = lambda c, d, id, codes, _: self._answered(c, d, id, codes[0])
         self._client.on_message = lambda _, __, message: self.on_message(message)
         self._socket = cast(socket.socket, self._client.socket())
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -152,12 +161,13 @@ class Session:
             raise self._end
         return bool(condition())
 
-    def publish(self, topic: str, payload: bytes, retain: bool) -> int:
-        """Queue a message at QoS 1. The packet id comes back to `on_answer`."""
-        return self._client.publish(topic, payload, qos=1, retain=retain).mid
+    def publish(self, topic: str, payload: bytes, retain: bool, qos: int = 1) -> int:
+        """Queue a message. Its packet id comes to `on_answer`; at QoS 0, once it is written."""
+        return self._client.publish(topic, payload, qos, retain).mid
 
-    def subscribe(self, topic: str) -> None:
-        self._client.subscribe(topic, qos=1)
+    def subscribe(self, topic: str) -> int:
+        """Its packet id comes to `on_answer`."""
+        return self._client.subscribe(topic, qos=1)[1] or 0
 
     def unsubscribe(self, topic: str) -> None:
         self._client.unsubscribe(topic)

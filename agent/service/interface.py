@@ -1,0 +1,85 @@
+"""How the page, Sparkplug and the OPC UA server plug into the service."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from agent.alarms.book import AlarmBook
+from agent.kpis.calculator import Kpis
+from agent.payloads import AlarmEvent, Command
+from agent.service.health import Health
+from connectors.mqtt.settings import MqttSettings
+from pipeline.spec import AssetSpec
+from pipeline.types import Floats, Results
+
+
+class Output(Protocol):
+    """Sees all that is published, once it is stored. No method blocks the event loop.
+
+    One from the config is built anew when a reload changes its settings or the assets.
+    """
+
+    def frame(self, asset: str, seq: int, results: Results, kpis: Floats) -> None:
+        """One row. `seq` is that of the asset's latest data message; `kpis` is rows by KPIs."""
+
+    def alarm(self, event: AlarmEvent) -> None: ...
+
+    async def run(self) -> None:
+        """Own its sockets until cancelled. A `UserError`, such as a port in use, stops the start."""
+
+
+class PipelineView(Protocol):
+    @property
+    def tags(self) -> Sequence[str]: ...
+
+    @property
+    def mode(self) -> int: ...
+
+    @property
+    def shut_down(self) -> bool: ...
+
+    def vouchers(self, tag: str, /) -> list[str]: ...
+
+
+class AssetView(Protocol):
+    @property
+    def spec(self) -> AssetSpec: ...
+
+    @property
+    def pipeline(self) -> PipelineView: ...
+
+    @property
+    def kpis(self) -> Kpis: ...
+
+    @property
+    def kpi_units(self) -> Mapping[str, str]: ...
+
+
+class Agent(Protocol):
+    """What an output may ask of the service, from the event loop."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def state_dir(self) -> Path: ...
+
+    @property
+    def mqtt(self) -> MqttSettings: ...
+
+    @property
+    def assets(self) -> Mapping[str, AssetView]: ...
+
+    @property
+    def alarms(self) -> AlarmBook:
+        """To read only: changes go through `command`."""
+
+    @property
+    def ready(self) -> asyncio.Event:
+        """Set once the work loop has come round."""
+
+    def health(self) -> Health: ...
+
+    def command(self, command: Command) -> None:
+        """Obey an operator and publish what follows, or raise `UserError`."""
