@@ -18,6 +18,9 @@ class AgentSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         Path,
         Meta(description="Folder for the outbox, certificates and what was learned."),
     ] = Path("state")
+    model: (
+        Annotated[Path, Meta(description="A file from `tagwarden fit`, to start from.")] | None
+    ) = None
     timestamps: Annotated[
         Literal["agent", "source"],
         Meta(description="Whose clock dates a frame. A source's is used only while it is sane."),
