@@ -1,0 +1,32 @@
+"""What was understood of a file, and what was skipped."""
+
+from collections import Counter
+
+
+class Account:
+    def __init__(self) -> None:
+        self.understood: list[str] = []
+        self.counts: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+
+    def note(self, fact: str) -> None:
+        if fact not in self.understood:
+            self.understood.append(fact)
+
+    def skip(self, what: str, count: int, example: str = "") -> None:
+        if count:
+            self.counts[what] += count
+            self._examples.setdefault(what, example)
+
+    @property
+    def skipped(self) -> list[str]:
+        return [
+            f"{what}: {count:,}" + (f" ({self._examples[what]})" if self._examples[what] else "")
+            for what, count in self.counts.items()
+        ]
+
+
+def some(names: list[str], most: int = 5) -> str:
+    """List a few names, and count the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
