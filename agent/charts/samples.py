@@ -70,4 +70,9 @@ def thin(samples: Records, most: int) -> Records:
     size = -(-len(samples) // max(most // KEPT, 1))
     padded = np.concatenate([samples, samples[-1:].repeat(-len(samples) % size)])
     kept = extremes(padded.reshape(-1, size).T).T.ravel()
-    return kept[np.diff(kept["time"], prepend=-np.inf) != 0]
+    return distinct(kept)
+
+
+def distinct(samples: Records) -> Records:
+    """One column without the samples that `extremes` chose twice."""
+    return samples.compress(np.diff(samples["time"], prepend=-np.inf) != 0)

@@ -1,0 +1,146 @@
+// Asks the agent for the current view once a second, and says so when it gets no answer.
+
+import { aimTrial, sendCommand, sendTrial, showTrial } from "./actions.js";
+import { Refusal, Silence, get, hasToken, keepToken } from "./api.js";
+import { draw } from "./charts.js";
+import { h, update } from "./dom.js";
+import { moment, plural } from "./format.js";
+import { assetLink, state } from "./parts.js";
+import * as views from "./views.js";
+
+const PACE = 1000; // ms
+const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10 };
+const find = (selector) => document.querySelector(selector);
+const choices = { search: "", seconds: null, ...FIRST_ROWS };
+let timer, asked = 0, heard = null, shown = null, plotly, dragging = false;
+
+function place() {
+  const query = new URLSearchParams(location.hash.slice(1));
+  const asset = query.get("asset"), tag = asset === null ? null : query.get("tag");
+  return { asset, tag, view: tag !== null ? "tag" : asset !== null ? "asset" : "overview" };
+}
+
+function warn(kind, text) {
+  document.body.className = kind ?? "";
+  find("#banner").hidden = !kind;
+  update(find("#banner"), text);
+}
+
+function showFrame(status, { asset, tag }) {
+  const { alarms } = status;
+  update(find("#trail"), h("a", { href: "#" }, status.agent), asset !== null && assetLink(asset), tag !== null && h("span", {}, tag));
+  update(find("#pulse"),
+    alarms.standing > 0 && h("a", { href: "#" }, state(alarms.worst, plural(alarms.standing, "alarm"))),
+    h("span", {}, `${status.trouble ? "Stalled" : "Live"} · ${moment(status.now)}`));
+  document.title = `${alarms.standing ? `(${alarms.standing}) ` : ""}${tag ?? asset ?? status.agent} · Tagwarden`;
+  warn(status.trouble && "stalled", status.trouble && `${status.trouble} The values below are not current.`);
+}
+
+// Plotly is 5 MB, so it is fetched only when a plot is first wanted.
+async function showFigure(figure) {
+  plotly ??= new Promise((resolve, reject) => {
+    const script = Object.assign(h("script", { src: "static/plotly.min.js" }), { onload: resolve });
+    script.onerror = () => {
+      plotly = null;
+      reject(new Silence());
+    };
+    document.head.append(script);
+  });
+  await plotly;
+  const plot = find("#plot");
+  if (plot && !dragging) await draw(plot, figure, { revision: `${choices.seconds} s`, stretch: place().tag === null ? 1 : 1.15 });
+}
+
+function clearView() {
+  if (find("#plot")) window.Plotly?.purge(find("#plot"));
+  find("#view").replaceChildren();
+}
+
+async function show(turn) {
+  const where = place(), hash = location.hash;
+  const status = await get("status");
+  heard = status.now;
+  choices.seconds ??= status.demo ? 120 : 900;
+  showFrame(status, where);
+  if (status.demo) await showTrial();
+  const view = await get(where.view, { ...choices, asset: where.asset ?? "", tag: where.tag ?? "" });
+  if (turn !== asked) return;
+  if (shown !== hash) {
+    clearView();
+    aimTrial(where);
+    scrollTo(0, 0);
+    shown = hash;
+  }
+  update(find("#view"), views[where.view](view, status, choices));
+  if (view.figure?.panels.length) await showFigure(view.figure);
+}
+
+function explain(error) {
+  if (error instanceof Silence) {
+    warn("lost", `The agent does not answer. ${heard ? `What you see is from ${moment(heard)}.` : ""} Trying again…`);
+    update(find("#pulse"), state("high", "No contact"));
+    document.title = "No contact · Tagwarden";
+    return;
+  }
+  if (!(error instanceof Refusal)) throw error;
+  warn(null);
+  clearView();
+  if (error.status === 401) {
+    find("#login").hidden = false;
+    find("#refusal").hidden = !hasToken();
+  } else {
+    update(find("#view"), h("div.card.tile", {}, error.message, " ", h("a", { href: "#" }, "Back to the overview")));
+  }
+}
+
+async function refresh() {
+  const turn = ++asked;
+  clearTimeout(timer);
+  try {
+    await show(turn);
+  } catch (error) {
+    if (turn === asked) explain(error);
+  } finally {
+    if (turn === asked && find("#login").hidden) timer = setTimeout(refresh, document.hidden ? 10 * PACE : PACE);
+  }
+}
+
+addEventListener("hashchange", () => {
+  Object.assign(choices, FIRST_ROWS, { search: "" });
+  refresh();
+});
+document.addEventListener("visibilitychange", refresh);
+
+// Redrawing would tear a zoom box out of the reader's hand.
+addEventListener("pointerdown", ({ target }) => (dragging = Boolean(target.closest("#plot"))), true);
+for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (dragging = false), true);
+
+find("#view").addEventListener("input", ({ target }) => {
+  choices.search = target.value;
+  refresh();
+});
+
+find("#view").addEventListener("click", async ({ target }) => {
+  const { command, seconds, more } = target.dataset;
+  if (command) await sendCommand(JSON.parse(command));
+  else if (seconds) choices.seconds = Number(seconds);
+  else if (more) choices[`${more}s`] = Math.min(choices[`${more}s`] * 4, 1000);
+  else return;
+  refresh();
+});
+
+find("#trial").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  await sendTrial(event.submitter.value);
+  refresh();
+});
+
+find("#login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  keepToken(event.target.token.value);
+  event.target.reset();
+  event.target.hidden = true;
+  refresh();
+});
+
+refresh();

@@ -1,0 +1,106 @@
+// The pieces that several views share.
+
+import { h } from "./dom.js";
+import { amount, brief, capital, count, duration, plural, words } from "./format.js";
+
+export const STATUSES = ["good", "unchecked", "suspect", "substituted", "bad"];
+const STATES = {
+  unacknowledged: "Not acknowledged",
+  returned_unacknowledged: "Not acknowledged",
+  suppressed: "Held back: shut down",
+  folded: "Part of a flood",
+};
+
+export const assetLink = (asset) => h("a", { href: `#${new URLSearchParams({ asset })}` }, asset);
+export const tagLink = (asset, tag) => h("a", { href: `#${new URLSearchParams({ asset, tag })}` }, tag);
+export const state = (kind, text = capital(kind)) => h(`span.state.${kind}`, {}, text);
+export const card = (title, ...children) => h("section.card", { "data-key": title }, h("header", {}, h("h2", {}, title)), children);
+export const remark = (text) => h("p.muted", {}, text);
+
+export const tile = (title, figure, note, level) =>
+  h("div.card.tile", {}, h("h2", {}, title), h(level ? `strong.state.${level}` : "strong", {}, figure), h("small", {}, note));
+
+export const commandButton = (label, command) =>
+  h("button", { "data-command": JSON.stringify(command), "data-key": JSON.stringify(command) }, label);
+
+export function sensorState({ status, fault, in_service }) {
+  const note = in_service ? fault && words(fault) : "out of service";
+  return [state(status), note && [" ", h("span.muted", {}, note)]];
+}
+
+// How many tags are in each state, the worst first; good ones only if all are.
+export function tally(counts) {
+  const others = [4, 3, 2, 1].filter((code) => counts[code]);
+  const states = others.map((code) => state(STATUSES[code], `${count(counts[code])} ${STATUSES[code]}`));
+  return h("span.counts", {}, others.length ? states : state("good", "All good"));
+}
+
+export const modeOf = ({ mode, shut_down }) => (shut_down ? "Shut down" : mode < 0 ? "Mode not yet known" : `Mode ${mode}`);
+
+export function sensorCard({ rows, total }, { withAsset }) {
+  const row = (sensor) =>
+    h("tr", { "data-key": JSON.stringify([sensor.asset, sensor.tag]) },
+      h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag)), withAsset && [" ", h("span.muted", {}, sensor.asset)]),
+      h("td", {}, sensorState(sensor)),
+      h("td.number", {}, amount(sensor.raw, sensor.uncertainty)),
+      h("td.number", {}, h(sensor.status === "substituted" ? "b" : "span", {}, amount(sensor.value, sensor.uncertainty))),
+      h("td.muted.tight", {}, sensor.uncertainty > 0 && `± ${amount(sensor.uncertainty, sensor.uncertainty)} `, sensor.unit));
+  const head = h("tr", {}, h("th", {}, "Tag"), h("th", {}, "Status"), h("th.number", {}, "Raw"), h("th.number", {}, "Published"), h("th"));
+  return h("section.card", { id: "sensors", "data-key": "sensors" },
+    h("header", {}, h("h2", {}, "Sensors, worst first"),
+      h("input", { id: "search", type: "search", placeholder: "Search by tag, asset or status", "aria-label": "Search", maxlength: 200, "data-own": "search" })),
+    rows.length
+      ? h("div.scroll", {}, h("table.sensors", {}, h("thead", {}, head), h("tbody", {}, rows.map(row))))
+      : remark("No tag matches."),
+    more(rows, total, "tag"));
+}
+
+export function more(rows, total, noun) {
+  if (rows.length === total) return null;
+  const offer = rows.length < 1000 ? h("button", { "data-more": noun }, "Show more") : "Search to find the rest.";
+  return h("footer", {}, `${count(rows.length)} of ${plural(total, noun)}`, offer);
+}
+
+function evidenceOf({ evidence }, now) {
+  if (evidence.statistic == null) return null;
+  const began = duration(now - Date.parse(evidence.onset) / 1000);
+  return `Evidence: ${evidence.test}, ${brief(evidence.statistic)} against a limit of ${brief(evidence.limit)}. It began about ${began} ago.`;
+}
+
+function alarmItem({ alarm, commands }, status, detailed) {
+  const { asset, id, tags, active, severity } = alarm;
+  const loud = active && ["unacknowledged", "acknowledged"].includes(alarm.state);
+  const standing = alarm.shelved_until
+    ? `Shelved for ${duration(Date.parse(alarm.shelved_until) / 1000 - status.now)} more`
+    : STATES[alarm.state] ?? capital(words(alarm.state));
+  const ours = asset === "_agent";
+  const buttons = status.read_only ? [] : commands.map((command) =>
+    commandButton(command === "in_service" ? "Return to service" : capital(command), { command, asset, id }));
+  return h(`div.item.alarm.${severity}${loud && alarm.state === "unacknowledged" ? ".new" : ""}`, { "data-key": `${asset}/${id}` },
+    h("div", {}, state(loud ? severity : "good", active ? capital(severity) : "Ended"), h("br"),
+      h("small.muted", {}, `${duration(status.now - Date.parse(alarm.since) / 1000)} ago`)),
+    h("div", {},
+      h("p.subject", {},
+        h("span.name", {}, ours ? capital(alarm.kind) : tags.slice(0, 6).map((tag) => tagLink(asset, tag))),
+        h("span.muted", {}, tags.length > 6 && !ours && `and ${tags.length - 6} more `,
+          !ours && [alarm.kind === "process" ? "process alarm in " : "in ", assetLink(asset)],
+          ` · ${standing}`, alarm.comment && ` · “${alarm.comment}”`)),
+      h("p", {}, alarm.message, active && [" ", h("b", {}, "Action:"), " ", alarm.action]),
+      detailed && h("p.muted", {}, evidenceOf(alarm, status.now))),
+    h("div.buttons", {}, buttons));
+}
+
+export const alarmCard = ({ rows, total }, status, { detailed = false } = {}) =>
+  h("section.card", { id: "alarms", "data-key": "alarms" },
+    h("header", {}, h("h2", {}, "Alarms")),
+    rows.length ? rows.map((row) => alarmItem(row, status, detailed)) : remark("No alarm is standing."),
+    more(rows, total, "alarm"));
+
+const REACHES = [["2 min", 120], ["15 min", 900], ["2 h", 7200], ["All", 0]];
+
+export const trendCard = (title, figure, { seconds }, empty) =>
+  h("section.card", { "data-key": "trend" },
+    h("header", {}, h("h2", {}, `${title}, UTC`),
+      h("div.buttons", {}, REACHES.map(([label, reach]) =>
+        h("button", { "data-seconds": reach, "aria-pressed": String(reach === seconds) }, label)))),
+    figure.panels.length ? h("div.plot", { id: "plot", "data-own": "plot" }) : remark(empty));

@@ -1,0 +1,121 @@
+// The three views. Each turns the agent's answer into elements.
+
+import { h } from "./dom.js";
+import { amount, bytes, capital, count, moment, plural, words } from "./format.js";
+import {
+  STATUSES, alarmCard, assetLink, card, commandButton, modeOf, more, remark, sensorCard, sensorState,
+  state, tagLink, tally, tile, trendCard,
+} from "./parts.js";
+
+const item = (key, left, right, below) =>
+  h("div.item", { "data-key": key }, h("div.line", {}, h("span", {}, left), h("span", {}, right)), below && h("p.muted", {}, below));
+const name = (child) => h("span.name", {}, child);
+const columns = (wide, narrow) => h("div.columns", {}, h("div.stack", {}, wide), h("div.stack", {}, narrow));
+const total = (counts) => counts.reduce((sum, number) => sum + number);
+
+function healthTiles({ health, alarms }, counts) {
+  const sources = Object.values(health.sources), up = sources.filter(({ connected }) => connected).length;
+  const { broker, outbox } = health;
+  const doubted = total(counts.slice(2)), worst = STATUSES[counts.findLastIndex((number) => number)];
+  return h("div.tiles", {},
+    tile("Alarms", alarms.standing ? count(alarms.standing) : "None",
+      alarms.standing ? `${count(alarms.unacknowledged)} not acknowledged` : "standing", alarms.worst),
+    doubted
+      ? tile("Sensors", `${count(doubted)} in doubt`, `of ${count(total(counts))}`, worst)
+      : tile("Sensors", `${count(counts[0])} good`, counts[1] ? `${count(counts[1])} not yet checked` : `of ${count(total(counts))}`),
+    tile("Sources", `${up} of ${sources.length}`, "connected", up < sources.length && "high"),
+    tile("Broker", broker.connected ? "Connected" : "Lost", broker.address, !broker.connected && "high"),
+    tile("Backlog", count(outbox.backlog),
+      outbox.dropped ? `${count(outbox.dropped)} dropped at the cap` : `messages, ${bytes(outbox.size)} of ${bytes(outbox.cap)}`,
+      outbox.size > 0.8 * outbox.cap && "medium"));
+}
+
+function linkCard({ sources, broker, load, shedding, overruns }) {
+  const link = (key, label, { connected, reason }, note) =>
+    item(key, name(label), connected ? state("good", "Connected") : state("high", "Lost"), connected ? note : reason);
+  const lostFirst = Object.entries(sources).sort(([, a], [, b]) => a.connected - b.connected);
+  return card("Sources and broker",
+    lostFirst.map(([label, source]) => link(`source ${label}`, label, source,
+      plural(source.tags, "tag") + (source.problems ? `, ${plural(source.problems, "problem")}` : ""))),
+    link("broker", "MQTT broker", broker, `${plural(broker.sent, "message")} sent`),
+    item("agent", name("Agent"), shedding ? state("medium", "Overloaded") : state("good", `${Math.round(100 * load)} % of a core`),
+      shedding ?? (overruns > 0 && `${plural(overruns, "period")} skipped`)));
+}
+
+export function overview(view, status) {
+  const assets = view.assets.rows.map((asset) =>
+    item(asset.name, name(assetLink(asset.name)), tally(asset.counts), `${plural(total(asset.counts), "tag")} · ${modeOf(asset)}`));
+  return [
+    healthTiles(status, view.counts),
+    columns(
+      [alarmCard(view.alarms, status), sensorCard(view.sensors, { withAsset: true })],
+      [card("Assets", assets.length ? assets : remark("No asset matches."), more(view.assets.rows, view.assets.total, "asset")), linkCard(status.health)],
+    ),
+  ];
+}
+
+export function asset(view, status, choices) {
+  const { asset: about, kpis, notices } = view;
+  const empty = "This asset has no balances or KPIs. Declare them in the config to see them here.";
+  return [
+    h("div.heading", {}, h("h1", {}, about.name), tally(about.counts)),
+    h("div.tiles", {},
+      tile("Operation", modeOf(about), plural(total(about.counts), "tag")),
+      kpis.map((kpi) => tile(words(kpi.name), [amount(kpi.value), h("small", {}, ` ${kpi.unit}`)], kpi.expression))),
+    view.alarms.total > 0 && alarmCard(view.alarms, status, { detailed: true }),
+    trendCard("Balances and KPIs", view.figure, choices, empty),
+    columns(
+      sensorCard(view.sensors, { withAsset: false }),
+      card("Modes and notices", notices.length
+        ? notices.map((notice) => h("div.item", {}, h("p", {}, notice.message), h("p.muted", {}, moment(notice.time))))
+        : remark("Nothing since the agent started.")),
+    ),
+  ];
+}
+
+function verdict({ status, fault, in_service, role }) {
+  if (role !== "sensor") return `This ${role} informs the checks on sensors, and is never replaced.`;
+  if (!in_service) return "Out of service: it is estimated from other tags where they allow, and raises no alarm.";
+  if (fault === "spike") return "This one reading was a spike.";
+  return {
+    good: "The reading passes every check, and is published unchanged.",
+    unchecked: "The agent is still learning this tag, and publishes it unchanged.",
+    suspect: "The reading is in doubt, but nothing singles it out, so it is published unchanged.",
+    substituted: "An estimate is published in place of the reading, with the raw value beside it.",
+    bad: "There is no usable reading and no honest estimate, so no value is published.",
+  }[status];
+}
+
+function serviceButtons({ asset, tag, in_service }) {
+  return h("div.buttons", {},
+    commandButton("Relearn", { command: "relearn", asset, tag }),
+    in_service
+      ? commandButton("Take out of service", { command: "out_of_service", asset, tag })
+      : commandButton("Return to service", { command: "in_service", asset, tag }));
+}
+
+export function tag(view, status, choices) {
+  const { sensor, vouchers, balances, episodes } = view;
+  const figure = (value) => [amount(value, sensor.uncertainty), value != null && h("small", {}, ` ${sensor.unit}`)];
+  const within = (half) => (half == null ? "" : `± ${amount(half, half)}, 95 % of the time`);
+  const off = sensor.raw != null && view.expected != null && sensor.raw - view.expected;
+  return [
+    h("div.heading", {}, h("h1", {}, sensor.tag), h("span", {}, sensorState(sensor)), h("span.muted", {}, verdict(sensor)),
+      !status.read_only && sensor.role === "sensor" && serviceButtons(sensor)),
+    view.alarms.total > 0 && alarmCard(view.alarms, status, { detailed: true }),
+    columns(trendCard("Trend", view.figure, choices, "No reading has come yet."), [
+      card("Now",
+        item("raw", "Raw", h("b", {}, figure(sensor.raw)),
+          off !== false && `${amount(Math.abs(off), sensor.uncertainty)} ${off < 0 ? "below" : "above"} expected`),
+        item("expected", "Expected", h("b", {}, figure(view.expected)), within(view.band)),
+        item("value", "Published", h("b", {}, figure(sensor.value)), within(sensor.uncertainty)),
+        view.reconciled != null && item("reconciled", "Reconciled", h("b", {}, figure(view.reconciled)))),
+      card("What vouches for it",
+        vouchers.length
+          ? vouchers.map((peer) => item(peer.tag, name(tagLink(peer.asset, peer.tag)), state(peer.status)))
+          : remark("Only its own past. Spikes, gaps and frozen values are found, but a bias or a drift would pass."),
+        balances.map((balance) => h("div.item.muted", {}, `Balance: ${balance}`))),
+      episodes.length > 0 && card("Earlier alarms", episodes.map((span) => item(span.start, capital(span.label), h("span.muted", {}, moment(span.start))))),
+    ]),
+  ];
+}
