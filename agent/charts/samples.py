@@ -21,20 +21,22 @@ def pack(results: Results, samples: Records) -> None:
     """Fill rows by columns: one column for each tag, then one for each balance."""
     count = results.raw.shape[1]
     tags = samples[:, :count]
-    samples["time"] = results.time[:, None]
     with np.errstate(over="ignore"):  # a wild reading becomes infinite, and is not drawn
+        tags["time"] = results.time[:, None]
         tags["raw"] = results.raw
         tags["value"] = results.value
         tags["expected"] = results.expected
         tags["band"] = results.band
         tags["status"] = results.status
-        pack_plain(results.imbalance, samples[:, count:])
+    pack_plain(results.time, results.imbalance, samples[:, count:])
 
 
-def pack_plain(values: Floats, samples: Records) -> None:
+def pack_plain(time: Floats, values: Floats, samples: Records) -> None:
     """Fill columns with quantities that nothing judges, such as imbalances."""
     if values.size:
-        samples["raw"] = samples["value"] = values
+        with np.errstate(over="ignore"):
+            samples["raw"] = samples["value"] = values
+        samples["time"] = time[:, None]
         samples["expected"] = samples["band"] = np.nan
         samples["status"] = Status.GOOD
 

@@ -9,7 +9,7 @@ import { assetLink, state } from "./parts.js";
 import * as views from "./views.js";
 
 const PACE = 1000; // ms
-const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10 };
+const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10, first_chart: 0 };
 const find = (selector) => document.querySelector(selector);
 const choices = { search: "", seconds: null, ...FIRST_ROWS };
 let timer, asked = 0, heard = null, shown = null, plotly, dragging = false;
@@ -48,7 +48,7 @@ async function showFigure(figure) {
   });
   await plotly;
   const plot = find("#plot");
-  if (plot && !dragging) await draw(plot, figure, { revision: `${choices.seconds} s`, stretch: place().tag === null ? 1 : 1.15 });
+  if (plot && !dragging) await draw(plot, figure, { revision: `${choices.seconds} ${choices.first_chart}`, stretch: place().tag === null ? 1 : 1.15 });
 }
 
 function clearView() {
@@ -121,9 +121,10 @@ find("#view").addEventListener("input", ({ target }) => {
 });
 
 find("#view").addEventListener("click", async ({ target }) => {
-  const { command, seconds, more } = target.dataset;
+  const { command, seconds, more, chart } = target.dataset;
   if (command) await sendCommand(JSON.parse(command));
   else if (seconds) choices.seconds = Number(seconds);
+  else if (chart) choices.first_chart = Number(chart);
   else if (more) choices[`${more}s`] = Math.min(choices[`${more}s`] * 4, 1000);
   else return;
   refresh();

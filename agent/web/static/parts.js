@@ -98,9 +98,10 @@ export const alarmCard = ({ rows, total }, status, { detailed = false } = {}) =>
 
 const REACHES = [["2 min", 120], ["15 min", 900], ["2 h", 7200], ["All", 0]];
 
-export const trendCard = (title, figure, { seconds }, empty) =>
+export const trendCard = (title, figure, { seconds }, empty, footer) =>
   h("section.card", { "data-key": "trend" },
     h("header", {}, h("h2", {}, `${title}, UTC`),
       h("div.buttons", {}, REACHES.map(([label, reach]) =>
         h("button", { "data-seconds": reach, "aria-pressed": String(reach === seconds) }, label)))),
-    figure.panels.length ? h("div.plot", { id: "plot", "data-own": "plot" }) : remark(empty));
+    figure.panels.length ? h("div.plot", { id: "plot", "data-own": "plot" }) : remark(empty),
+    footer);

@@ -54,6 +54,12 @@ export function overview(view, status) {
   ];
 }
 
+function pager({ charts, figure }, { first_chart: first }) {
+  const end = first + figure.panels.length;
+  return (first > 0 || end < charts) && end > 0 && h("footer", {}, `${first + 1} to ${end} of ${count(charts)}`,
+    h("button", { "data-chart": end < charts ? end : 0 }, end < charts ? "Next" : "First"));
+}
+
 export function asset(view, status, choices) {
   const { asset: about, kpis, notices } = view;
   const empty = "This asset has no balances or KPIs. Declare them in the config to see them here.";
@@ -61,9 +67,9 @@ export function asset(view, status, choices) {
     h("div.heading", {}, h("h1", {}, about.name), tally(about.counts)),
     h("div.tiles", {},
       tile("Operation", modeOf(about), plural(total(about.counts), "tag")),
-      kpis.map((kpi) => tile(words(kpi.name), [amount(kpi.value), h("small", {}, ` ${kpi.unit}`)], kpi.expression))),
+      kpis.map((kpi) => tile(words(kpi.name), [amount(kpi.value), h("small", {}, ` ${kpi.unit}`)], "KPI"))),
     view.alarms.total > 0 && alarmCard(view.alarms, status, { detailed: true }),
-    trendCard("Balances and KPIs", view.figure, choices, empty),
+    trendCard("Balances and KPIs", view.figure, choices, empty, pager(view, choices)),
     columns(
       sensorCard(view.sensors, { withAsset: false }),
       card("Modes and notices", notices.length
@@ -95,10 +101,10 @@ function serviceButtons({ asset, tag, in_service }) {
 }
 
 export function tag(view, status, choices) {
-  const { sensor, vouchers, balances, episodes } = view;
+  const { sensor, vouchers, episodes } = view;
   const figure = (value) => [amount(value, sensor.uncertainty), value != null && h("small", {}, ` ${sensor.unit}`)];
   const within = (half) => (half == null ? "" : `± ${amount(half, half)}, 95 % of the time`);
-  const off = sensor.raw != null && view.expected != null && sensor.raw - view.expected;
+  const off = sensor.raw != null && sensor.expected != null && sensor.raw - sensor.expected;
   return [
     h("div.heading", {}, h("h1", {}, sensor.tag), h("span", {}, sensorState(sensor)), h("span.muted", {}, verdict(sensor)),
       !status.read_only && sensor.role === "sensor" && serviceButtons(sensor)),
@@ -107,14 +113,13 @@ export function tag(view, status, choices) {
       card("Now",
         item("raw", "Raw", h("b", {}, figure(sensor.raw)),
           off !== false && `${amount(Math.abs(off), sensor.uncertainty)} ${off < 0 ? "below" : "above"} expected`),
-        item("expected", "Expected", h("b", {}, figure(view.expected)), within(view.band)),
+        item("expected", "Expected", h("b", {}, figure(sensor.expected)), within(sensor.band)),
         item("value", "Published", h("b", {}, figure(sensor.value)), within(sensor.uncertainty)),
-        view.reconciled != null && item("reconciled", "Reconciled", h("b", {}, figure(view.reconciled)))),
+        sensor.reconciled != null && item("reconciled", "Reconciled", h("b", {}, figure(sensor.reconciled)))),
       card("What vouches for it",
         vouchers.length
           ? vouchers.map((peer) => item(peer.tag, name(tagLink(peer.asset, peer.tag)), state(peer.status)))
-          : remark("Only its own past. Spikes, gaps and frozen values are found, but a bias or a drift would pass."),
-        balances.map((balance) => h("div.item.muted", {}, `Balance: ${balance}`))),
+          : remark("Only its own past. Spikes, gaps and frozen values are found, but a bias or a drift would pass.")),
       episodes.length > 0 && card("Earlier alarms", episodes.map((span) => item(span.start, capital(span.label), h("span.muted", {}, moment(span.start))))),
     ]),
   ];
