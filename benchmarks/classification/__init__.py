@@ -1,0 +1,1 @@
+"""Train the fault classifier, and score it."""
