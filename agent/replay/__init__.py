@@ -1,0 +1,1 @@
+"""Run the pipeline over files, for `fit` and `validate`."""
