@@ -54,6 +54,7 @@ class Plant:
     modes: tuple[str, ...]  # it starts in the first
     places: tuple[str, ...]  # where it can leak
     start: Callable[[], Process]
+    model: str | None = None  # the pipeline's built-in physics for it
 
     @property
     def tag_names(self) -> list[str]:

@@ -73,7 +73,7 @@ def _run(
         _move_setpoints(s, demand[k], seconds)
         u = _control(s, seconds)
         x = (s.pressure, s.power, s.density)
-        s.level = level(x, u)
+        s.level = level(x, u, c)
         for column, value in enumerate((s.pressure, s.power, s.level, u[0], u[1], u[2])):
             truth[k, column] = value
 
@@ -114,4 +114,5 @@ DRUM_BOILER = Plant(
     modes=("high", "middle", "low"),
     places=("drum",),
     start=DrumBoiler,
+    model="drum_boiler",
 )

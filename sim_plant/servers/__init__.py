@@ -1,0 +1,1 @@
+"""The simulated plants on the wire. Every plant is on both servers."""
