@@ -46,7 +46,7 @@ class Link:
         self.sender = Sender(outbox)
         self.reason: str | None = "connecting"  # why the link is down; None while it is up
         self.rival: str | None = None  # signs of another client with our id
-        self._login, self._topics, self._outbox, self._owner = login, topics, outbox, owner
+        self.login, self._topics, self._outbox, self._owner = login, topics, outbox, owner
         self._session: Session | None = None
         self._retained: set[str] = set()
         self._may_audit = True
@@ -79,7 +79,7 @@ class Link:
     async def _connect_and_serve(self) -> None:
         try:
             session = await Session.open(
-                self._login, (self._topics.status, self._owner.status(False))
+                self.login, (self._topics.status, self._owner.status(False))
             )
         except LinkLost:
             self._evictions = 0
@@ -187,7 +187,7 @@ class Link:
             self.rival = (
                 f"The broker at {self.settings.address} keeps accepting this agent and then "
                 f"closing the connection. Most likely another client has the same client id, "
-                f"{self._login.client_id}."
+                f"{self.login.client_id}."
             )
 
     def _report(self, reason: str) -> None:

@@ -42,6 +42,11 @@ class Login:
         self.client_id = settings.client_id or client_id
         self._password = settings.password.reveal() if settings.password else None
         self._tls = _tls_context(settings) if settings.encrypted else None
+        files = (settings.ca_file, settings.cert_file, settings.key_file)
+        renewed = [path.stat().st_mtime_ns for path in files if path]
+        self.grounds = hash(
+            (settings, self._password, *renewed)
+        )  # a reload reconnects if it changes
 
     def client(self, version: MQTTProtocolVersion) -> paho.Client:
         """A client that is ready to connect."""

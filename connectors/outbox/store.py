@@ -57,7 +57,7 @@ def is_damage(error: sqlite3.Error) -> bool:
 
 class Store:
     def __init__(self, path: Path, cap: int) -> None:
-        self._db = sqlite3.connect(path)
+        self._db = sqlite3.connect(path, check_same_thread=False)
         try:
             self._prepare(path)
             self.set_cap(cap)

@@ -1,0 +1,65 @@
+"""The optional outputs: which ones a config asks for, and their tasks."""
+
+from collections.abc import Mapping
+
+from agent.config import Config
+from agent.service.interface import Agent, Output
+from agent.service.tasks import Tasks
+from pipeline.errors import UserError
+
+TABLES = ("web", "sparkplug", "opcua_server")
+
+
+def _build(table: str, config: Config, agent: Agent) -> Output:
+    """Imported here, since each costs time and memory that most agents need not spend."""
+    if table == "web" and config.web:
+        from agent.web.server import Page
+
+        return Page(config.web, agent)
+    raise UserError(f"[{table}] is not available.")
+
+
+class Outputs:
+    def __init__(self, agent: Agent, tasks: Tasks, running: dict[str, Output]) -> None:
+        self.failures: dict[str, str] = {}
+        self._agent, self._tasks, self._running = agent, tasks, running
+        self._attached: list[Output] = []
+        self._grounds: Mapping[str, object] | None = None
+
+    def attach(self, output: Output) -> None:
+        self._attached.append(output)
+
+    async def follow(self, config: Config, assets_changed: bool) -> None:
+        """A mistake stops the start. After a reload it stops only the output, and is an alarm."""
+        starting, before = self._grounds is None, self._grounds or {}
+        self._grounds = grounds = {
+            table: (getattr(config, table), config.mqtt if table == "sparkplug" else None)
+            for table in TABLES
+        }
+        changed = [
+            table
+            for table in TABLES
+            if assets_changed or table in self.failures or grounds[table] != before.get(table)
+        ]
+        for table in changed:
+            self._running.pop(table, None)
+            self.failures.pop(table, None)
+        await self._tasks.stop(*changed)
+        for table in changed:
+            if getattr(config, table):
+                self._tasks.start(table, self._run(table, config, starting))
+        while self._attached:
+            output = self._attached.pop()
+            name = f"output {id(output)}"
+            self._running[name] = output
+            self._tasks.start(name, output.run())
+
+    async def _run(self, table: str, config: Config, starting: bool) -> None:
+        try:
+            self._running[table] = output = _build(table, config, self._agent)
+            await output.run()
+        except UserError as error:
+            if starting:
+                raise
+            self._running.pop(table, None)
+            self.failures[table] = str(error)

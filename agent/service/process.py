@@ -1,0 +1,82 @@
+"""The service as a process: signals, and what systemd is told."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+from collections.abc import Callable
+
+from agent.config import Config
+from agent.service import systemd
+from agent.service.core import Service
+from pipeline.errors import UserError
+
+LONGEST_START = 600  # seconds; a small box may compile for minutes on its first start
+
+log = logging.getLogger(__name__)
+
+
+async def serve(config: Config, read_config: Callable[[], Config]) -> None:
+    """Run until SIGTERM or SIGINT, and read the config again on SIGHUP."""
+    systemd.set_log_level(config.agent.log_level)
+    systemd.notify("STATUS=Loading the pipelines", f"EXTEND_TIMEOUT_USEC={LONGEST_START}000000")
+    service, hung_up = Service(config), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, hung_up.set)
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(stop, _stop, service)
+    log.info("Starting %s. The first start compiles its kernels, and takes longer.", service.name)
+    reloads = asyncio.create_task(_reload_on(hung_up, service, read_config))
+    reloads.add_done_callback(lambda _: service.stop())
+    await service.run()
+    if reloads.done():
+        reloads.result()
+    reloads.cancel()
+    log.info("Stopped.")
+
+
+def _stop(service: Service) -> None:
+    systemd.notify("STOPPING=1")
+    if not service.assets:  # nothing is open or unsaved, and a compile can't be interrupted
+        os._exit(0)
+    service.stop()
+
+
+async def _reload_on(
+    hung_up: asyncio.Event, service: Service, read_config: Callable[[], Config]
+) -> None:
+    await service.ready.wait()
+    _settle_memory()
+    summary = _summary(service)
+    log.info("%s.", summary)
+    while True:
+        systemd.notify("READY=1", f"STATUS={summary}")
+        await hung_up.wait()
+        hung_up.clear()
+        systemd.notify_reloading()
+        try:
+            await service.reload(await asyncio.to_thread(read_config))
+        except UserError as error:
+            summary = f"{_summary(service)}; the last reload was refused"
+            log.error("The reload is refused, and the old config runs on.")
+            for line in str(error).splitlines():
+                log.error("%s", line)
+        else:
+            summary = _summary(service)
+            systemd.set_log_level(service.config.agent.log_level)
+            log.info("Reloaded. %s.", summary)
+            gc.unfreeze()
+            gc.collect()
+            _settle_memory()
+
+
+def _settle_memory() -> None:
+    """Hide what lives for ever from the collector, whose full pass would stall a frame."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+def _summary(service: Service) -> str:
+    health = service.health()
+    return f"Validating {health.tags} tags in {health.assets} assets every {health.period:g} s"

@@ -1,0 +1,162 @@
+"""Results and alarm events become messages, which are stored and only then shown to anyone."""
+
+import logging
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from agent.alarms.book import AlarmBook
+from agent.alarms.history import History
+from agent.alarms.lifecycle import Condition
+from agent.outputs.exception import ExceptionFilter
+from agent.outputs.settings import ExceptionSettings
+from agent.payloads import (
+    AGENT,
+    AlarmEvent,
+    DataEncoder,
+    NoticeEvent,
+    Reply,
+    Topics,
+    encode,
+    iso_time,
+)
+from agent.service.asset import LiveAsset
+from agent.service.interface import Output
+from connectors.outbox.queue import Outbox
+from connectors.outbox.store import Lane
+from pipeline.errors import UserError
+from pipeline.types import Floats, Results
+
+_ALARMS = "alarms/"  # starts the outbox's note of each asset's alarms
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Stream:
+    topic: str
+    seq: int
+    encoder: DataEncoder
+    filter: ExceptionFilter | None
+
+
+class Publisher:
+    """The alarm book is stored in the same transaction as its events, so the two never differ."""
+
+    def __init__(self, topics: Topics, outbox: Outbox, book: AlarmBook, history: History) -> None:
+        self.outputs: dict[str, Output] = {}
+        self.history = history
+        self._topics, self._outbox, self._book = topics, outbox, book
+        self._streams: dict[str, _Stream] = {}
+        self._frames: list[tuple[str, int, Results, Floats]] = []
+        self._events: list[AlarmEvent] = []
+        self._asserted: dict[str, Condition] = {}
+        for asset in self._remembered():
+            try:
+                book.restore(asset, outbox.notes[_ALARMS + asset])
+            except UserError as error:
+                log.error("%s They are raised again if they still stand.", error)
+
+    def serve(
+        self, assets: Mapping[str, LiveAsset], exception: ExceptionSettings | None, now: float
+    ) -> None:
+        """Publish for these assets from now on, and end the alarms of any others."""
+        self._streams = {
+            name: _Stream(
+                self._topics.data(name),
+                self._outbox.last_seq(name),
+                DataEncoder(asset.pipeline.tags, asset.kpis.names),
+                ExceptionFilter(exception, len(asset.pipeline.tags)) if exception else None,
+            )
+            for name, asset in assets.items()
+        }
+        for gone in self._remembered() - assets.keys() - {AGENT}:
+            self.announce(self._book.remove(gone, now))
+            self._outbox.note(_ALARMS + gone, None)
+
+    def frame(self, asset: str, results: Results, kpis: Floats) -> None:
+        stream = self._streams[asset]
+        only = stream.filter.select(results) if stream.filter else None
+        if only is None or only.size:
+            stream.seq += 1
+            idle = self._book.out_of_service(asset)
+            payload = stream.encoder.encode(
+                stream.seq, results, kpis, only=only, out_of_service=idle
+            )
+            self._outbox.put(Lane.DATA, stream.topic, payload)
+            self._outbox.note_seq(asset, stream.seq)
+        for notice in results.notices:
+            event = NoticeEvent(
+                kind=notice.kind, time=iso_time(notice.time), asset=asset, message=notice.message
+            )
+            self._outbox.put(Lane.DATA, self._topics.notices(asset), encode(event))
+            log.debug("%s: %s", asset, notice.message)
+        if self.outputs:
+            self._frames.append((asset, stream.seq, results, kpis))
+
+    def announce(self, events: Iterable[AlarmEvent]) -> None:
+        for event in events:
+            topic = self._topics.alarm(event.asset, event.id)
+            self._outbox.put(Lane.ALARMS, topic, encode(event), retain=event.stands)
+            if not event.stands:
+                self._outbox.put(Lane.ALARMS, topic, b"", retain=True)
+            self._events.append(event)
+            _log(event)
+
+    def assert_conditions(
+        self, conditions: Iterable[Condition], undecided: Callable[[str], bool], now: float
+    ) -> None:
+        """These source and agent conditions are present, and all others are over or undecided."""
+        present = {condition.key: condition for condition in conditions}
+        for key, condition in present.items():
+            if condition != self._asserted.get(key):
+                self.announce(self._book.report(condition, now))
+        for key in self._book.conditions():
+            if key not in present and not undecided(key):
+                self.announce(self._book.resolve(key, now))
+        self._asserted = present
+        self.announce(self._book.advance(now))
+        if self._events:
+            self.commit()
+
+    def remembers(self, asset: str) -> bool:
+        return _ALARMS + asset in self._outbox.notes
+
+    def reply(self, reply: Reply) -> None:
+        self._outbox.put(Lane.ALARMS, self._topics.replies, encode(reply))
+
+    def retain_again(self, held: Collection[str]) -> None:
+        """Make the broker, which retains the alarm topics `held`, retain just those that stand."""
+        standing = {self._topics.alarm(e.asset, e.id): e for e in self._book.standing()}
+        for topic in standing.keys() - held:
+            self._outbox.put(Lane.ALARMS, topic, encode(standing[topic]), retain=True)
+        for topic in set(held) - standing.keys():
+            self._outbox.put(Lane.ALARMS, topic, b"", retain=True)
+        self.commit()
+
+    def commit(self) -> None:
+        for asset in self._book.changed():
+            if asset in self._streams or asset == AGENT:
+                self._outbox.note(_ALARMS + asset, self._book.snapshot(asset))
+        self._outbox.commit()
+        frames, events = self._frames, self._events
+        self._frames, self._events = [], []
+        for output in self.outputs.values():
+            for frame in frames:
+                output.frame(*frame)
+            for event in events:
+                output.alarm(event)
+        try:
+            self.history.append(events)
+        except OSError as error:
+            log.warning("The alarm history can't be written (%s).", error.strerror)
+
+    def _remembered(self) -> set[str]:
+        return {key.removeprefix(_ALARMS) for key in self._outbox.notes if key.startswith(_ALARMS)}
+
+
+def _log(event: AlarmEvent) -> None:
+    level = {"raised": logging.WARNING, "updated": logging.DEBUG}.get(event.event, logging.INFO)
+    action = f" Action: {event.action}" if event.event == "raised" else ""
+    log.log(
+        level, "Alarm %s/%s %s: %s%s", event.asset, event.id, event.event, event.message, action
+    )

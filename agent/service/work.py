@@ -1,0 +1,155 @@
+"""The work loop: every period, frames go through the pipelines and into the outbox."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Mapping
+
+from agent.alarms.book import AlarmBook
+from agent.service.asset import LiveAsset
+from agent.service.clock import Clock, Schedule
+from agent.service.feed import PATIENCE
+from agent.service.frames import Frame, Group
+from agent.service.inputs import Inputs
+from agent.service.publisher import Publisher
+from agent.service.settings import AgentSettings
+from agent.service.state import StateFiles
+from pipeline.types import Finding
+
+CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
+TURN = 0.005  # seconds of work between the other tasks' turns
+BATCH = 0.05  # seconds of work in one commit
+MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
+IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
+STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
+
+
+class WorkLoop:
+    def __init__(
+        self,
+        settings: AgentSettings,
+        clock: Clock,
+        inputs: Inputs,
+        book: AlarmBook,
+        publisher: Publisher,
+        files: StateFiles,
+    ) -> None:
+        self.ready = asyncio.Event()
+        self.between_frames = asyncio.Lock()
+        self.assets: Mapping[str, LiveAsset] = {}
+        self.frames = self.values = self.ticks = 0
+        self.rushed = 0  # periods that left no time for background work
+        self.last_frame: float | None = None
+        self.schedule = Schedule(clock, settings.period)
+        self._settings, self._clock, self._inputs = settings, clock, inputs
+        self._book, self._publisher, self._files = book, publisher, files
+        self._chores: deque[LiveAsset] = deque()
+        self._saves_left = 0
+        self._last_due = -1.0
+        self._moved = time.monotonic()
+
+    @property
+    def turning(self) -> bool:
+        return time.monotonic() - self._moved < self.schedule.period + STALL
+
+    def serve(self, settings: AgentSettings, assets: Mapping[str, LiveAsset]) -> None:
+        """Call it while `run` is stopped."""
+        if settings.period != self.schedule.period:
+            overruns, self.schedule = self.schedule.overruns, Schedule(self._clock, settings.period)
+            self.schedule.overruns = overruns
+        self.schedule.resume()
+        self._settings, self.assets = settings, assets
+        self._chores = deque(assets.values())
+        self._moved = time.monotonic()
+
+    async def run(self) -> None:
+        if not self._clock.started.is_set():
+            await self._start_clock()
+        while True:
+            due = await self.schedule.tick()
+            self._files.idle.clear()
+            if due > self._last_due:  # it may not be, just after the period was changed
+                async with self.between_frames:
+                    await self._make_frames(due)
+                self._last_due = due
+            self.ticks += 1
+            self.ready.set()
+            await self._do_chores()
+            self._moved = time.monotonic()
+
+    async def _start_clock(self) -> None:
+        deadline = self._clock.elapsed() + CONNECT_WAIT
+        feeds = self._inputs.feeds.values()
+        while self._clock.elapsed() < deadline and not all(feed.called for feed in feeds):
+            await self._inputs.news(deadline)
+        self._clock.start()
+
+    async def _make_frames(self, due: float) -> None:
+        """Each group's frames are made as soon as its own sources have answered."""
+        period, groups = self.schedule.period, self._inputs.groups
+        deadline = due + PATIENCE * period
+        self._clock.follow_steps()
+        self._saves_left = MOST_VERDICT_SAVES
+        for feed in self._inputs.feeds.values():
+            feed.age(period)
+        while groups:
+            patient = self._clock.elapsed() < deadline
+            waiting = [group for group in groups if patient and group.waiting(due, period)]
+            if len(waiting) == len(groups):
+                await self._inputs.news(deadline)
+            else:
+                await self._validate([group for group in groups if group not in waiting], due)
+            groups = waiting
+
+    async def _validate(self, groups: list[Group], due: float) -> None:
+        steady, by_source = self._clock.steady(due), self._settings.timestamps == "source"
+        frames = [f for g in groups if not g.connecting() for f in g.frames(steady, by_source)]
+        committed = turned = time.monotonic()
+        for frame in frames:
+            await self._take(frame, steady)
+            if (now := time.monotonic()) - turned > TURN:
+                if now - committed > BATCH:
+                    self._publisher.commit()
+                    committed = self._moved = now
+                await asyncio.sleep(0)
+                turned = time.monotonic()
+        self._publisher.commit()
+        if frames:
+            self.frames += len(frames)
+            self.last_frame = steady + self._clock.step
+
+    async def _take(self, frame: Frame, steady: float) -> None:
+        asset, shift = self.assets[frame.asset], self._clock.step
+        if stamp := frame.source_time(steady + shift):
+            shift = stamp - steady
+        results = asset.judge(frame.block, shift)
+        kpis, breaches = asset.kpis.process(results)
+        if results.findings or results.notices or breaches:
+            await self._save(asset, results.findings + breaches)
+        self._publisher.frame(asset.name, results, kpis)
+        if events := self._book.take(asset.name, results, breaches):
+            self._publisher.announce(events)
+        self.values += results.raw.size
+
+    async def _save(self, asset: LiveAsset, findings: list[Finding]) -> None:
+        """A verdict is saved before its alarm goes out, so a restart knows every known fault."""
+        if self._saves_left and any(finding.change != "updated" for finding in findings):
+            self._saves_left -= 1
+            await self._files.save(asset)
+        else:
+            self._files.save_soon(asset)
+
+    async def _do_chores(self) -> None:
+        """Give each pipeline its slices of refitting, for as long as the period has room."""
+        margin = min(IDLE_MARGIN, self.schedule.period / 4)
+        if self.schedule.spare < margin:
+            self.rushed += 1
+            return
+        await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
+        self._files.idle.set()
+        for _ in range(len(self._chores)):
+            while self.schedule.spare > margin and self._chores[0].pipeline.work():
+                await asyncio.sleep(0)
+            if self.schedule.spare <= margin:
+                return
+            self._chores.rotate(-1)
