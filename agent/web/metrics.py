@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from agent.alarms.lifecycle import SEVERITIES
 from agent.service.health import Health, SourceHealth
 from agent.service.interface import Agent
-from agent.web.watch import Watch, is_loud
+from agent.web.watch import Watch
 from pipeline.types import STATUS_NAMES
 
 Series = Iterable[tuple[tuple[str, ...], float]]
@@ -77,7 +77,7 @@ def _sources(sources: Mapping[str, SourceHealth]) -> Iterator[Metric]:
 def _plant(watch: Watch) -> Iterator[Metric]:
     counts = zip(STATUS_NAMES, watch.roster.counts().sum(axis=0), strict=True)
     yield _family("tags", "Tags in each status.", [((name,), n) for name, n in counts], "status")
-    loud = Counter((alarm.severity, alarm.state) for alarm in watch.alarms() if is_loud(alarm))
+    loud = Counter[tuple[str, str]]((alarm.severity, alarm.state) for alarm in watch.alarms())
     keys = [(level, state) for level in SEVERITIES for state in ("unacknowledged", "acknowledged")]
     series = [(key, loud[key]) for key in keys]
     yield _family("alarms", "Standing alarms.", series, "severity", "state")

@@ -59,9 +59,9 @@ class Roster:
     def _find_name(self, word: str) -> Mask:
         in_tag = np.array([word in tag.casefold() for tag in self._tags], bool)
         in_asset = np.array([word in asset.casefold() for asset in self.assets], bool)
-        return in_tag | in_asset[self._owner]
+        return np.asarray(in_tag | in_asset[self._owner], bool)
 
     def _in_state(self, word: str) -> Mask:
         statuses = np.array([word == name for name in STATUS_NAMES])
         faults = np.array([word in (name, *(name or "").split("_")) for name in FAULT_NAMES])
-        return statuses[self._status] | faults[self._fault]
+        return np.asarray(statuses[self._status] | faults[self._fault], bool)

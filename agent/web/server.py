@@ -72,7 +72,7 @@ class Page:
         try:
             await web.TCPSite(runner, host, port, ssl_context=self._tls).start()
         except OSError as error:
-            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error
             raise UserError(
                 f"The page can't listen on {host}:{port} ({reason}). "
                 "Stop what holds that port, or change host or port under [web]."
