@@ -85,8 +85,10 @@ class OpcUaServer:
 async def inject_remotely(host: str, port: int, line: str) -> str:
     """Give one line to a running simulator, and return what it says."""
     address = url("opc.tcp", host, port)
+    client = Client(address, timeout=10)
+    client.session_timeout = 30_000  # ms
     try:
-        async with Client(address, timeout=10) as client:
+        async with client:
             index = await client.get_namespace_index(NAMESPACE)
             control = client.get_node(ua.NodeId(_CONTROL, index))
             reply = str(await control.call_method(ua.NodeId(_INJECT, index), line))
