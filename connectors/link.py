@@ -38,3 +38,13 @@ def host_and_port(url: str, default_port: int) -> tuple[str, int]:
     if not host or not host.isprintable():
         raise ValueError(f"it names no host: write {parts.scheme}://HOST:{default_port}")
     return host, default_port if port is None else port
+
+
+def describe_os_error(where: str, error: OSError, timeout: float) -> str:
+    if isinstance(error, TimeoutError):
+        return f"{where} gave no answer in {timeout:g} s: check the network, or raise `timeout`"
+    if isinstance(error, ConnectionRefusedError):
+        return f"{where} refuses connections: check the URL, and that the server is running"
+    if isinstance(error, ConnectionError):
+        return f"{where} closed the connection"
+    return f"cannot reach {where}: {error.strerror or error}"

@@ -12,7 +12,7 @@ class Sink(Protocol):
         """Wait until this source's next poll is due."""
 
     def deliver(self, values: Floats, quality: Codes, times: Floats | None = None) -> None:
-        """Take one reading of every address, in order, with the source's own times if it has any."""
+        """Take one reading of every address, in order. `times` are the source's own, or NaN."""
 
     def lost(self, reason: str) -> None:
         """The link is down, until the next `deliver`. Repeats are harmless."""

@@ -1,0 +1,118 @@
+"""One device on a link: its requests, what it refuses, and whether it is answering."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from connectors.modbus.framing import Reply
+from connectors.modbus.plan import Block, Member, Request, plan
+from connectors.modbus.settings import ModbusSettings
+from connectors.modbus.wire import Wire
+from connectors.tasks import Backoff
+from pipeline.types import Codes, Floats, Quality
+
+REFUSAL_RETRY = 5.0
+
+_REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+_ABSENCES = {
+    5: "is busy",
+    6: "is busy",
+    10: "has no path through the gateway",
+    11: "does not answer the gateway",
+}
+
+
+class Poll(NamedTuple):
+    """One reading of every address of a source, filled in device by device."""
+
+    values: Floats
+    quality: Codes
+    reasons: dict[int, str]  # for the bad ones
+
+    @classmethod
+    def blank(cls, count: int) -> "Poll":
+        return cls(np.full(count, np.nan), np.full(count, Quality.OFFLINE, np.uint8), {})
+
+    def fill(self, block: Block, values: Floats) -> None:
+        usable = np.isfinite(values)
+        self.values[block.tags[usable]] = values[usable]
+        self.quality[block.tags] = Quality.GOOD
+        self.fail(block.tags[~usable].tolist(), "the device sent a sentinel, or no finite number")
+
+    def fail(self, tags: list[int], reason: str) -> None:
+        for tag in tags:
+            self.quality[tag], self.reasons[tag] = Quality.BAD, reason
+
+
+class Device:
+    def __init__(self, number: int, members: Sequence[Member], settings: ModbusSettings) -> None:
+        self.number = number
+        self.members = members
+        self.backoff = Backoff()
+        self.absence: str | None = None  # why its last poll failed
+        self.misses = 0  # ticks in a row without a whole poll
+        self.last_knock = 0.0
+        self._settings = settings
+        self._blocks = plan(number, members, settings)
+        self._refused: dict[Request, tuple[str, float]] = {}  # the reason, and when to try again
+        self._missed: Request | None = None  # set until the device shows a sign of life
+
+    @property
+    def silent(self) -> bool:
+        return self._missed is not None
+
+    async def read(self, wire: Wire, poll: Poll) -> None:
+        """Gives up at the first silence, so that a dead device costs one timeout."""
+        waiting, done = self._blocks[::-1], []
+        recovered = False
+        while waiting:
+            block = waiting.pop()
+            reason, retry = self._refused.get(block.request, ("", 0.0))
+            if time.monotonic() < retry:
+                poll.fail(block.tags.tolist(), reason)
+            elif (reply := await wire.ask(block.request)) is None or reply.exception in _ABSENCES:
+                self._blocks = [*done, block, *reversed(waiting)]
+                return self._miss(block.request, reply)
+            elif not reply.exception:
+                poll.fill(block, block.decode(reply.data))
+                recovered |= self._refused.pop(block.request, None) is not None
+            elif halves := block.split():
+                waiting += reversed(halves)
+                continue
+            else:
+                poll.fail(block.tags.tolist(), self._refuse(block.request, reply))
+            done.append(block)
+        # A controller in program mode refuses everything. Those splits must not outlive it.
+        self._blocks = plan(self.number, self.members, self._settings) if recovered else done
+        self.absence, self.misses = None, 0
+        self.backoff.succeeded()
+        return None
+
+    async def knock(self, wire: Wire) -> None:
+        """Ask for a sign of life, in a reply that cannot be taken for the one that is missing."""
+        if missed := self._missed:
+            step = 8 if missed.of_bits else 1
+            amount = missed.amount - step if missed.amount > step else missed.amount + step
+            self.last_knock = time.monotonic()
+            self.backoff.failed()
+            await wire.ask(missed._replace(amount=amount))
+
+    def overhear(self, reply: Reply) -> None:
+        if reply.exception not in _ABSENCES:
+            self._missed = None
+
+    def _miss(self, request: Request, reply: Reply | None) -> None:
+        self._missed = request
+        silence = f"gave no answer in {self._settings.timeout:g} s"
+        self.absence = f"device {self.number} {_ABSENCES[reply.exception] if reply else silence}"
+
+    def _refuse(self, request: Request, reply: Reply) -> str:
+        name = _REFUSALS.get(reply.exception, "unknown")
+        reason = (
+            f"device {self.number} refuses this address (exception {reply.exception}, {name}): "
+            "check the table, and that the address counts from 0"
+        )
+        self._refused[request] = reason, time.monotonic() + REFUSAL_RETRY
+        return reason

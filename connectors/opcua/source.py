@@ -1,0 +1,102 @@
+"""An OPC UA server as a source: one session at a time, polled or subscribed to."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from connectors.opcua.reader import Reader
+from connectors.opcua.session import LoginRefused, Session, connect
+from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
+from connectors.opcua.subscription import Subscription
+from connectors.opcua.tags import TagMap
+from connectors.opcua.values import Samples
+from connectors.source import Probe, Sink
+from connectors.tasks import Backoff, together
+from pipeline.errors import UserError
+from pipeline.types import Quality
+
+LOGIN_RETRY = 30.0
+EXPIRY_CHECK = 3600.0
+
+
+class OpcUaSource:
+    def __init__(
+        self,
+        settings: OpcUaSettings,
+        addresses: Sequence[OpcUaAddress],
+        state_dir: Path,
+        period: float,
+    ) -> None:
+        self._settings, self._state_dir, self._period = settings, state_dir, period
+        self._tags = TagMap(addresses)
+        self._backoff = Backoff()
+        self._reported = np.zeros(len(addresses), np.int64)  # 0, or 1 + a bad tag's status
+
+    async def run(self, sink: Sink) -> None:
+        while True:
+            try:
+                async with connect(self._settings, self._state_dir) as session:
+                    try:
+                        await together(
+                            self._follow(session, sink),
+                            session.keep_open(),
+                            _watch_expiry(session, sink),
+                        )
+                    except OSError as error:  # now, since closing a dead session takes a while
+                        sink.lost(str(session.explain(error)))
+                        raise
+            except UserError as error:
+                sink.lost(str(error))
+                self._backoff.failed()
+                refused = isinstance(error, LoginRefused)
+                await asyncio.sleep(LOGIN_RETRY if refused else self._backoff.remaining)
+
+    async def probe(self) -> list[Probe]:
+        async with connect(self._settings, self._state_dir) as session:
+            samples = await Reader(session, self._tags.nodes, max_age=0).read()
+        readings = self._tags.readings(samples)
+        return [
+            Probe(
+                str(address), value, Quality(code), self._tags.reason(tag, samples) if code else ""
+            )
+            for tag, (address, value, code) in enumerate(
+                zip(
+                    self._tags.addresses,
+                    readings.values.tolist(),
+                    readings.quality.tolist(),
+                    strict=True,
+                )
+            )
+        ]
+
+    async def _follow(self, session: Session, sink: Sink) -> None:
+        # Letting the server answer from a fresh cache spares the controllers behind it.
+        reader = Reader(session, self._tags.nodes, max_age=self._period / 2)
+        if self._settings.mode == "poll":
+            await self._each_tick(reader.read, sink)
+        else:
+            subscription = Subscription(session, reader, await reader.read(), self._period)
+            await together(subscription.follow(), self._each_tick(subscription.latest, sink))
+
+    async def _each_tick(self, fetch: Callable[[], Awaitable[Samples | None]], sink: Sink) -> None:
+        while True:
+            await sink.tick()
+            if (samples := await fetch()) is not None:
+                self._deliver(samples, sink)
+                self._backoff.succeeded()
+
+    def _deliver(self, samples: Samples, sink: Sink) -> None:
+        values, quality, times, status = self._tags.readings(samples)
+        state = np.where(quality == Quality.BAD, status.astype(np.int64) + 1, 0)
+        for tag in np.flatnonzero(state != self._reported).tolist():
+            sink.problem(tag, self._tags.reason(tag, samples) if state[tag] else None)
+        self._reported = state
+        sink.deliver(values, quality, times)
+
+
+async def _watch_expiry(session: Session, sink: Sink) -> None:
+    while True:
+        sink.problem("certificate", session.terms.expiry_warning())
+        await asyncio.sleep(EXPIRY_CHECK)

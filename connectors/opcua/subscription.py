@@ -1,0 +1,144 @@
+"""The latest sample of every node, kept up to date by the server.
+
+There is no queue to overflow: a notification overwrites its node's slot. Nodes that the server
+will not monitor are polled, and quiet ones are read now and then to prove that they are only quiet.
+"""
+
+import asyncio
+import struct
+from collections.abc import Awaitable, Callable
+
+import numpy as np
+from asyncua import ua
+from asyncua.common.utils import Buffer
+from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
+
+from connectors.opcua.reader import TOO_LARGE, Reader
+from connectors.opcua.session import SESSION_LIFETIME, Session
+from connectors.opcua.values import Samples, decode_changes
+from connectors.tasks import together
+from pipeline.types import Indices
+
+AUDIT_INTERVAL = 10.0
+MOST_PER_CALL = 500  # asyncua encodes these, which holds up the event loop
+
+_DATA_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
+_STATUS_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
+
+
+class Subscription:
+    def __init__(self, session: Session, reader: Reader, first: Samples, period: float) -> None:
+        self._session, self._reader, self._samples = session, reader, first
+        # Twice a period, so that every tick has news or a keep-alive behind it.
+        self._interval = min(period, SESSION_LIFETIME / 3) / 2
+        self._id = ua.UInt32(0)
+        self._limit = MOST_PER_CALL
+        count = len(first.status)
+        self._items = np.zeros(count, np.int64)  # the server's id for each monitored node
+        self._monitored = np.zeros(count, bool)
+        self._quiet = np.ones(count, bool)
+        self._heard = False
+
+    async def latest(self) -> Samples | None:
+        """None if the server has not spoken since the last call: old values must not look live."""
+        polled = np.flatnonzero(~self._monitored)
+        if len(polled):
+            fresh = await self._reader.read(polled)
+            polled = polled[~self._monitored[polled]]
+            self._samples.put(polled, fresh.take(polled))
+        heard, self._heard = self._heard, False
+        return self._samples if heard or not self._monitored.any() else None
+
+    async def follow(self) -> None:
+        request = ua.CreateSubscriptionRequest()
+        request.Parameters.RequestedPublishingInterval = ua.Double(1000 * self._interval)
+        request.Parameters.RequestedMaxKeepAliveCount = ua.UInt32(1)
+        request.Parameters.RequestedLifetimeCount = ua.UInt32(SESSION_LIFETIME / self._interval)
+        granted = (await self._session.call(request, ua.CreateSubscriptionResponse)).Parameters
+        self._id = granted.SubscriptionId
+        silence = granted.RevisedPublishingInterval / 1000 * (granted.RevisedMaxKeepAliveCount + 1)
+        advertised = await self._session.limit(
+            ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
+        )
+        self._limit = min(self._limit, advertised)
+        await together(self._listen(silence), self._tend())
+
+    async def _listen(self, longest_silence: float) -> None:
+        received: list[int] = []
+        while True:
+            request = ua.PublishRequest()
+            request.Parameters.SubscriptionAcknowledgements = [
+                ua.SubscriptionAcknowledgement(self._id, ua.UInt32(number)) for number in received
+            ]
+            received = self._take_message(await self._session.send(request, longest_silence))
+            self._heard = True
+
+    def _take_message(self, reply: Buffer) -> list[int]:
+        """Follow a PublishResponse, and return the sequence numbers to acknowledge."""
+        _subscription, available = struct.unpack("<Ii", reply.read(8))
+        reply.skip(4 * max(available, 0))
+        _more, sequence, _time, count = struct.unpack("<?Iqi", reply.read(17))
+        for _ in range(count):
+            kind = nodeid_from_binary(reply)
+            body = Buffer((reply.read(1) != b"\0" and Primitives.Bytes.unpack(reply)) or b"")
+            if kind == _STATUS_CHANGE:
+                struct_from_binary(ua.StatusChangeNotification, body).Status.check()
+            elif kind == _DATA_CHANGE:
+                positions, changes = decode_changes(body)
+                if (positions >= len(self._quiet)).any():
+                    raise ua.UaError("a notification for an item that was never asked for")
+                self._samples.put(positions, changes)
+                self._quiet[positions] = False
+        return [sequence] if count > 0 else []
+
+    async def _tend(self) -> None:
+        while True:
+            usable = self._samples.status >> 31 == 0
+            await self._in_batches(self._monitor, np.flatnonzero(usable & ~self._monitored))
+            self._quiet[:] = True
+            await asyncio.sleep(AUDIT_INTERVAL)
+            await self._audit()
+
+    async def _audit(self) -> None:
+        """A server may forget to monitor a node that was deleted and made again."""
+        fresh = await self._reader.read(np.flatnonzero(self._quiet & self._monitored))
+        wrong = np.flatnonzero(self._quiet & self._monitored & fresh.differs(self._samples))
+        self._samples.put(wrong, fresh.take(wrong))
+        self._monitored[wrong] = False
+        await self._in_batches(self._forget, wrong)
+
+    async def _in_batches(self, call: Callable[[Indices], Awaitable[None]], nodes: Indices) -> None:
+        while len(nodes):
+            batch = nodes[: self._limit]
+            try:
+                await call(batch)
+            except ua.UaStatusCodeError as error:
+                if error.code == ua.StatusCodes.BadTooManyMonitoredItems:
+                    return
+                if error.code not in TOO_LARGE or len(batch) == 1:
+                    raise
+                self._limit = len(batch) // 2
+            else:
+                nodes = nodes[len(batch) :]
+
+    async def _monitor(self, batch: Indices) -> None:
+        request = ua.CreateMonitoredItemsRequest()
+        request.Parameters.SubscriptionId = self._id
+        for position in batch.tolist():
+            item = ua.MonitoredItemCreateRequest(MonitoringMode=ua.MonitoringMode.Reporting)
+            item.ItemToMonitor.NodeId = self._reader.node_id(position) or ua.NodeId()
+            item.ItemToMonitor.AttributeId = ua.UInt32(ua.AttributeIds.Value)
+            item.RequestedParameters.ClientHandle = position
+            item.RequestedParameters.SamplingInterval = ua.Double(1000 * self._interval)
+            item.RequestedParameters.QueueSize = ua.UInt32(1)
+            request.Parameters.ItemsToCreate.append(item)
+        results = (await self._session.call(request, ua.CreateMonitoredItemsResponse)).Results
+        for position, result in zip(batch.tolist(), results, strict=False):
+            self._monitored[position] = result.StatusCode.is_good()
+            self._items[position] = result.MonitoredItemId
+
+    async def _forget(self, batch: Indices) -> None:
+        request = ua.DeleteMonitoredItemsRequest()
+        request.Parameters.SubscriptionId = self._id
+        request.Parameters.MonitoredItemIds = self._items[batch].tolist()
+        await self._session.send(request)
