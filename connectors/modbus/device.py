@@ -29,7 +29,7 @@ class Poll(NamedTuple):
 
     values: Floats
     quality: Codes
-    reasons: dict[int, str]  # for the bad ones
+    reasons: dict[int | str, str]  # for the bad ones
 
     @classmethod
     def blank(cls, count: int) -> "Poll":
@@ -65,7 +65,8 @@ class Device:
 
     async def read(self, wire: Wire, poll: Poll) -> None:
         """Gives up at the first silence, so that a dead device costs one timeout."""
-        waiting, done = self._blocks[::-1], []
+        waiting = self._blocks[::-1]
+        done: list[Block] = []
         recovered = False
         while waiting:
             block = waiting.pop()

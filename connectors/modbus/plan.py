@@ -70,7 +70,9 @@ class Block:
                 values[rows] = numbers if form.bit is None else (numbers >> form.bit) & 1
                 if form.sentinels:
                     values[rows[_is_sentinel(numbers, form.sentinels)]] = np.nan
-            return values * self._scale + self._offset
+            values *= self._scale
+            values += self._offset
+        return values
 
     def split(self) -> list["Block"]:
         """Two blocks, cut at the widest gap or else in the middle; none if all read the same."""
@@ -108,7 +110,7 @@ def _numbers(
     octets: NDArray[np.uint8], registers: NDArray[Any], form: ModbusAddress
 ) -> NDArray[Any]:
     picked = octets[2 * registers[:, None] + _highest_first(form.order, form.width)]
-    return picked.view(np.dtype(form.type).newbyteorder(">"))[:, 0]
+    return np.frombuffer(picked.tobytes(), np.dtype(form.type).newbyteorder(">"))
 
 
 def _highest_first(order: Order, width: int) -> NDArray[Any]:

@@ -103,7 +103,7 @@ class ModbusSource:
             if any(device.misses > 1 for device in self._devices.values()):
                 sink.lost(self._why_lost(self._devices))
             return
-        problems: dict[int | str, str] = {tag: why for tag, why in poll.reasons.items()}
+        problems: dict[int | str, str] = dict(poll.reasons)
         for device in self._devices.values():
             if device.absence and device.misses >= MISSES_TO_REPORT:
                 problems[f"device {device.number}"] = device.absence

@@ -55,7 +55,7 @@ class Wire:
             await asyncio.sleep(rest)
         if self._line is None:
             self._line = await self._open()
-        self._answer = answer = asyncio.get_running_loop().create_future()
+        self._answer = answer = asyncio.Future[Reply | OSError]()
         self._line.write(self._framing.encode(request))
         on_the_line = (8 + 5 + request.reply_size) * self._byte_time
         await asyncio.wait([answer], timeout=self._settings.timeout + on_the_line)

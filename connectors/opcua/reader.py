@@ -9,6 +9,11 @@ from types import SimpleNamespace
 import numpy as np
 from asyncua import ua
 from asyncua.ua import ua_binary
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import BadTooManyOperations
+from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from connectors.opcua.nodes import NodeName
 from connectors.opcua.session import Session
@@ -19,19 +24,19 @@ from pipeline.types import Indices
 IN_FLIGHT = 4
 NAMESPACE_RETRY = 2.0
 
-NO_NAMESPACE = ua.StatusCodes.BadNotFound
+NO_NAMESPACE = StatusCodes.BadNotFound
 TOO_LARGE = frozenset(
     {
-        ua.StatusCodes.BadTooManyOperations,
-        ua.StatusCodes.BadRequestTooLarge,
-        ua.StatusCodes.BadResponseTooLarge,
-        ua.StatusCodes.BadEncodingLimitsExceeded,
-        ua.StatusCodes.BadTcpMessageTooLarge,
+        StatusCodes.BadTooManyOperations,
+        StatusCodes.BadRequestTooLarge,
+        StatusCodes.BadResponseTooLarge,
+        StatusCodes.BadEncodingLimitsExceeded,
+        StatusCodes.BadTcpMessageTooLarge,
     }
 )
 
 # A ReadValueId after its node id: the Value attribute, whole, in the default encoding.
-_WHOLE_VALUE = struct.pack("<IiHi", ua.AttributeIds.Value, -1, 0, -1)
+_WHOLE_VALUE = struct.pack("<IiHi", AttributeIds.Value, -1, 0, -1)
 
 
 class TagwardenEncoded(bytes):
@@ -43,7 +48,7 @@ setattr(ua_binary.Primitives, TagwardenEncoded.__name__, SimpleNamespace(pack=by
 
 @dataclass
 class _ReadRequest:
-    TypeId: ua.NodeId = ua.ReadRequest().TypeId  # noqa: RUF009
+    TypeId: ua.NodeId = ua.ReadRequest().TypeId
     RequestHeader: ua.RequestHeader = field(default_factory=ua.RequestHeader)
     Parameters: TagwardenEncoded = field(default_factory=TagwardenEncoded)
 
@@ -91,7 +96,7 @@ class Reader:
     async def _prepare(self) -> None:
         if not self._limit:
             self._limit = await self._session.limit(
-                ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
+                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
             )
         if self._resolved.all() or time.monotonic() < self._next_lookup:
             return
@@ -111,15 +116,15 @@ class Reader:
                 return samples.put(batch, await self._request(batch))
             except Undecodable:
                 if len(batch) == 1:
-                    return samples.put(batch, Samples.blank(1, ua.StatusCodes.BadDecodingError))
-            except ua.UaStatusCodeError as error:
+                    return samples.put(batch, Samples.blank(1, StatusCodes.BadDecodingError))
+            except UaStatusCodeError as error:
                 # A server that calls one node too many is overloaded, which no split will cure.
-                overloaded = len(batch) == 1 and error.code == ua.StatusCodes.BadTooManyOperations
+                overloaded = len(batch) == 1 and error.code == StatusCodes.BadTooManyOperations
                 if error.code not in TOO_LARGE or overloaded:
                     raise
                 if len(batch) == 1:
                     return samples.put(batch, Samples.blank(1, error.code))
-                if error.code == ua.StatusCodes.BadTooManyOperations:
+                if error.code == StatusCodes.BadTooManyOperations:
                     self._limit = min(self._limit, (len(batch) + 1) // 2)
         for half in np.array_split(batch, 2):
             await self._read_batch(half, samples)
@@ -130,7 +135,7 @@ class Reader:
         parameters = TagwardenEncoded(self._options + struct.pack("<i", len(batch)) + nodes)
         samples = decode_results(await self._session.send(_ReadRequest(Parameters=parameters)))
         # Some servers show their limit by cutting the reply short, or by failing the excess.
-        excess = len(batch) > 1 and (samples.status == ua.StatusCodes.BadTooManyOperations).any()
+        excess = len(batch) > 1 and StatusCodes.BadTooManyOperations in samples.status
         if excess or len(samples.status) != len(batch):
-            raise ua.UaStatusCodeError(ua.StatusCodes.BadTooManyOperations)
+            raise BadTooManyOperations
         return samples

@@ -1,7 +1,7 @@
 """Who we are to a server, and on which terms we talk to it."""
 
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 from asyncua import ua
 from asyncua.crypto import security_policies
@@ -24,7 +24,9 @@ _POLICIES = {  # strongest first
 
 
 class Terms(NamedTuple):
-    policy: security_policies.SecurityPolicy
+    """All None for an anonymous session with no security."""
+
+    policy: Any = None
     server: x509.Certificate | None = None
     own: Identity | None = None
     user: Identity | None = None
@@ -56,7 +58,7 @@ def agree_terms(
             settings.user_certificate, settings.user_key, settings.key_password
         )
     if settings.security == "none":
-        return Terms(security_policies.SecurityPolicyNone(), user=user)
+        return Terms(user=user)
     own = agent_identity(settings, state_dir)
     server = certificates.leading_certificate(endpoint.ServerCertificate or b"")
     if settings.fingerprint:

@@ -14,11 +14,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.client.ua_client import UASocketProtocol
 from asyncua.common.utils import Buffer
-from asyncua.crypto.security_policies import SecurityPolicyNone
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
+from asyncua.ua.uaerrors import BadTooManyOperations
+from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 from cryptography.exceptions import InvalidSignature
 
 from connectors.link import describe_os_error, host_and_port
@@ -36,7 +40,7 @@ SESSION_LIFETIME = 30.0  # how long a killed agent holds one of the server's slo
 CHANNEL_LIFETIME = 3600.0
 PARTING = 1.0  # how long a stop waits for the server, at each of two steps
 
-MALFORMED = (ua.UaError, struct.error, ValueError, TypeError, OverflowError, RecursionError)
+MALFORMED = (UaError, struct.error, ValueError, TypeError, OverflowError, RecursionError)
 _FAILURES = (OSError, InvalidSignature, *MALFORMED)
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _CERTIFICATE_REFUSALS = ("BadCertificate", "BadSecurityChecksFailed")
@@ -68,7 +72,7 @@ async def connect(settings: OpcUaSettings, state_dir: Path) -> AsyncIterator["Se
 class Session:
     def __init__(self, settings: OpcUaSettings) -> None:
         self.settings = settings
-        self.terms = Terms(SecurityPolicyNone())
+        self.terms = Terms()
         self._address = host_and_port(settings.url, DEFAULT_PORT)
         self._active = False
         url = urlsplit(settings.url)
@@ -85,7 +89,7 @@ class Session:
         await self._open_channel()
         endpoints = await client.get_endpoints()
         self.terms = await asyncio.to_thread(agree_terms, self.settings, state_dir, endpoints)
-        password = self.settings.password and self.settings.password.reveal()
+        password = self.settings.password.reveal() if self.settings.password else None
         if self.terms.own:
             await client.close_secure_channel()
             self._hang_up()
@@ -122,7 +126,7 @@ class Session:
 
     async def server_value(self, identifier: int) -> Any:
         """One of the standard nodes, or None if this server lacks it."""
-        (value,) = await self.attributes([ua.NodeId(ua.Int32(identifier))], ua.AttributeIds.Value)
+        (value,) = await self.attributes([ua.NodeId(ua.Int32(identifier))], AttributeIds.Value)
         return value
 
     async def attributes(self, nodes: Sequence[ua.NodeId], attribute: int) -> list[Any]:
@@ -130,7 +134,7 @@ class Session:
         request.Parameters.NodesToRead = [ua.ReadValueId(n, ua.UInt32(attribute)) for n in nodes]
         results = (await self.call(request, ua.ReadResponse)).Results or []
         if len(results) != len(nodes):
-            raise ua.UaStatusCodeError(ua.StatusCodes.BadTooManyOperations)
+            raise BadTooManyOperations
         return [
             each.Value.Value
             if each.Value and not (each.StatusCode or ua.StatusCode()).is_bad()
@@ -145,7 +149,7 @@ class Session:
         return min(advertised, ours) if isinstance(advertised, int) and advertised > 0 else ours
 
     async def namespaces(self) -> list[str]:
-        return list(await self.server_value(ua.ObjectIds.Server_NamespaceArray) or ())
+        return list(await self.server_value(ObjectIds.Server_NamespaceArray) or ())
 
     async def keep_open(self) -> None:
         """Run for as long as the session is in use."""
@@ -153,7 +157,7 @@ class Session:
 
     def explain(self, error: Exception) -> UserError:
         where = "{}:{}".format(*self._address)
-        status = ua.StatusCode(error.code) if isinstance(error, ua.UaStatusCodeError) else None
+        status = ua.StatusCode(error.code) if isinstance(error, UaStatusCodeError) else None
         name = status.name if status else ""
         if name.startswith(_LOGIN_REFUSALS) and not self._active:
             given = self.settings.username or self.settings.user_certificate
@@ -220,4 +224,4 @@ class Session:
         lifetime = min(self._client.session_timeout / 1000, SESSION_LIFETIME)
         while True:
             await asyncio.sleep(max(lifetime / 3, 0.1))
-            await self.server_value(ua.ObjectIds.Server_ServerStatus_State)
+            await self.server_value(ObjectIds.Server_ServerStatus_State)

@@ -11,7 +11,11 @@ from collections.abc import Awaitable, Callable
 import numpy as np
 from asyncua import ua
 from asyncua.common.utils import Buffer
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
+from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from connectors.opcua.reader import TOO_LARGE, Reader
 from connectors.opcua.session import SESSION_LIFETIME, Session
@@ -19,11 +23,12 @@ from connectors.opcua.values import Samples, decode_changes
 from connectors.tasks import together
 from pipeline.types import Indices
 
-AUDIT_INTERVAL = 10.0
+AUDIT_INTERVAL = 5.0
 MOST_PER_CALL = 500  # asyncua encodes these, which holds up the event loop
 
-_DATA_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
-_STATUS_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
+_DATA_CHANGE = ua.NodeId(ua.Int32(ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
+_STATUS_CHANGE = ua.NodeId(ua.Int32(ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
+_NO_SUBSCRIPTIONS = (StatusCodes.BadTooManySubscriptions, StatusCodes.BadServiceUnsupported)
 
 
 class Subscription:
@@ -34,7 +39,7 @@ class Subscription:
         self._id = ua.UInt32(0)
         self._limit = MOST_PER_CALL
         count = len(first.status)
-        self._items = np.zeros(count, np.int64)  # the server's id for each monitored node
+        self._items = np.full(count, -1)  # the server's id for each node's monitored item
         self._monitored = np.zeros(count, bool)
         self._quiet = np.ones(count, bool)
         self._heard = False
@@ -54,11 +59,16 @@ class Subscription:
         request.Parameters.RequestedPublishingInterval = ua.Double(1000 * self._interval)
         request.Parameters.RequestedMaxKeepAliveCount = ua.UInt32(1)
         request.Parameters.RequestedLifetimeCount = ua.UInt32(SESSION_LIFETIME / self._interval)
-        granted = (await self._session.call(request, ua.CreateSubscriptionResponse)).Parameters
+        try:
+            granted = (await self._session.call(request, ua.CreateSubscriptionResponse)).Parameters
+        except UaStatusCodeError as error:
+            if error.code not in _NO_SUBSCRIPTIONS:
+                raise
+            return  # and every node stays polled
         self._id = granted.SubscriptionId
         silence = granted.RevisedPublishingInterval / 1000 * (granted.RevisedMaxKeepAliveCount + 1)
         advertised = await self._session.limit(
-            ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
+            ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
         )
         self._limit = min(self._limit, advertised)
         await together(self._listen(silence), self._tend())
@@ -86,13 +96,17 @@ class Subscription:
             elif kind == _DATA_CHANGE:
                 positions, changes = decode_changes(body)
                 if (positions >= len(self._quiet)).any():
-                    raise ua.UaError("a notification for an item that was never asked for")
+                    raise UaError("a notification for an item that was never asked for")
                 self._samples.put(positions, changes)
                 self._quiet[positions] = False
+                self._monitored[positions[changes.status == StatusCodes.BadNodeIdUnknown]] = False
         return [sequence] if count > 0 else []
 
     async def _tend(self) -> None:
         while True:
+            await self._in_batches(
+                self._forget, np.flatnonzero(~self._monitored & (self._items >= 0))
+            )
             usable = self._samples.status >> 31 == 0
             await self._in_batches(self._monitor, np.flatnonzero(usable & ~self._monitored))
             self._quiet[:] = True
@@ -105,15 +119,14 @@ class Subscription:
         wrong = np.flatnonzero(self._quiet & self._monitored & fresh.differs(self._samples))
         self._samples.put(wrong, fresh.take(wrong))
         self._monitored[wrong] = False
-        await self._in_batches(self._forget, wrong)
 
     async def _in_batches(self, call: Callable[[Indices], Awaitable[None]], nodes: Indices) -> None:
         while len(nodes):
             batch = nodes[: self._limit]
             try:
                 await call(batch)
-            except ua.UaStatusCodeError as error:
-                if error.code == ua.StatusCodes.BadTooManyMonitoredItems:
+            except UaStatusCodeError as error:
+                if error.code == StatusCodes.BadTooManyMonitoredItems:
                     return
                 if error.code not in TOO_LARGE or len(batch) == 1:
                     raise
@@ -127,7 +140,7 @@ class Subscription:
         for position in batch.tolist():
             item = ua.MonitoredItemCreateRequest(MonitoringMode=ua.MonitoringMode.Reporting)
             item.ItemToMonitor.NodeId = self._reader.node_id(position) or ua.NodeId()
-            item.ItemToMonitor.AttributeId = ua.UInt32(ua.AttributeIds.Value)
+            item.ItemToMonitor.AttributeId = ua.UInt32(AttributeIds.Value)
             item.RequestedParameters.ClientHandle = position
             item.RequestedParameters.SamplingInterval = ua.Double(1000 * self._interval)
             item.RequestedParameters.QueueSize = ua.UInt32(1)
@@ -135,10 +148,11 @@ class Subscription:
         results = (await self._session.call(request, ua.CreateMonitoredItemsResponse)).Results
         for position, result in zip(batch.tolist(), results, strict=False):
             self._monitored[position] = result.StatusCode.is_good()
-            self._items[position] = result.MonitoredItemId
+            self._items[position] = result.MonitoredItemId if self._monitored[position] else -1
 
     async def _forget(self, batch: Indices) -> None:
         request = ua.DeleteMonitoredItemsRequest()
         request.Parameters.SubscriptionId = self._id
         request.Parameters.MonitoredItemIds = self._items[batch].tolist()
         await self._session.send(request)
+        self._items[batch] = -1

@@ -69,8 +69,8 @@ class TagMap:
         if variant is None or variant.Value is None:
             return "the node holds no finite number"
         if not isinstance(variant.Value, list):
-            text = variant.VariantType == ua.VariantType.ExtensionObject
-            return f"the node holds a {'structure' if text else variant.VariantType.name}, not a number"
+            kind = variant.VariantType.name.replace("ExtensionObject", "structure")
+            return f"the node holds a {kind}, not a number"
         if index is None:
             return (
                 f"the node holds an array of {len(variant.Value)}: choose an element with `index`"

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from asyncua import ua
 from asyncua.common.utils import Buffer
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import variant_from_binary
+from asyncua.ua.uaerrors._base import UaError
 from numpy.typing import NDArray
 
 from connectors.opcua.session import MALFORMED
@@ -42,7 +44,7 @@ def _length(mask: int, kind: int) -> int:
 _LENGTHS = [bytes(_length(mask, kind) for kind in range(256)) for mask in range(64)]
 
 
-class Undecodable(ua.UaError):
+class Undecodable(UaError):
     """A reply that cannot be followed to its end."""
 
 
@@ -106,7 +108,7 @@ def _decode(reply: Buffer, handle_size: int) -> tuple[Indices, Samples]:
     starts = np.array(offsets, np.int64)
     masks = _pick(data, "u1", starts)
     kinds = np.where(masks & _HAS_VALUE, _pick(data, "u1", starts + 1), 0)
-    samples = Samples.blank(len(starts), ua.StatusCodes.Good)
+    samples = Samples.blank(len(starts), StatusCodes.Good)
     samples.others = others
 
     after_value = starts + 1
