@@ -20,7 +20,8 @@ from connectors.history.tables import open_table
 from pipeline.errors import UserError
 from pipeline.types import Block, Quality, Records
 
-BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 100_000
+_FEWEST_ROWS = 32  # or a very wide file would pay each block's overhead on every row
 _MOST_UNDATED = 0.05
 _MOST_CELLS_PER_READING = 200
 _FEW_CELLS = 20_000_000
@@ -68,10 +69,20 @@ class History:
         self._choose_tags(intake)
         self._survey(options, wide=layout.tag is None)
 
-    def blocks(self, cells: int = BLOCK_CELLS) -> Iterator[Block]:
-        """Give every row once, in time order, in blocks of about so many cells."""
+    def blocks(self) -> Iterator[Block]:
+        """Give every row once, in time order. Bad readings keep any number that they had."""
+        waiting: list[Block] = []
+        for block in self._filled():
+            waiting.append(block)
+            if sum(len(each.time) for each in waiting) >= _FEWEST_ROWS:
+                yield _joined(waiting)
+                waiting = []
+        if waiting:
+            yield _joined(waiting)
+
+    def _filled(self) -> Iterator[Block]:
         holder = Holder(self._holding)
-        height = max(1, cells // len(self.tags))
+        height = max(1, _BLOCK_CELLS // len(self.tags))
         for readings, _ in self._windows():
             for start in range(0, len(readings.times), height):
                 times = readings.times[start : start + height]
@@ -102,8 +113,12 @@ class History:
 
     def _survey(self, options: ReadOptions, wide: bool) -> None:
         pace, bad, self.start = Pace(len(self.tags)), 0, np.inf
+        self.time_digits = 0  # decimals of a second that the times need
         for readings, repeated in self._windows():
             pace.add(readings)
+            microseconds = np.round(readings.times % 1 * 1e6)
+            digits = 6 if (microseconds % 1000).any() else 3 if microseconds.any() else 0
+            self.time_digits = max(self.time_digits, digits)
             bad += int(((readings.quality == Quality.BAD) & np.isfinite(readings.value)).sum())
             self.start, self.end = min(self.start, readings.times[0]), readings.times[-1]
             if self._period:
@@ -156,6 +171,10 @@ class History:
         quality[np.isnan(value)] = Quality.BAD
         times = window["time"][opens_row]
         return Readings(times, row[kept], tag[kept], value, quality), count - len(kept)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    return Block(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
 def _decimal_mark(table: Table, layout: Layout) -> DecimalMark:

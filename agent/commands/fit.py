@@ -1,0 +1,46 @@
+"""`tagwarden fit`: learn from history."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.replay.options import ConfigOption, DaskOption, WorkersOption, with_read_options
+from connectors.history.options import ReadOptions
+
+
+@with_read_options
+def fit(
+    history: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")],
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    config: ConfigOption = None,
+    workers: WorkersOption = None,
+    dask: DaskOption = None,
+    reading: ReadOptions,
+) -> None:
+    """Learn a plant from its history, and say what can be checked."""
+    from agent.config import load_config
+    from agent.replay.learning import learn
+    from agent.replay.model import Learned, save_model
+    from agent.replay.outputs import check_outputs, writing
+    from agent.replay.reading import read_parts
+    from agent.replay.survey import survey_lines
+    from agent.replay.workers import hire
+    from agent.terminal import progress_bar, say
+
+    check_outputs({"-o": output}, {"the history": history, "the config": config})
+    settings = load_config(config, live=False) if config else None
+    model, lines = {}, list[str]()
+    with (
+        writing(),
+        read_parts(history, reading, settings) as (file, parts),
+        hire(workers, dask, len(parts), file.rows * len(file.tags)) as crew,
+        progress_bar("Learning") as progress,
+    ):
+        for part, (arrays, survey) in zip(parts, learn(file, parts, crew), strict=True):
+            model[part.name] = Learned(part.asset.spec, arrays)
+            lines += survey_lines(part.name, part.asset.spec, survey, file.rows)
+            progress(len(model) / len(parts))
+        save_model(output, model)
+    say([*lines, "", f"Wrote {output}"])

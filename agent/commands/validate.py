@@ -1,0 +1,51 @@
+"""`tagwarden validate`: run a file through the pipeline."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.replay.options import ConfigOption, DaskOption, WorkersOption, with_read_options
+from connectors.history.options import ReadOptions
+
+
+@with_read_options
+def validate(
+    data: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")],
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV of results to write.")],
+    config: ConfigOption = None,
+    model: Annotated[
+        Path | None, typer.Option(help="A model from `fit`. Without, it learns as it goes.")
+    ] = None,
+    alarms: Annotated[Path | None, typer.Option(help="Write alarm events, as JSON lines.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a report, as one HTML file.")] = None,
+    kpis: Annotated[Path | None, typer.Option(help="Write the config's KPIs, as CSV.")] = None,
+    workers: WorkersOption = None,
+    dask: DaskOption = None,
+    reading: ReadOptions,
+) -> None:
+    """Give a verdict on every reading in a file."""
+    from agent.config import Config, load_config
+    from agent.replay.lane import Orders
+    from agent.replay.model import load_model
+    from agent.replay.outputs import check_outputs, writing
+    from agent.replay.reading import read_parts
+    from agent.replay.validation import Destinations, replay
+    from agent.replay.workers import hire
+    from agent.terminal import progress_bar, say
+
+    outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
+    check_outputs(outputs, {"the data": data, "the config": config, "the model": model})
+    settings = load_config(config, live=False) if config else None
+    learned = load_model(model) if model else None
+    with (
+        writing(),
+        read_parts(data, reading, settings, learned) as (history, parts),
+        hire(workers, dask, len(parts), history.rows * len(history.tags)) as crew,
+        progress_bar("Validating") as progress,
+    ):
+        orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
+        destinations = Destinations(output, alarms, kpis, report, title=data.name)
+        summary = replay(history, parts, crew, orders, destinations, progress)
+    say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

@@ -1,0 +1,93 @@
+"""One worker's share of `validate`: some assets, from readings to finished lines."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.alarms.book import AlarmBook
+from agent.alarms.settings import AlarmSettings
+from agent.kpis.calculator import Kpis
+from agent.payloads import AlarmEvent
+from agent.replay import rows
+from agent.replay.plan import ABSENT, Part
+from agent.replay.workers import Desk
+from connectors.history.cells import Texts
+from pipeline.engine import Pipeline
+from pipeline.types import Block, Indices, Notice, Results, Status
+
+
+class Orders(NamedTuple):
+    alarms: AlarmSettings
+    time_digits: int
+    keep_results: bool
+
+
+class Outcome(NamedTuple):
+    """What a block gave."""
+
+    result_lines: Texts
+    kpi_lines: Texts
+    statuses: Indices  # tags by statuses
+    events: list[AlarmEvent]
+    notices: list[tuple[str, Notice]]
+    results: list[Results]  # for each asset, if the orders ask for them
+
+
+class Lane:
+    def __init__(self, parts: list[Part], orders: Orders) -> None:
+        self._orders = orders
+        self._names = [part.name for part in parts]
+        self._pipelines = [Pipeline(part.asset.spec, part.name, part.learned) for part in parts]
+        self._kpis = [Kpis(part.asset.kpis, list(part.asset.spec.tags)) for part in parts]
+        self._book = AlarmBook(orders.alarms)
+        self._edges = np.cumsum([0, *(len(part.columns) for part in parts)])
+        self._shown = np.flatnonzero(np.concatenate([part.columns for part in parts]) != ABSENT)
+        self._labels = [rows.cell(label) for part in parts for label in part.present]
+        self._kpi_labels = [
+            f"{rows.cell(part.name)},{rows.cell(kpi)}" for part in parts for kpi in part.asset.kpis
+        ]
+
+    def process(self, block: Block) -> Outcome:
+        """The block holds the assets' columns side by side."""
+        verdicts, kpi_values, events, notices = [], [], [], []
+        for place, name in enumerate(self._names):
+            own = np.s_[:, self._edges[place] : self._edges[place + 1]]
+            results = self._pipelines[place].process(
+                Block(block.time, block.values[own].copy(), block.quality[own].copy())
+            )
+            values, findings = self._kpis[place].process(results)
+            verdicts.append(results)
+            kpi_values.append(values)
+            events += self._book.take(name, results, findings)
+            notices += [(name, notice) for notice in results.notices]
+
+        def column(field: str) -> NDArray[Any]:
+            return np.hstack([getattr(each, field) for each in verdicts]).take(self._shown, axis=1)
+
+        times = rows.iso_times(block.time, self._orders.time_digits)
+        numbers = [column(field) for field in ("raw", "value", "reconciled", "uncertainty")]
+        status = column("status")
+        return Outcome(
+            rows.result_lines(times, self._labels, numbers, status, column("fault")),
+            rows.kpi_lines(times, self._kpi_labels, np.hstack(kpi_values)),
+            np.column_stack([(status == each).sum(axis=0) for each in range(len(Status))]),
+            events,
+            notices,
+            verdicts if self._orders.keep_results else [],
+        )
+
+    def vouchers(self) -> list[dict[str, list[str]]]:
+        return [{tag: each.vouchers(tag) for tag in each.tags} for each in self._pipelines]
+
+
+def open_lane(desk: Desk, parts: list[Part], orders: Orders) -> None:
+    desk.kept = Lane(parts, orders)
+
+
+def process_block(desk: Desk, block: Block) -> Outcome:
+    return Lane.process(desk.kept, block)
+
+
+def list_vouchers(desk: Desk) -> list[dict[str, list[str]]]:
+    return Lane.vouchers(desk.kept)

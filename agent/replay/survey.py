@@ -1,0 +1,49 @@
+"""What `fit` says when it is done."""
+
+import json
+from collections.abc import Iterator
+
+from agent.config.problems import dotted
+from agent.terminal import counted, table
+from connectors.history.account import some
+from pipeline.spec import AssetSpec
+from pipeline.types import Capability, Survey
+
+_HEADINGS = ["tag", "noise", "smallest bias", "substitute ±", "vouched for by"]
+
+
+def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) -> Iterator[str]:
+    of_all = f" of {rows_in_file:,}" if survey.rows < rows_in_file else ""
+    covered = sum(each.smallest_bias is not None for each in survey.capabilities)
+    yield ""
+    yield (
+        f"Asset {name}: learned from {survey.rows:,}{of_all} rows, with "
+        f"{counted(survey.modes, 'operating mode')}. A lasting bias can be found on {covered:,} "
+        f"of {counted(len(survey.capabilities), 'tag')}."
+    )
+    body = [_row(each, spec.tags[each.tag].unit) for each in survey.capabilities]
+    yield from table([_HEADINGS, *body], "<>>><")
+    if survey.imbalances:
+        yield "Declared balances:"
+        yield from (f"  {sentence}" for sentence in survey.imbalances)
+    if survey.suggested_balances:
+        yield f"Balances seen in the data. Add those that are real under [{dotted(('assets', name))}]:"
+        yield "  balances = ["
+        yield from (f"    {json.dumps(b, ensure_ascii=False)}," for b in survey.suggested_balances)
+        yield "  ]"
+
+
+def _row(capability: Capability, unit: str) -> list[str]:
+    sizes = capability.noise, capability.smallest_bias, capability.substitute_error
+    return [
+        f"{capability.tag} [{unit}]" if unit else capability.tag,
+        *("-" if size is None else f"{float(f'{size:.3g}'):g}" for size in sizes),
+        "; ".join(filter(None, [_support(capability), capability.remark])),
+    ]
+
+
+def _support(capability: Capability) -> str:
+    others = [witness for witness in capability.witnesses if witness != "past"]
+    if not others:
+        return "only its own past" if capability.witnesses else "nothing can check it"
+    return ": ".join(filter(None, [", ".join(others), some(list(capability.vouched_by), 4)]))

@@ -1,0 +1,117 @@
+"""`validate`: deal a file's blocks out to the lanes, and write what comes back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from agent.payloads import encode
+from agent.replay import rows
+from agent.replay.lane import Orders, Outcome, list_vouchers, open_lane, process_block
+from agent.replay.plan import Part, select
+from agent.replay.summary import Summary
+from agent.replay.workers import Worker
+from agent.storage import atomic_write
+from connectors.history.reader import History
+
+
+class Destinations(NamedTuple):
+    results: Path
+    alarms: Path | None
+    kpis: Path | None
+    report: Path | None
+    title: str
+
+
+def replay(
+    history: History,
+    parts: list[Part],
+    workers: list[Worker],
+    orders: Orders,
+    to: Destinations,
+    progress: Callable[[float], None],
+) -> Summary:
+    summary = Summary([label for part in parts for label in part.present])
+    lanes = list(zip(workers, _share(parts, len(workers)), strict=True))
+    for started in [worker.submit(open_lane, share, orders) for worker, share in lanes]:
+        started()
+    with ExitStack() as stack:
+        results = _create(stack, to.results, rows.RESULTS_HEADER)
+        kpis = to.kpis and _create(stack, to.kpis, rows.KPIS_HEADER)
+        alarms = to.alarms and _create(stack, to.alarms, b"")
+        report = _Report(to.report, to.title, parts) if to.report else None
+        for outcomes in _outcomes(history, lanes):
+            events = sorted((e for each in outcomes for e in each.events), key=lambda e: e.time)
+            results.write(rows.side_by_side([each.result_lines for each in outcomes]))
+            if kpis:
+                kpis.write(rows.side_by_side([each.kpi_lines for each in outcomes]))
+            if alarms:
+                alarms.writelines(encode(event) + b"\n" for event in events)
+            if report:
+                report.add(outcomes)
+            notices = [notice for each in outcomes for notice in each.notices]
+            summary.add(np.vstack([each.statuses for each in outcomes]), events, notices)
+            progress(summary.rows / history.rows)
+        if report:
+            report.write(workers)
+    return summary
+
+
+def _create(stack: ExitStack, path: Path, header: bytes) -> BinaryIO:
+    file = stack.enter_context(atomic_write(path))
+    file.write(header)
+    return file
+
+
+def _share(parts: list[Part], lanes: int) -> list[list[Part]]:
+    """Cut the assets, in order, into runs of about as many tags each, and none empty."""
+    ends = np.cumsum([len(part.columns) for part in parts])
+    cuts = [0]
+    for lane in range(1, lanes):
+        ideal = int(np.abs(ends - ends[-1] * lane / lanes).argmin()) + 1
+        cuts.append(min(max(ideal, cuts[-1] + 1), len(parts) - lanes + lane))
+    return [parts[start:end] for start, end in pairwise([*cuts, len(parts)])]
+
+
+def _outcomes(history: History, lanes: list[tuple[Worker, list[Part]]]) -> Iterator[list[Outcome]]:
+    """Keep one block in the works while the one before it is written and the next is read."""
+    columns = [np.concatenate([part.columns for part in share]) for _, share in lanes]
+    pending: list[Callable[[], Outcome]] = []
+    for block in history.blocks():
+        shares = [select(block, each) for each in columns]
+        finished = [wait() for wait in pending]
+        pending = [
+            worker.submit(process_block, share)
+            for (worker, _), share in zip(lanes, shares, strict=True)
+        ]
+        if finished:
+            yield finished
+    yield [wait() for wait in pending]
+
+
+class _Report:
+    """Feeds the report builder, which can learn who vouches for whom only at the end."""
+
+    def __init__(self, path: Path, title: str, parts: list[Part]) -> None:
+        from agent.report.builder import Report
+
+        self._report = Report(path, title)
+        self._vouchers: list[dict[str, list[str]]] = [{} for _ in parts]
+        self._records = [
+            self._report.asset(part.name, part.asset.spec, vouchers.__getitem__)
+            for part, vouchers in zip(parts, self._vouchers, strict=True)
+        ]
+
+    def add(self, outcomes: list[Outcome]) -> None:
+        every = (results for each in outcomes for results in each.results)
+        for record, results in zip(self._records, every, strict=True):
+            record.add(results)
+
+    def write(self, workers: list[Worker]) -> None:
+        found = (each for worker in workers for each in worker.submit(list_vouchers)())
+        for vouchers, each in zip(self._vouchers, found, strict=True):
+            vouchers.update(each)
+        self._report.write()
