@@ -16,6 +16,7 @@ from agent.alarms.health import HEALTH_BY_CODES, Health
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
+PREFIX = "tagwarden"
 AGENT = "_agent"  # stands in for the asset in alarms about sources and the agent itself
 LARGEST_COMMAND = 16_384
 
@@ -153,7 +154,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omi
 
     command: Verb
     asset: str
-    id: Annotated[str | None, Meta(description="The alarm.")] = None
+    id: Annotated[str | None, Meta(description='The alarm; "*" acknowledges all.')] = None
     tag: Annotated[str | None, Meta(description="The sensor, in place of an alarm.")] = None
     seconds: Annotated[float, Meta(gt=0, description="How long to shelve.")] | None = None
     by: Annotated[str, Meta(max_length=100)] | None = None
@@ -251,8 +252,8 @@ def _percent(match: re.Match[str]) -> str:
 class Topics:
     """The topics of one agent."""
 
-    def __init__(self, agent: str, prefix: str = "tagwarden") -> None:
-        self.root = f"{prefix}/{segment(agent)}"
+    def __init__(self, agent: str) -> None:
+        self.root = f"{PREFIX}/{segment(agent)}"
         self.status = f"{self.root}/status"
         self.commands = f"{self.root}/commands"
         self.replies = f"{self.root}/replies"

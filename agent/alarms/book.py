@@ -15,6 +15,7 @@ from pipeline.types import Finding, Notice, Results
 
 FORMAT = 1
 DEFAULT_SHELVE = 3600.0
+EVERY = "*"  # as an id, acknowledges all of an asset's alarms
 
 
 class _Snapshot(msgspec.Struct):
@@ -190,6 +191,8 @@ class AlarmBook:
 
     def _targets(self, panel: Panel, command: Command, trigger: Trigger) -> list[Alarm]:
         if command.id is not None and command.tag is None:
+            if command.id == EVERY and trigger is Trigger.ACKNOWLEDGE:
+                return [alarm for alarm in panel.alarms.values() if alarm.allows(trigger)]
             return [_named(panel, command.id, trigger)]
         by_tag = trigger in (Trigger.OUT_OF_SERVICE, Trigger.IN_SERVICE)
         if command.id is not None or command.tag is None or not by_tag:

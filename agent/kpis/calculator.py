@@ -66,6 +66,8 @@ class Kpis:
             inputs = [step.name for step in steps if step.operation == "name"]
             used = [t for n in inputs for t in (self._kpis[n].tags if n in self._kpis else (n,))]
             self._kpis[name] = _Kpi(name, kpi, steps, tuple(dict.fromkeys(used)))
+        self.units = {name: kpi.unit for name, kpi in settings.items()}
+        self.inputs = {name: kpi.tags for name, kpi in self._kpis.items()}
 
     def process(self, results: Results) -> KpiResults:
         values = np.empty((len(results.time), len(self.names)))

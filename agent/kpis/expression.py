@@ -15,7 +15,7 @@ UNARY = ("abs", "sqrt", "exp", "ln", "log10")
 VARIADIC = ("min", "max")
 STATISTICS = ("mean", "std", "lowest", "highest", "change")
 
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<word>[^\W\d][\w.]*)
@@ -129,7 +129,7 @@ class _Parser:
         token = self._tokens.pop()
         if token.kind != "number":
             raise _unexpected(token, "a window such as 30 s, 10 min, 8 h or 1 d")
-        seconds = float(token.text) * _SECONDS[self._accept(*_SECONDS) or "s"]
+        seconds = float(token.text) * SECONDS[self._accept(*SECONDS) or "s"]
         if not 0.001 <= seconds <= LONGEST_WINDOW:
             raise UserError(f"column {token.column}: a window lasts from 0.001 s to 366 d.")
         return seconds

@@ -1,10 +1,10 @@
 """The [sparkplug] table."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-_ID = r"^[^/+#\x00-\x1f\x7f-\x9f]+\Z"
+_ID = r"^[^/+#\x00-\x1f\x7f-\x9f]+\Z"  # one topic level
 
 
 class SparkplugSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -27,7 +27,11 @@ class SparkplugSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields
         ]
         | None
     ) = None
-    backlog_mb: Annotated[
+    backlog_megabytes: Annotated[
         float,
-        Meta(ge=0, le=10_000, description="Disk space for data that waits to go as historical."),
+        Meta(ge=0.1, le=1e6, description="Disk space for data that waits to go as historical."),
     ] = 100.0
+    uncertain_as: Annotated[
+        Literal["stale", "good", "bad"],
+        Meta(description="Quality of suspect and substituted values: Sparkplug has no Uncertain."),
+    ] = "stale"

@@ -1,0 +1,57 @@
+"""Puts an asset's tags and KPIs into the one form that SCADA protocols take."""
+
+from collections.abc import Mapping
+from math import isnan, nan
+
+from agent.alarms.health import HEALTH_BY_CODES
+from agent.payloads import segment
+from agent.service.interface import Agent, AssetView
+from connectors.readings import Frame, Layout, Reading
+from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
+
+
+def layout(assets: Mapping[str, AssetView]) -> Layout:
+    """Assets go by their topic segments, which are fit for device ids and node ids."""
+    return {
+        segment(name): {tag: spec.unit for tag, spec in asset.spec.tags.items()} | asset.kpis.units
+        for name, asset in assets.items()
+    }
+
+
+def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats) -> Frame:
+    view, out_of_service = agent.assets[asset], agent.alarms.out_of_service(asset)
+    readings = {
+        tag: Reading(
+            value,
+            raw,
+            uncertainty,
+            reconciled,
+            STATUS_NAMES[status],
+            FAULT_NAMES[fault],
+            "function_check" if tag in out_of_service else HEALTH_BY_CODES[status][fault],
+        )
+        for tag, value, raw, uncertainty, reconciled, status, fault in zip(
+            view.spec.tags,
+            results.value[0].tolist(),
+            results.raw[0].tolist(),
+            results.uncertainty[0].tolist(),
+            results.reconciled[0].tolist(),
+            results.status[0].tolist(),
+            results.fault[0].tolist(),
+            strict=True,
+        )
+    }
+    for column, (name, inputs) in enumerate(view.kpis.inputs.items()):
+        value = kpis.item(0, column)
+        readings[name] = Reading(
+            value, nan, nan, nan, _kpi_status(value, [readings[tag] for tag in inputs]), None, None
+        )
+    return Frame(results.time.item(0), readings)
+
+
+def _kpi_status(value: float, inputs: list[Reading]) -> str:
+    """A KPI is as good as its worst input. A window can carry it over a bad one, under doubt."""
+    if isnan(value):
+        return "bad"
+    worst = max((reading.status for reading in inputs), key=STATUS_NAMES.index, default="good")
+    return "suspect" if worst == "bad" else worst

@@ -1,0 +1,165 @@
+"""What an edge node says, and in which order. No socket and no clock."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
+from math import nan
+from typing import NamedTuple
+
+import msgspec
+from google.protobuf.message import DecodeError
+
+from connectors.readings import Frame, Layout, Reading
+from connectors.sparkplug.payload import (
+    QUALITY,
+    Message,
+    Payload,
+    add_reading,
+    add_simple,
+    describe,
+    milliseconds,
+)
+from connectors.sparkplug.settings import SparkplugSettings
+
+NAMESPACE = "spBv1.0"
+REBIRTH = "Node Control/Rebirth"
+_UNREAD = Reading(nan, nan, nan, nan, "bad", None, None)
+
+
+class Packet(NamedTuple):
+    topic: str
+    payload: bytes
+
+
+class EdgeNode:
+    """Each asset is a device, which is dead while none of its tags has a value."""
+
+    def __init__(
+        self, settings: SparkplugSettings, layout: Layout, metrics: Mapping[str, int | str]
+    ) -> None:
+        self.bd_seq = 0
+        self.metrics = dict(metrics)  # the node's own
+        self.latest: dict[str, Frame] = {}
+        self._settings, self._layout = settings, layout
+        aliases = count(1)
+        self._own_aliases = {name: next(aliases) for name in metrics}
+        self._aliases = {
+            device: {name: next(aliases) for name in names} for device, names in layout.items()
+        }
+        uncertain = QUALITY[settings.uncertain_as]
+        self._quality = {"bad": QUALITY["bad"], "suspect": uncertain, "substituted": uncertain}
+        self._alive: set[str] = set()
+        self._seq = 0
+
+    def topic(self, verb: str, *device: str) -> str:
+        return "/".join((NAMESPACE, self._settings.group, verb, self._settings.node or "", *device))
+
+    def death(self, now: float) -> Packet:
+        payload = Payload(timestamp=milliseconds(now))
+        add_simple(payload, self.bd_seq, name="bdSeq")
+        return Packet(self.topic("NDEATH"), payload.SerializeToString())
+
+    def births(self, now: float) -> Iterator[Packet]:
+        self._seq = 0
+        payload = Payload(timestamp=milliseconds(now))
+        add_simple(payload, self.bd_seq, name="bdSeq")
+        add_simple(payload, False, name=REBIRTH)
+        for name, value in self.metrics.items():
+            add_simple(payload, value, name=name, alias=self._own_aliases[name])
+        yield self._packet(payload, "NBIRTH")
+        for device in self._layout:
+            yield self._device_birth(device, now)
+        yield from self._deaths(self._layout, now)
+
+    def own_data(self, names: Iterable[str], now: float) -> Packet:
+        payload = Payload(timestamp=milliseconds(now))
+        for name in names:
+            add_simple(payload, self.metrics[name], alias=self._own_aliases[name])
+        return self._packet(payload, "NDATA")
+
+    def live_data(self, device: str, changes: Frame, now: float) -> Iterator[Packet]:
+        """Call once `latest` holds the whole frame that `changes` is part of."""
+        if device in self._alive:
+            yield self._data(device, changes, now, historical=False)
+            yield from self._deaths([device], now)
+        elif not self._dead(device):
+            yield self._device_birth(device, now)
+
+    def historical_data(self, frames: list[tuple[str, Frame]], now: float) -> Iterator[Packet]:
+        """Hosts take no data from a dead device, so one comes to life for as long as it takes."""
+        frames = [(device, frame) for device, frame in frames if device in self._layout]
+        revived = sorted({device for device, _ in frames} - self._alive)
+        for device in revived:
+            yield self._device_birth(device, now)
+        for device, frame in frames:
+            yield self._data(device, frame, now, historical=True)
+        yield from self._deaths(revived, now)
+
+    def _device_birth(self, device: str, now: float) -> Packet:
+        frame = self.latest.get(device) or Frame(now, {})
+        payload, time = Payload(timestamp=milliseconds(now)), milliseconds(frame.time)
+        for name, unit in self._layout[device].items():
+            reading = frame.readings.get(name, _UNREAD)
+            describe(self._add(payload, self._aliases[device][name], time, reading), name, unit)
+        self._alive.add(device)
+        return self._packet(payload, "DBIRTH", device)
+
+    def _data(self, device: str, frame: Frame, now: float, historical: bool) -> Packet:
+        payload, time = Payload(timestamp=milliseconds(now)), milliseconds(frame.time)
+        aliases = self._aliases[device]
+        for name, reading in frame.readings.items():
+            if name in aliases:  # a stored frame may be older than the config
+                metric = self._add(payload, aliases[name], time, reading)
+                if historical:
+                    metric.is_historical = True
+        return self._packet(payload, "DDATA", device)
+
+    def _deaths(self, devices: Iterable[str], now: float) -> Iterator[Packet]:
+        for device in filter(self._dead, devices):
+            self._alive.discard(device)
+            yield self._packet(Payload(timestamp=milliseconds(now)), "DDEATH", device)
+
+    def _dead(self, device: str) -> bool:
+        frame = self.latest.get(device)
+        return frame is not None and all(  # a KPI has no raw value, and may outlast its inputs
+            reading.raw != reading.raw and reading.status != "substituted"
+            for reading in frame.readings.values()
+        )
+
+    def _add(self, payload: Message, alias: int, time: int, reading: Reading) -> Message:
+        quality = self._quality.get(reading.status, QUALITY["good"])
+        return add_reading(payload, alias, time, reading, quality)
+
+    def _packet(self, payload: Message, verb: str, *device: str) -> Packet:
+        payload.seq, self._seq = self._seq, (self._seq + 1) % 256
+        return Packet(self.topic(verb, *device), payload.SerializeToString())
+
+
+def asks_for_rebirth(command: bytes) -> bool:
+    try:
+        metrics = Payload.FromString(command).metrics
+    except DecodeError:
+        return False
+    return any(metric.name == REBIRTH and metric.boolean_value for metric in metrics)
+
+
+class _State(msgspec.Struct):
+    online: bool
+    timestamp: float
+
+
+class PrimaryHost:
+    """Follows the host's STATE through one connection. With no host named, it is always online."""
+
+    def __init__(self, host_id: str | None) -> None:
+        self.topic = host_id and f"{NAMESPACE}/STATE/{host_id}"
+        self.online = host_id is None
+        self._born = 0.0
+
+    def hear(self, payload: bytes) -> None:
+        try:
+            state = msgspec.json.decode(payload, type=_State)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return
+        if state.timestamp >= self._born:  # an earlier session's will can come after a new birth
+            self.online = state.online
+            self._born = state.timestamp if state.online else self._born
