@@ -1,7 +1,9 @@
 """All of an agent's alarms. It has no clock and does no I/O, so replay and live agree."""
 
+import heapq
 from collections.abc import Iterable, Sequence
 from itertools import groupby
+from operator import attrgetter
 
 import msgspec
 
@@ -15,6 +17,7 @@ from pipeline.types import Finding, Notice, Results
 
 FORMAT = 1
 DEFAULT_SHELVE = 3600.0
+_TIME = attrgetter("time")
 EVERY = "*"  # as an id, acknowledges all of an asset's alarms
 
 
@@ -35,34 +38,37 @@ class AlarmBook:
         self, asset: str, results: Results, kpi_findings: Sequence[Finding] = ()
     ) -> list[AlarmEvent]:
         """Take in a block's findings and shutdowns, and move the asset on to its last row."""
-        news: list[Finding | Notice] = [*results.notices, *results.findings, *kpi_findings]
         panel = self._panel(asset)
-        if news:
-            news.sort(key=lambda item: item.time)
-            for time, items in groupby(news, key=lambda item: item.time):
-                self._enter(panel, items, time)
-        if len(results.time) and panel.due(end := results.time.item(-1)):
-            self._open(asset, end)
-        return panel.drain()
+        streams: list[Sequence[Finding | Notice]] = [
+            results.notices,
+            results.findings,
+            kpi_findings,
+        ]
+        if any(streams):  # merged, not sorted: each keeps its order even if time steps back
+            for time, items in groupby(heapq.merge(*streams, key=_TIME), key=_TIME):
+                _enter(panel, items, time)
+        if len(results.time):
+            panel.advance(results.time.item(-1))
+        return self._close(panel)
 
     def report(self, condition: Condition, now: float) -> list[AlarmEvent]:
         """A source or agent condition is present. A repeat is silent; new words are an update."""
         panel = self._open(AGENT, now)
         panel.report(condition, now)
         panel.settle(now)
-        return panel.drain()
+        return self._close(panel)
 
     def resolve(self, key: str, now: float) -> list[AlarmEvent]:
         """A source or agent condition has ended, if it was there at all."""
         panel = self._open(AGENT, now)
         panel.resolve(key, now)
         panel.settle(now)
-        return panel.drain()
+        return self._close(panel)
 
     def advance(self, now: float) -> list[AlarmEvent]:
         """Let delays and shelvings run out. A live agent calls it about once a second."""
         due = [asset for asset, panel in self._panels.items() if panel.due(now)]
-        return [event for asset in due for event in self._open(asset, now).drain()]
+        return [event for asset in due for event in self._close(self._open(asset, now))]
 
     def resync(
         self, asset: str, standing: Iterable[Finding], shut_down: bool, now: float
@@ -78,7 +84,7 @@ class AlarmBook:
                 panel.report(condition, now)
         panel.set_shut_down(shut_down)
         panel.settle(now)
-        return panel.drain()
+        return self._close(panel)
 
     def remove(self, asset: str, now: float) -> list[AlarmEvent]:
         """End every alarm of an asset that has left the config."""
@@ -103,13 +109,13 @@ class AlarmBook:
         if command.id is not None and command.asset not in self._panels:
             raise UserError(f"There is no alarm in an asset named {command.asset!r}.")
         panel = self._open(command.asset, now)
-        for alarm in self._targets(panel, command, trigger):
+        for alarm in _targets(panel, command, trigger):
             alarm.by, alarm.comment = command.by, command.comment
             if trigger is Trigger.SHELVE:
                 alarm.expires = now + seconds
             panel.fire(alarm, trigger, now)
         panel.settle(now)
-        return panel.drain()
+        return self._close(panel)
 
     def standing(self) -> list[AlarmEvent]:
         """The last event of each alarm that the broker should be retaining."""
@@ -140,7 +146,7 @@ class AlarmBook:
         self._panels = {a: Panel(a, settings, panel.state) for a, panel in self._panels.items()}
 
     def changed(self) -> set[str]:
-        """The assets whose snapshot may have changed since this was last asked."""
+        """The assets whose snapshot has changed since this was last asked."""
         changed, self._changed = self._changed, set()
         return changed
 
@@ -168,46 +174,45 @@ class AlarmBook:
         return self._panels[asset]
 
     def _open(self, asset: str, now: float) -> Panel:
-        """The asset's panel, brought up to `now` and about to change."""
         panel = self._panel(asset)
         panel.advance(now)
-        self._changed.add(asset)
         return panel
+
+    def _close(self, panel: Panel) -> list[AlarmEvent]:
+        if panel.unsaved:
+            panel.unsaved = False
+            self._changed.add(panel.asset)
+        return panel.drain()
 
     def _all(self) -> list[tuple[str, Alarm]]:
         return [(a, alarm) for a, panel in self._panels.items() for alarm in panel.alarms.values()]
 
-    def _enter(self, panel: Panel, items: Iterable[Finding | Notice], now: float) -> None:
-        self._open(panel.asset, now)
-        for item in items:
-            if isinstance(item, Notice):
-                if item.kind in ("shutdown", "restart"):
-                    panel.set_shut_down(item.kind == "shutdown")
-            elif item.change == "cleared":
-                panel.resolve(item.key, now, Condition.of(item))
-            else:
-                panel.report(Condition.of(item), now)
-        panel.settle(now)
 
-    def _targets(self, panel: Panel, command: Command, trigger: Trigger) -> list[Alarm]:
-        if command.id is not None and command.tag is None:
-            if command.id == EVERY and trigger is Trigger.ACKNOWLEDGE:
-                return [alarm for alarm in panel.alarms.values() if alarm.allows(trigger)]
-            return [_named(panel, command.id, trigger)]
-        by_tag = trigger in (Trigger.OUT_OF_SERVICE, Trigger.IN_SERVICE)
-        if command.id is not None or command.tag is None or not by_tag:
-            wanted = (
-                'either "id" (an alarm) or "tag" (a sensor)' if by_tag else '"id", and no "tag"'
-            )
-            raise UserError(f"The command {command.command!r} needs {wanted}.")
-        if trigger is Trigger.OUT_OF_SERVICE:
-            panel.state.out_of_service |= {command.tag}
+def _enter(panel: Panel, items: Iterable[Finding | Notice], now: float) -> None:
+    panel.advance(now)
+    for item in items:
+        if isinstance(item, Notice):
+            if item.kind in ("shutdown", "restart"):
+                panel.set_shut_down(item.kind == "shutdown")
+        elif item.change == "cleared":
+            panel.resolve(item.key, now, Condition.of(item))
         else:
-            panel.state.out_of_service -= {command.tag}
-        point = ("sensor", command.tag)
-        return [
-            a for a in panel.alarms.values() if a.condition.point == point and a.allows(trigger)
-        ]
+            panel.report(Condition.of(item), now)
+    panel.settle(now)
+
+
+def _targets(panel: Panel, command: Command, trigger: Trigger) -> list[Alarm]:
+    if command.id is not None and command.tag is None:
+        if command.id == EVERY and trigger is Trigger.ACKNOWLEDGE:
+            return [alarm for alarm in panel.alarms.values() if alarm.allows(trigger)]
+        return [_named(panel, command.id, trigger)]
+    by_tag = trigger in (Trigger.OUT_OF_SERVICE, Trigger.IN_SERVICE)
+    if command.id is not None or command.tag is None or not by_tag:
+        wanted = 'either "id" (an alarm) or "tag" (a sensor)' if by_tag else '"id", and no "tag"'
+        raise UserError(f"The command {command.command!r} needs {wanted}.")
+    panel.set_out_of_service(command.tag, trigger is Trigger.OUT_OF_SERVICE)
+    point = ("sensor", command.tag)
+    return [a for a in panel.alarms.values() if a.condition.point == point and a.allows(trigger)]
 
 
 def _named(panel: Panel, id: str, trigger: Trigger) -> Alarm:

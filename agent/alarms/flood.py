@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from agent.alarms.lifecycle import SEVERITIES, Condition
 from agent.alarms.settings import AlarmSettings
-from agent.payloads import AlarmEvidence, iso_time
+from agent.payloads import AGENT, AlarmEvidence, iso_time
 
 FLOOD = "flood"  # the key, and the fault, of a flood's alarm
 REVIEW_SECONDS = 60.0  # a flood's alarm changes no oftener than this, unless it gets worse
@@ -27,14 +27,14 @@ class FloodGauge(Struct):
 
 
 def flood_condition(
-    folded: Collection[Condition], onset: float, settings: AlarmSettings
+    asset: str, folded: Collection[Condition], onset: float, settings: AlarmSettings
 ) -> Condition:
     worst = max(folded, key=lambda condition: SEVERITIES.index(condition.severity), default=None)
     tags = tuple(dict.fromkeys(tag for condition in folded for tag in condition.tags))
     message = f"Alarm flood: {len(folded)} standing alarms are folded into this one."
     return Condition(
         key=FLOOD,
-        kind="source" if worst and worst.kind == "source" else "process",
+        kind="source" if asset == AGENT else "process",
         severity=worst.severity if worst else "low",
         message=f"{message} The worst: {worst.message}" if worst else message,
         action="Look for a common cause, such as a power supply, an I/O card or an upset.",

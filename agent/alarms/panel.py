@@ -31,15 +31,13 @@ class Panel:
         self.settings = settings
         self.state = state
         self.alarms = state.alarms
+        self.unsaved = False
         self._by_key = {alarm.condition.key: alarm for alarm in self.alarms.values()}
         self._by_point = {alarm.condition.point: alarm for alarm in self.alarms.values()}
         self._touched: dict[str, Alarm] = {}
         self._events: list[AlarmEvent] = []
         self._timers: list[tuple[float, str]] = []  # may hold stale entries, which do no harm
-        for alarm in self.alarms.values():
-            self._schedule(alarm)
-        if state.flood_review is not None:
-            heapq.heappush(self._timers, (state.flood_review, FLOOD))
+        self._reschedule()
 
     def report(self, condition: Condition, now: float) -> None:
         """A condition is present. Saying so again is harmless."""
@@ -48,6 +46,8 @@ class Panel:
             id = condition.key if condition.key not in self.alarms else f"{condition.key}-{now:.0f}"
             alarm = Alarm(id=id, condition=condition, reported=True, changed=now, since=now)
             self.alarms[id] = alarm
+        elif alarm.reported and alarm.condition == condition:
+            return
         before = alarm.condition
         self._unindex(alarm)
         alarm.condition = condition
@@ -73,8 +73,13 @@ class Panel:
         self._touched[alarm.id] = alarm
 
     def set_shut_down(self, shut_down: bool) -> None:
-        self.state.shut_down = shut_down
-        self._touched.update(self.alarms)
+        if shut_down != self.state.shut_down:
+            self.state.shut_down, self.unsaved = shut_down, True
+            self._touched.update(self.alarms)
+
+    def set_out_of_service(self, tag: str, out: bool) -> None:
+        tags = self.state.out_of_service
+        self.state.out_of_service, self.unsaved = tags | {tag} if out else tags - {tag}, True
 
     def fire(self, alarm: Alarm, trigger: Trigger, now: float) -> None:
         """The only place where an alarm changes state."""
@@ -98,13 +103,13 @@ class Panel:
         self._touched[alarm.id] = alarm
 
     def due(self, now: float) -> bool:
-        return bool(self._timers) and self._timers[0][0] <= now
+        """Whether `advance` and `drain` have anything to do."""
+        return bool(self._events or (self._timers and self._timers[0][0] <= now))
 
     def advance(self, now: float) -> None:
         """Run each timer at its own time, so that events don't depend on how often we are asked."""
-        while self.due(now):
-            time = self._timers[0][0]
-            while self.due(time):
+        while self._timers and (time := self._timers[0][0]) <= now:
+            while self._timers and self._timers[0][0] == time:
                 if alarm := self.alarms.get(heapq.heappop(self._timers)[1]):
                     self._touched[alarm.id] = alarm
             self.settle(time)
@@ -120,7 +125,10 @@ class Panel:
                 self._forget(alarm)
             else:
                 self._schedule(alarm)
+        self.unsaved |= bool(self._touched)
         self._touched.clear()
+        if len(self._timers) > 4 * len(self.alarms) + 100:
+            self._reschedule()
 
     def drain(self) -> list[AlarmEvent]:
         events, self._events = self._events, []
@@ -136,6 +144,9 @@ class Panel:
                 self.fire(alarm, Trigger.UNSHELVE, now)
             else:
                 alarm.state, alarm.expires = "normal", None
+        if alarm.state == "suppressed" and not (alarm.announced or self._suppresses(alarm)):
+            alarm.present = False  # so it comes anew, and a restart's flood is folded like any
+            self.fire(alarm, Trigger.VANISH, now)
         if alarm.present:
             trigger = Trigger.SUPPRESS if self._suppresses(alarm) else Trigger.UNSUPPRESS
             if alarm.allows(trigger):
@@ -180,7 +191,7 @@ class Panel:
             flood = self._by_key.get(FLOOD)
             onset = flood.changed if flood and flood.reported else now
             conditions = [alarm.condition for alarm in folded]
-            self.report(flood_condition(conditions, onset, self.settings), now)
+            self.report(flood_condition(self.asset, conditions, onset, self.settings), now)
             self.state.flood_review = now + REVIEW_SECONDS
             heapq.heappush(self._timers, (self.state.flood_review, FLOOD))
         else:
@@ -219,6 +230,12 @@ class Panel:
             self._forget(alarm)
             return None
         return alarm
+
+    def _reschedule(self) -> None:
+        review = self.state.flood_review
+        self._timers = [] if review is None else [(review, FLOOD)]
+        for alarm in self.alarms.values():
+            self._schedule(alarm)
 
     def _schedule(self, alarm: Alarm) -> None:
         if alarm.reported != alarm.present:

@@ -31,7 +31,9 @@ def alarms(
     broker: Annotated[
         str | None, typer.Option(metavar="HOST[:PORT]", help="Use this broker; needs no config.")
     ] = None,
-    agent: Annotated[str | None, typer.Option(help="The agent's name, if not the config's.")] = None,
+    agent: Annotated[
+        str | None, typer.Option(help="The agent's name, if not the config's.")
+    ] = None,
     username: Annotated[
         str | None, typer.Option(help="Your broker login, with the password in TAGWARDEN_PASSWORD.")
     ] = None,

@@ -127,7 +127,9 @@ def order(target: Target, request: Request) -> None:
 def _check(request: Request) -> None:
     verb = request.verb.replace("_", "-")
     if request.every and (request.verb != "acknowledge" or request.name):
-        raise UserError("--all goes with ack, and with no alarm: tagwarden alarms ack [ASSET] --all")
+        raise UserError(
+            "--all goes with ack, and with no alarm: tagwarden alarms ack [ASSET] --all"
+        )
     if request.seconds and request.verb != "shelve":
         raise UserError(f"--for goes with shelve and watch, not with {verb}.")
     if not request.every and not (request.name or (request.asset and verb == "relearn")):
@@ -163,7 +165,9 @@ def _commanded_agent(client: Client, target: Target) -> str:
     _require_an_agent(client, target)
     online = [agent for agent, status in client.statuses.items() if status.online]
     if len(online) > 1:
-        raise UserError(f"Several agents use this broker. Pick one with --agent: {', '.join(online)}.")
+        raise UserError(
+            f"Several agents use this broker. Pick one with --agent: {', '.join(online)}."
+        )
     if not online:
         raise UserError(f"The agent {', '.join(client.statuses)} is offline. Start it first.")
     if client.statuses[online[0]].commands is False:

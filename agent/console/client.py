@@ -46,7 +46,9 @@ class Client:
 
     async def send(self, agent: str, command: Command) -> Reply:
         root, ref = f"{PREFIX}/{agent}", secrets.token_hex(8)
-        await self._accepted(self._session.subscribe(f"{root}/replies"), "a subscription to replies")
+        await self._accepted(
+            self._session.subscribe(f"{root}/replies"), "a subscription to replies"
+        )
         payload = encode(replace(command, ref=ref))
         await self._accepted(self._session.publish(f"{root}/commands", payload, False), "commands")
         if not await self._session.until(lambda: ref in self._replies, PATIENCE):

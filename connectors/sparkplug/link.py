@@ -166,10 +166,10 @@ class EdgeLink:
 
     def _heard(self, message: MQTTMessage) -> None:
         if message.topic == self._host.topic:
-            self._host.hear(message.payload)
+            self._host.hear(bytes(message.payload))
             if not self._host.online:
                 self._live = None
-        elif not message.retain and asks_for_rebirth(message.payload):
+        elif not message.retain and asks_for_rebirth(bytes(message.payload)):
             self._live = None
 
     def _report(self, trouble: str) -> None:

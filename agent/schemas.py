@@ -1,0 +1,31 @@
+"""Writes the JSON Schemas of the payloads: `python -m agent.schemas schemas`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from agent.payloads import AgentStatus, AlarmEvent, Command, Data, NoticeEvent, Reply
+
+PAYLOADS: dict[str, type[msgspec.Struct]] = {
+    "data": Data,
+    "alarm": AlarmEvent,
+    "notice": NoticeEvent,
+    "status": AgentStatus,
+    "command": Command,
+    "reply": Reply,
+}
+
+
+def schema(name: str) -> dict[str, Any]:
+    draft = "https://json-schema.org/draft/2020-12/schema"
+    return {"$schema": draft, **msgspec.json.schema(PAYLOADS[name])}
+
+
+if __name__ == "__main__":
+    for name in PAYLOADS:
+        Path(sys.argv[1], f"{name}.schema.json").write_text(
+            json.dumps(schema(name), indent=2) + "\n"
+        )
