@@ -199,8 +199,8 @@ def fade(
         for j in range(len(mean)):
             for a in range(states):
                 for b in range(states):
-                    left = slopes[i, a] if i >= n else float(i == a)
-                    right = slopes[j, b] if j >= n else float(j == b)
+                    left = slopes[i, a] if i >= n else 1.0 * (i == a)
+                    right = slopes[j, b] if j >= n else 1.0 * (j == b)
                     joint[i, j] += more * left * carried[a, b] * right
 
 
