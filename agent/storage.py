@@ -109,11 +109,17 @@ def load(path: Path, form: Format, document_type: type[Document]) -> tuple[Docum
             with zipfile.ZipFile(file) as archive:
                 index = msgspec.json.decode(archive.read(_INDEX), type=_Index)
                 _check_format(path, index, form)
-                document = msgspec.json.decode(index.document, type=document_type)
+                document = msgspec.json.decode(
+                    index.document, type=document_type, dec_hook=_as_path
+                )
                 return document, _read_arrays(archive, index.arrays)
         except _DAMAGE as error:
             message = f"{path} is damaged, or is not a Tagwarden {form.kind} file ({error})."
             raise DamagedFile(message) from error
+
+
+def _as_path(wanted: type, text: str) -> Path:
+    return Path(text)
 
 
 def _check_format(path: Path, index: _Index, form: Format) -> None:

@@ -9,6 +9,7 @@ from agent.kpis.settings import kpi_problems
 from connectors.protocols import PROTOCOLS, Protocol
 from pipeline.spec import MOST_TAGS, AssetSpec, TagSpec
 from pipeline.witnesses.balances.parser import balance_problems
+from pipeline.witnesses.physics.settings import physics_problems
 
 RESERVED_NAME = "_agent"
 LONGEST_NAME = 500
@@ -47,6 +48,7 @@ def _cross_check(asset: Asset) -> list[str]:
     spec = asset.spec
     return [
         *balance_problems(spec.balances, spec.tags, spec.reconciliation),
+        *(physics_problems(spec.physics, spec.tags) if spec.physics else []),
         *kpi_problems(asset.kpis, spec.tags),
     ]
 

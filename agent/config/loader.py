@@ -59,11 +59,17 @@ def _compose(decoder: Decoder, document: Table, live: bool) -> Config:
         for name, table in _named_tables(decoder, document, "assets").items()
         if (asset := read_asset(decoder, name, table, protocols if live else None))
     }
+    if live and not decoder.problems:
+        used = {wiring.source for asset in assets.values() for wiring in asset.wiring.values()}
+        for name in sorted(sources.keys() - used):
+            decoder.problems.append(Problem(("sources", name), "no tag uses it", warning=True))
     return Config(**asdict(replace(tables, agent=agent)), sources=sources, assets=assets)
 
 
 def _cross_check(tables: Tables) -> list[str]:
+    model = tables.agent.model
     return [
+        *([f"agent.model: there is no file {model}"] if model and not model.is_file() else []),
         *tables.mqtt.problems(),
         *(web_problems(tables.web) if tables.web else []),
         *(tables.opcua_server.problems() if tables.opcua_server else []),

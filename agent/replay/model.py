@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from agent import storage
 from pipeline.errors import UserError
@@ -32,7 +33,7 @@ def save_model(path: Path, model: Model) -> None:
         for number, learned in enumerate(model.values())
         for key, array in learned.arrays.items()
     }
-    document = _Document({name: learned.spec for name, learned in model.items()})
+    document = _Document({name: _without_code(each.spec) for name, each in model.items()})
     storage.save(path, FORMAT, document, arrays)
 
 
@@ -44,11 +45,16 @@ def load_model(path: Path) -> Model:
         raise UserError(message) from error
     except storage.DamagedFile as error:
         raise UserError(f"{error} Make it again with `tagwarden fit`.") from error
-    learned = [Learned(spec, {}) for spec in document.assets.values()]
+    learned = [Learned(_without_code(spec), {}) for spec in document.assets.values()]
     for name, array in arrays.items():
         number, _, key = name.partition("/")
         learned[int(number)].arrays[key] = array
     return dict(zip(document.assets, learned, strict=True))
+
+
+def _without_code(spec: AssetSpec) -> AssetSpec:
+    """A user's own physics is Python. Only a config may have it run, never a model file."""
+    return replace(spec, physics=None) if spec.physics and spec.physics.file else spec
 
 
 def arrays_for(model: Model, asset: str, tags: Collection[str]) -> Arrays | None:

@@ -23,6 +23,8 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
     )
     body = [_row(each, spec.tags[each.tag].unit) for each in survey.capabilities]
     yield from table([_HEADINGS, *body], "<>>><")
+    if spec.physics and spec.physics.file:
+        yield "A model file holds no code: give -c with --model to use this asset's own physics."
     if survey.imbalances:
         yield "Declared balances:"
         yield from (f"  {sentence}" for sentence in survey.imbalances)

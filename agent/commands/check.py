@@ -1,0 +1,40 @@
+"""`tagwarden check`: find a config's mistakes before the service does."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.errors import UserError
+
+
+def check(
+    config: Annotated[Path, typer.Option("--config", "-c", help="The config to check.")] = Path(
+        "config.toml"
+    ),
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also read every tag once, and try the broker.")
+    ] = False,
+    files: Annotated[
+        bool, typer.Option("--files", help="Check only what `fit` and `validate` need.")
+    ] = False,
+) -> None:
+    """Check a config, and report every problem with its place."""
+    from agent.config import review_config
+    from agent.terminal import counted, say
+
+    if connect and files:
+        raise UserError("--files ignores addresses, so it can't go with --connect. Drop one.")
+    settings, warnings = review_config(config, live=not files)
+    assets = [asset.spec for asset in settings.assets.values()]
+    contents = [
+        counted(len(settings.sources), "source"),
+        counted(len(assets), "asset"),
+        counted(sum(len(spec.tags) for spec in assets), "tag"),
+        counted(sum(len(spec.balances) for spec in assets), "balance"),
+    ]
+    say([*warnings, f"{config} is valid: {', '.join(contents)}."])
+    if connect:
+        from agent.config.trial import try_connections
+
+        try_connections(settings)
