@@ -13,7 +13,7 @@ Triple = tuple[float, float, float]
 
 # In the order in which `rates` and then `level` use them.
 COEFFICIENTS = np.array(
-    [0.0018, 0.9, 0.15, 0.073, 0.016, 0.1, 141, 1.1, 0.19, 0.854, 45.59, 0.13073]
+    [0.0018, 0.9, 0.15, 0.073, 0.016, 0.1, 141, 1.1, 0.19, 0.854, 45.59]
 )
 DRUM_VOLUME = 85.0  # m³
 LONGEST_STEP = 5.0  # seconds; half the fastest time constant
@@ -59,4 +59,4 @@ def level(x: Triple, u: Triple, c: Floats) -> float:
     quality = (1 - 0.001538 * density) * (0.8 * pressure - 25.6)
     quality /= (1.0394 - 0.0012304 * pressure) * density
     evaporation = (c[9] * valve - 0.147) * pressure + c[10] * fuel - 2.514 * feedwater - 2.096
-    return float(0.05 * (c[11] * density + 100 * quality + evaporation / 9 - 67.975))
+    return float(0.05 * (0.13073 * density + 100 * quality + evaporation / 9 - 67.975))
