@@ -1,0 +1,132 @@
+"""The default model of a node: a standing gain and offset, and storage lag where history shows it.
+
+Storage is a unity-gain filter of the side that leads, so a true step opens no balance and a lasting
+bias always does. The filter never sees both sides: it could then explain away any error.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from pipeline.types import Floats, Mask, Records
+from pipeline.witnesses.balances.holdup import FAST, SLOW, recall
+from pipeline.witnesses.balances.series import (
+    Series,
+    block_means,
+    huber_weights,
+    smooth,
+    standard_error,
+)
+from pipeline.witnesses.balances.state import MODEL, SMOOTHING, TAPS
+
+LAGS = np.geomspace(0.3, 200, 60)  # the time constants tried, in rows
+LARGEST_GAIN = 0.3  # a steeper slope is a fault on one meter, not a calibration
+SIGNIFICANT = 4.0
+BLUR = 1 / 8  # fit to smoothed rows, or the filter would learn to cancel its own side's noise
+
+
+def leading_side(series: Series, memories: Floats) -> int | None:
+    """The side that moves first, if the imbalance clearly follows the movement of both."""
+    rows = series.settled()
+    imbalance = block_means(series.imbalance[rows], 8)
+    if len(imbalance) < 16:
+        return None
+    rises = (memories[rows, :, FAST] - memories[rows, :, SLOW]) * (1, -1)
+    # The rise is taken before each block, so that it shares no noise with the block.
+    rises = rises[::8][: len(imbalance)]
+    if not rises.std(axis=0).all():
+        return None
+    imbalance -= np.median(imbalance)
+    scores = []
+    for rise in rises.T:
+        slope = rise @ imbalance / (rise @ rise)
+        errors = imbalance - slope * rise
+        scores.append(slope / (standard_error(errors * huber_weights(errors), rise) + 1e-300))
+    return 0 if min(scores) > 2 * SIGNIFICANT else 1 if max(scores) < -2 * SIGNIFICANT else None
+
+
+def fit_node(
+    model: Records, series: Series, memories: Floats, lead: int | None, rows: Mask
+) -> Records:
+    """A copy of a node's prior model, fitted to the chosen rows."""
+    model = model.copy()
+    unexplained = series.imbalance
+    if lead is not None:
+        calm = rows & series.settled()
+        ahead = series.sides[:, lead, None] - memories[:, lead]
+        taps = _lag(ahead[calm], series.imbalance[calm], series.load[calm], model["calm"][lead])
+        unexplained = unexplained - ahead @ taps
+    gains, offset = _standing(series.sides[rows], unexplained[rows])
+    model["gain"], model["offset"] = 1 - gains, offset
+    if lead is not None:
+        model["dynamic"] = True
+        for view in (0, 2 - lead):
+            model["gain"][view, lead] -= taps.sum()
+            model["taps"][view, lead] = -taps
+        # With the leading side in doubt, storage must be judged from how the other one moves.
+        behind = memories[calm, 1 - lead, :1] - memories[calm, 1 - lead, 1:]
+        target = (series.imbalance - series.sides @ gains - offset)[calm]
+        taps = _ridge(behind, target, np.zeros(TAPS - 1), 0.02 * model["calm"][1 - lead] ** 2)
+        model["taps"][1 + lead, 1 - lead] = [taps.sum(), *-taps]
+    return model
+
+
+def _lag(ahead: Floats, imbalance: Floats, load: Floats, noise: float) -> Floats:
+    """The best first-order lag, bent further only as far as the data insist."""
+    others = np.column_stack([np.ones(len(load)), load - load.mean()])
+    columns = np.column_stack([ahead, imbalance])
+    columns = smooth(columns - others @ np.linalg.lstsq(others, columns)[0], BLUR)
+    features, target = columns[:, :-1], columns[:, -1]
+    lags = _first_order_lags()
+    costs = np.sum(lags @ (features.T @ features) * lags, axis=1) - 2 * lags @ (target @ features)
+    return _ridge(features, target, lags[costs.argmin()], 0.3 * noise**2)
+
+
+@cache
+def _first_order_lags() -> Floats:
+    """Lags by taps: the weights with which the memory best imitates each first-order lag."""
+    model = np.zeros(1, MODEL)[0]
+    model["smoothing"] = SMOOTHING
+    step = np.ones((1500, 2))
+    step[0] = 0
+    ahead = 1 - recall(model, step, np.ones(len(step), bool))[0][1:, 0]
+    stored = np.exp(-np.arange(1, len(step))[:, None] / LAGS)
+    lags: Floats = np.linalg.lstsq(ahead, stored)[0].T
+    return lags
+
+
+def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> Floats:
+    """Robust least squares, pulled toward `start` by `penalty` a row."""
+    target = target - features @ start
+    weights = np.ones(len(target))
+    for _ in range(3):
+        weighted = features.T * weights
+        gram = weighted @ features + penalty * weights.sum() * np.eye(len(start))
+        change = np.linalg.lstsq(gram, weighted @ target)[0]
+        weights = huber_weights(target - features @ change)
+    return start + change
+
+
+def _standing(sides: Floats, imbalance: Floats) -> tuple[Floats, float]:
+    """The gain on each side and the offset. What could be chance is left at zero."""
+    length = int(np.clip(len(imbalance) // 20, 1, 32))
+    load = block_means((sides[:, 0] - sides[:, 1]) / 2, length)
+    imbalance = block_means(imbalance, length)
+    centre = float(load.mean())
+    design = np.column_stack([np.ones(len(load)), load - centre])
+    start = np.array([np.median(imbalance), 0.0])
+    level, slope = _ridge(design, imbalance, start, 0.0)
+    errors = imbalance - design @ (level, slope)
+    errors *= huber_weights(errors)
+    sloped = (
+        load.std() > 3 * errors.std() + 1e-9 * abs(centre)
+        and SIGNIFICANT * standard_error(errors, design[:, 1]) < abs(slope) < LARGEST_GAIN
+    )
+    if not sloped:
+        (level,) = _ridge(design[:, :1], imbalance, start[:1], 0.0)
+        errors = (imbalance - level) * huber_weights(imbalance - level)
+        if abs(level) <= 0.75 * SIGNIFICANT * standard_error(errors, design[:, 0]):
+            return np.zeros(2), 0.0
+        # At one load, gain and offset look the same. Meters mostly err in proportion.
+        slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0
+    return np.array([slope, -slope]) / 2, float(level - slope * centre)

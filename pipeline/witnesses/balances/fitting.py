@@ -1,0 +1,174 @@
+"""Learn from history the meters' noise, each node's model, and how well it holds."""
+
+import numpy as np
+
+from pipeline.types import Floats, Mask, Records
+from pipeline.witnesses.balances import adaptive, arma
+from pipeline.witnesses.balances.holdup import recall
+from pipeline.witnesses.balances.model import AVERAGING, Model, prior, side_noise
+from pipeline.witnesses.balances.network import Network
+from pipeline.witnesses.balances.series import BLOCK, Series, signatures, smooth, spread
+from pipeline.witnesses.balances.settings import Method
+from pipeline.witnesses.balances.spreads import measure
+from pipeline.witnesses.balances.state import RATES, SCALES, STATIC, VIEWS
+from pipeline.witnesses.interface import History, Job
+
+FEWEST_ROWS = 60
+MOST_ROWS = 50_000
+FOLDS = 3
+# The variance of each moving average of the differences of white noise.
+DIFFERENCING = np.array([2 * rate**2 / (2 - rate) for rate in RATES])
+
+
+def fit_model(network: Network, method: Method, history: History) -> Job[Model]:
+    values, follows = history.values[-MOST_ROWS:, network.tags], history.follows[-MOST_ROWS:]
+    if len(values) < FEWEST_ROWS:
+        return prior(network, network.sigma, method)
+    sigma = network.sigma.copy()
+    for stream in np.flatnonzero(np.isnan(sigma)):
+        sigma[stream] = _noise(values[:, stream], follows)
+        yield
+    rates = np.diff(values, axis=0, prepend=np.nan) / history.period
+    values = np.where(network.inventory, np.where(follows[:, None], rates, np.nan), values)
+    histories = []
+    for node, constant in enumerate(network.constant):
+        histories.append(Series.of(network.sides(node, values), constant, follows))
+        yield
+    model = prior(network, _cap(sigma, network, histories, history.period), method)
+    if method == "steady":
+        return model
+    model.nodes["period"] = history.period
+    held_out = np.full((len(values), len(histories)), np.nan)
+    excess = np.zeros((SCALES, len(histories)))
+    for node, series in enumerate(histories):
+        if model.nodes["known"][node] and series.usable.sum() >= FEWEST_ROWS:
+            residuals = yield from _fit_node(network, method, model, node, series)
+            excess[:, node] = yield from _fit_spreads(
+                network, method, model, node, series, residuals
+            )
+            held_out[:, node] = residuals[:, 0]
+    for k in range(SCALES):
+        rows = _noise_rows(network, model, slice(None), 0, k)
+        noise = rows @ network.error_covariance(np.nan_to_num(model.sigma)) @ rows.T
+        model.covariance[k] = noise + _correlated(excess[k], held_out, RATES[k])
+        yield
+    return model
+
+
+def _noise(readings: Floats, follows: Mask) -> float:
+    """From second differences, which a smooth process barely touches."""
+    bends = np.diff(readings, 2)[follows[2:] & follows[1:-1]]
+    bends = bends[np.isfinite(bends)]
+    if len(bends) < FEWEST_ROWS // 2:
+        bends = np.diff(readings[np.isfinite(readings)], 2)
+    if len(bends) < FEWEST_ROWS // 2:
+        return np.nan
+    # A line that is mostly shut has its noise measured while it is open.
+    moving = bends[bends != 0]
+    sigma = max(spread(bends), spread(moving) / 2 if len(moving) > 10 else 0.0) / np.sqrt(6)
+    floor = 1e-6 * (float(np.nanmax(np.abs(readings))) or 1.0)
+    return max(float(sigma * (1 + 1 / np.sqrt(len(bends)))), floor)
+
+
+def _cap(sigma: Floats, network: Network, histories: list[Series], period: float) -> Floats:
+    """What looks like a meter's noise but cancels in a balance was the process moving."""
+    estimated = np.isnan(network.sigma)
+    scale = np.where(network.inventory, np.sqrt(2) / period, 1.0)
+    shares = np.ones(len(sigma))
+    for row, series in zip(network.matrix, histories, strict=True):
+        imbalance = series.imbalance[series.usable]
+        parts = np.nan_to_num(row * sigma * scale) ** 2
+        if len(imbalance) >= FEWEST_ROWS and parts[estimated].any():
+            seen = spread(np.diff(imbalance)) ** 2 / 2
+            share = max(1.2 * seen - parts[~estimated].sum(), 0.1 * seen) / parts[estimated].sum()
+            # Only a meter that matters to this balance can be corrected by it.
+            matters = estimated & (parts > 0.01 * parts.sum() * min(share, 1))
+            shares[matters] = np.minimum(shares[matters], max(share, 1e-6))
+    capped: Floats = sigma * np.sqrt(shares)
+    return capped
+
+
+def _fit_node(
+    network: Network, method: Method, model: Model, node: int, series: Series
+) -> Job[Floats]:
+    """Fit one node in place. Returns rows by views, each from a fit that didn't see the row."""
+    start = model.nodes[node].copy()
+    memories = recall(start, series.sides, series.follows)[0]
+    tank = bool(network.matrix[node, network.inventory].any())
+    lead = adaptive.leading_side(series, memories) if method == "adaptive" and not tank else None
+
+    def fit(rows: Mask) -> Records:
+        if method == "adaptive":
+            return adaptive.fit_node(start, series, memories, lead, rows)
+        if method == "imb" or tank or network.constant[node]:
+            return start
+        found = arma.fit_arma(series, rows, unity_gain=method == "dredge")
+        noise = side_noise(network, model.sigma)[node, 1]
+        return arma.innovation_filter(start, found, noise) if found else start
+
+    residuals = np.full((len(memories), VIEWS), np.nan)
+    count = np.cumsum(series.usable)
+    folds = count // min(BLOCK, count[-1] // 12) % FOLDS
+    for fold in range(FOLDS):
+        yield
+        fitted = fit(series.usable & (folds != fold))
+        own = memories if method == "adaptive" else recall(fitted, series.sides, series.follows)[0]
+        residuals[folds == fold] = series.residuals(fitted, own)[folds == fold]
+    yield
+    model.nodes[node] = fit(series.usable)
+    model.nodes["signature"][node] = signatures(model.nodes[node])
+    if model.nodes["dynamic"][node] and series.settled().sum() >= FEWEST_ROWS:
+        residuals[~series.settled()] = np.nan
+    return residuals
+
+
+def _fit_spreads(
+    network: Network, method: Method, model: Model, node: int, series: Series, residuals: Floats
+) -> Job[Floats]:
+    """Set one node's slack in place. Returns its excess variance at each scale."""
+    fitted, rows = model.nodes[node], np.isfinite(residuals[:, 0])
+    moves = recall(fitted, series.sides, series.follows)[1]
+    errors = network.error_covariance(np.nan_to_num(model.sigma))
+    noises, excesses = np.zeros((2, VIEWS, SCALES))
+    for view in range(VIEWS):
+        yield
+        noise = np.array([_noise_rows(network, model, node, view, k) for k in range(SCALES)])
+        noises[view] = np.sum(noise @ errors * noise, axis=1)
+        moving = moves[rows, view] if method == "adaptive" else None
+        excesses[view], fitted["looseness"][view] = measure(
+            residuals[rows, view], moving, noises[view]
+        )
+    fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
+    if method == "adaptive":
+        load = series.load[rows]
+        fitted["loads"] = np.quantile(load, (0.001, 0.999))
+        # Beyond the loads seen, doubt half of the learned gain, and let the unexplained part grow.
+        unexplained = np.sqrt(excesses[0, -1]) / (np.abs(load).max() + 1e-300)
+        fitted["reach"] = abs(np.diff(fitted["gain"][STATIC])[0]) / 2 + min(unexplained, 0.1)
+    excess: Floats = excesses[0]
+    return excess
+
+
+def _noise_rows(network: Network, model: Model, nodes: int | slice, view: int, k: int) -> Floats:
+    """How much of each meter's noise reaches the nodes' evidence at scale k."""
+    seen = model.nodes["signature"][nodes, view, k]
+    flows = np.where(network.matrix[nodes] > 0, seen[..., :1], seen[..., 1:])
+    levels = np.sqrt(DIFFERENCING[k]) / model.nodes["period"][0]
+    rows: Floats = network.matrix[nodes] * np.where(
+        network.inventory, levels, flows * np.sqrt(AVERAGING[k])
+    )
+    return rows
+
+
+def _correlated(excess: Floats, residuals: Floats, rate: float) -> Floats:
+    """The nodes' excess variances, with as much of their correlation as history can vouch for."""
+    covariance = np.diag(excess)
+    if len(nodes := np.flatnonzero(excess)) > 1:
+        evidence = np.nan_to_num(smooth(residuals[:, nodes], rate))
+        evidence /= np.linalg.norm(evidence, axis=0) + 1e-300
+        looks = len(evidence) * rate / 2
+        trust = 0.9 * looks / (looks + 5 * len(nodes))
+        correlation = trust * evidence.T @ evidence
+        np.fill_diagonal(correlation, 1.0)
+        covariance[np.ix_(nodes, nodes)] = correlation * np.sqrt(np.outer(*[excess[nodes]] * 2))
+    return covariance

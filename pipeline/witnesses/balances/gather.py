@@ -1,0 +1,111 @@
+"""Turn a row and its trust mask into residuals, their variances and the streams to leave out."""
+
+import math
+from typing import Any
+
+from pipeline.jit import kernel
+from pipeline.types import Records
+from pipeline.witnesses.balances.holdup import movement, residual
+from pipeline.witnesses.balances.state import (
+    CLOSING,
+    COVARIANCE,
+    MASK_CHANGED,
+    NOISE_CHANGED,
+    PROBLEMS,
+    RATES,
+    SCALES,
+    STATIC,
+    BalanceState,
+)
+from pipeline.witnesses.interface import Step
+
+LONGEST_GAP = 8.5  # periods; over a longer one, flows don't tell how an inventory changed
+HOLDUP_ERROR = 0.05  # no model of storage is trusted further than this
+LARGEST = 1e100  # its square must stay finite
+
+
+@kernel
+def gather(state: BalanceState, row: Records, step: Step) -> None:
+    """Sum each node's sides. A stream left out enters as its anchor, never as its reading."""
+    solver, nodes = state.solver[0], state.nodes
+    for i in range(len(nodes)):
+        node = nodes[i]
+        node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = 0.0
+        node.withheld[0] = node.withheld[1] = 0.0
+        node.doubted = 0
+    for s in range(len(state.streams)):
+        stream = state.streams[s]
+        reading = row[stream.tag]
+        out = not (reading.trusted and abs(reading.value) < LARGEST)
+        if stream.inventory:
+            unanchored = stream.adrift > 0 or math.isnan(stream.anchor)
+            out = out or unanchored or not reading.fresh or step.periods > LONGEST_GAP
+            used = 0.0 if out else (reading.value - stream.anchor) / step.seconds
+        else:
+            used = reading.value if not out else 0.0 if math.isnan(stream.anchor) else stream.anchor
+        if used != stream.used:
+            stream.used, solver.solved = used, False
+        # Old evidence against a stream is dropped by leaving it out of the longer scales.
+        forgiven = out or reading.released or stream.ended
+        if out != stream.out[0] or forgiven != stream.out[1]:
+            solver.solved = False
+            for k in range(PROBLEMS):
+                stream.out[k] = forgiven if 0 < k < CLOSING else out
+                solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
+        for t in range(stream.first, stream.stop):
+            term = state.terms[t]
+            node = nodes[term.node]
+            node.sides[term.side] += term.coefficient * used
+            if out and term.side < 2:
+                node.doubted |= 1 << term.side
+            elif not out and not reading.fresh and stream.sigma > 0:
+                node.repeats += (term.coefficient * stream.sigma) ** 2
+
+
+@kernel
+def weigh(state: BalanceState, step: Step) -> None:
+    """Set each node's residual at every scale, and its slack: the variance that comes and goes."""
+    solver = state.solver[0]
+    for i in range(len(state.nodes)):
+        node = state.nodes[i]
+        model = node.model
+        view = node.doubted if node.remembers and step.periods <= LONGEST_GAP else STATIC
+        if view != node.in_use:
+            node.in_use = view
+            for k in range(SCALES):
+                solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
+        now, move = residual(node, view), movement(node, view)
+        stored = HOLDUP_ERROR * abs(residual(node, view | STATIC) - now) if model.dynamic else 0.0
+        standing = _standing_slack(node)
+        jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
+        for k in range(SCALES):
+            rate = RATES[k]
+            node.residual[k] = (1 - rate) * node.evidence[view, k] + rate * now
+            stir = model.looseness[view, k] * move + stored
+            node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
+            slack = model.extra[view, k] + standing + node.stirred[k] ** 2
+            slack += jitter * rate**2 / (2 - rate)
+            slack = _coarse(slack, state.matrices[k, COVARIANCE, i, i]) if model.known else math.inf
+            if slack != node.slack[k]:
+                node.slack[k] = slack
+                solver.stale[k] = NOISE_CHANGED
+
+
+@kernel
+def _standing_slack(node: Any) -> float:
+    """For what doesn't average out: repeated readings, and a load that the model hasn't seen."""
+    model = node.model
+    inflow, outflow = node.sides[0], -node.sides[1]
+    low = outflow if node.doubted == 1 else inflow if node.doubted == 2 else min(inflow, outflow)
+    high = low if node.doubted in (1, 2) else max(inflow, outflow)
+    outside = max(0.0, low - model.loads[1], model.loads[0] - high)
+    slack: float = max(node.held, node.repeats) + (model.reach * outside) ** 2
+    return slack
+
+
+@kernel
+def _coarse(slack: float, variance: float) -> float:
+    """Round the total variance to steps of a factor of 1.41, so that factorisations last."""
+    if slack < 0.19 * variance or variance <= 0:
+        return 0.0 if variance > 0 else slack
+    return variance * (math.exp2(math.floor(2 * math.log2(1 + slack / variance) + 0.5) / 2) - 1)

@@ -1,0 +1,226 @@
+"""The balance witness, row by row."""
+
+import math
+from typing import Any
+
+from pipeline.jit import kernel
+from pipeline.types import Floats, Records
+from pipeline.witnesses.balances.algebra import ROUNDING, solve
+from pipeline.witnesses.balances.closing import close
+from pipeline.witnesses.balances.detectors import MEASUREMENT, apply_test
+from pipeline.witnesses.balances.gather import LARGEST, LONGEST_GAP, gather, weigh
+from pipeline.witnesses.balances.holdup import realign, remember, residual
+from pipeline.witnesses.balances.state import (
+    INVERSE,
+    RATES,
+    SCALES,
+    VIEWS,
+    WEIGHT,
+    BalanceState,
+)
+from pipeline.witnesses.interface import Step, abstain
+
+SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
+WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
+REFUTED = 4.5
+
+
+@kernel
+def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> None:
+    for tag in range(len(testimony)):
+        abstain(testimony, tag)
+    if len(state.nodes) == 0:
+        return
+    _analyse(state, row, step)
+    for s in range(len(state.streams)):
+        stream = state.streams[s]
+        if stream.variance[0] == math.inf:
+            continue
+        reading, said = row[stream.tag], testimony[stream.tag]
+        said.expected, said.variance = _expectation(stream, step)
+        for t in range(stream.first, stream.stop):
+            said.rival = max(said.rival, state.nodes[state.terms[t].node].leak)
+        if reading.fresh and not math.isnan(reading.value - said.expected):
+            error = min(max(reading.value - said.expected, -LARGEST), LARGEST)
+            said.sudden = error / math.sqrt(said.variance)
+            if state.solver[0].accumulate and not (reading.released or stream.ended):
+                said.lasting = _lasting(stream, error)
+    if state.solver[0].test != MEASUREMENT:
+        apply_test(state, testimony)
+
+
+@kernel
+def reconcile(
+    state: BalanceState, row: Records, step: Step, reconciled: Floats, imbalance: Floats
+) -> None:
+    """Write the values that close the balances, and each balance's left minus right as read."""
+    for tag in range(len(reconciled)):
+        reconciled[tag] = math.nan
+    for balance in range(len(imbalance)):
+        imbalance[balance] = 0.0
+    for w in range(len(state.written)):
+        term = state.written[w]
+        value = 1.0
+        if term.stream >= 0:
+            stream = state.streams[term.stream]
+            value = row[stream.tag].value
+            if stream.inventory:
+                value = (value - stream.anchor) / step.seconds if stream.adrift == 0 else math.nan
+        imbalance[term.balance] += term.coefficient * value
+    gather(state, row, step)
+    close(state, row, step, reconciled)
+
+
+@kernel
+def learn(state: BalanceState, row: Records, step: Step) -> None:
+    if len(state.streams) == 0:
+        return
+    _analyse(state, row, step)
+    for s in range(len(state.streams)):
+        stream = state.streams[s]
+        if stream.out[1]:
+            _withdraw(state, s, row[stream.tag].value)
+        _follow(stream, row[stream.tag], step)
+    for i in range(len(state.nodes)):
+        _advance(state.nodes[i], step)
+    state.solver[0].solved = False
+
+
+@kernel
+def _analyse(state: BalanceState, row: Records, step: Step) -> None:
+    """Solve every scale, unless that is already done for this row and mask."""
+    gather(state, row, step)
+    solver = state.solver[0]
+    if solver.solved:
+        return
+    solver.solved = True
+    weigh(state, step)
+    for k in range(SCALES):
+        solve(state, k)
+    for i in range(len(state.nodes)):
+        node = state.nodes[i]
+        best = 0.0
+        for k in range(SCALES if solver.accumulate else 1):
+            weight = state.matrices[k, WEIGHT, i, i]
+            # A leak can only make the inflow exceed the outflow.
+            if node.pull[k] > 0 and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
+                best = max(best, node.pull[k] ** 2 / weight - (SEARCH if k else 0.0))
+        node.leak = math.sqrt(best)
+
+
+@kernel
+def _expectation(stream: Any, step: Step) -> tuple[float, float]:
+    value, variance = stream.used - stream.size[0], stream.variance[0]
+    if stream.inventory:
+        # An estimate that runs on integrates the flows' noise and whatever bias they have.
+        rows, slow = stream.adrift + step.periods - 1, stream.variance[SCALES - 1]
+        if rows > 0:
+            variance += slow * rows * (2 / RATES[SCALES - 1] + rows)
+        return stream.anchor + value * step.seconds, variance * step.seconds**2
+    return value, variance
+
+
+@kernel
+def _error(stream: Any, k: int, error: float) -> float:
+    """The stream's average error at scale k, given the error of its reading in this row."""
+    size: float = stream.size[k]
+    if stream.out[0]:
+        limit = WILDEST * math.sqrt(stream.variance[0])
+        # `size` holds this row's share of the anchor's error, which gives way to the reading's.
+        size += RATES[k] * (min(max(error, -limit), limit) - stream.size[0])
+        size += (1 - RATES[k]) * stream.own[k]
+    return size
+
+
+@kernel
+def _lasting(stream: Any, error: float) -> float:
+    if stream.inventory and stream.out[0]:
+        return 0.0  # its error against the integrated flows is already a sum over time
+    best = sign = 0.0
+    for k in range(1, SCALES):
+        size = _error(stream, k, error)
+        square = size**2 / stream.variance[k] - SEARCH
+        if square > best:
+            best, sign = square, size
+    return math.copysign(math.sqrt(best), sign)
+
+
+@kernel
+def _refuted(stream: Any, error: float) -> bool:
+    """Whether a short scale shows that the error which a longer one remembers has gone."""
+    for long in range(1, SCALES):
+        remembered = _error(stream, long, error)
+        if remembered**2 < 9 * stream.variance[long]:
+            continue
+        for short in range(long):
+            recent = _error(stream, short, error) if short else error
+            drop = abs(remembered) - (recent if remembered > 0 else -recent)
+            if drop > abs(remembered) / 2 and drop**2 > REFUTED**2 * stream.variance[short]:
+                return True
+    return False
+
+
+@kernel
+def _withdraw(state: BalanceState, s: int, value: float) -> None:
+    """Put the estimate in place of a stream left out, and take a forgiven one off the record."""
+    stream = state.streams[s]
+    forgiven = stream.ended or not stream.out[0]
+    for t in range(stream.first, stream.stop):
+        term = state.terms[t]
+        node = state.nodes[term.node]
+        now = stream.size[0] if stream.out[0] else 0.0
+        node.sides[term.side] -= term.coefficient * now
+        if term.side < 2 and abs(value) < LARGEST:
+            node.withheld[term.side] += term.coefficient * (value - stream.used + now)
+        for k in range(1, SCALES if forgiven else 1):
+            past = (stream.size[k] - RATES[k] * now) / (1 - RATES[k])
+            for view in range(VIEWS):
+                node.evidence[view, k] -= term.weight[k] * past
+
+
+@kernel
+def _follow(stream: Any, reading: Any, step: Step) -> None:
+    """Move a stream's anchor and its own evidence on."""
+    expected = _expectation(stream, step)[0] if stream.variance[0] < math.inf else math.nan
+    error = reading.value - expected
+    judged = reading.fresh and not math.isnan(error) and not (stream.inventory and stream.out[0])
+    forgiven, stream.ended = stream.ended or reading.released, False
+    if judged and not forgiven:
+        stream.ended = _refuted(stream, stream.size[0] if stream.inventory else error)
+    for k in range(1, SCALES):
+        if forgiven or reading.trusted:
+            stream.own[k] = 0.0
+        elif judged:
+            stream.own[k] = _error(stream, k, error) - stream.size[k] + RATES[k] * stream.size[0]
+    usable = reading.trusted and abs(reading.value) < LARGEST
+    if usable and (reading.fresh or not stream.inventory):
+        stream.anchor, stream.adrift = reading.value, 0.0
+    elif stream.inventory or not math.isnan(expected):
+        stream.anchor = expected
+        stream.adrift += step.periods
+
+
+@kernel
+def _advance(node: Any, step: Step) -> None:
+    """Add the row to a node's evidence and memory."""
+    model = node.model
+    for view in range(VIEWS):
+        # A view that leans on a side in doubt takes over the evidence of the view in use.
+        if model.known and view & node.in_use == node.in_use:
+            now = residual(node, view)
+            for k in range(1, SCALES):
+                node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
+    for view in range(VIEWS):
+        if view & node.in_use != node.in_use:
+            for k in range(1, SCALES):
+                node.evidence[view, k] = node.evidence[node.in_use, k]
+    for k in range(1, SCALES):
+        node.stir[k] = node.stirred[k]
+    node.held = max(node.repeats, 0.95 * node.held)
+    # A side that nothing has yet measured or estimated would enter the memory as a false step.
+    afresh = not node.remembers or step.periods > LONGEST_GAP
+    node.remembers = node.remembers or node.doubted == 0
+    if node.doubted and model.dynamic:
+        realign(node)
+    for _ in range(1 if afresh else max(1, int(step.periods + 0.5))):
+        remember(node, afresh)

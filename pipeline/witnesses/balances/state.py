@@ -1,0 +1,175 @@
+"""The arrays that the balance kernels work on."""
+
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from pipeline.types import Floats, Records
+from pipeline.witnesses.balances.network import Network
+from pipeline.witnesses.balances.settings import BalanceSettings, Test
+
+# Evidence is a moving average of the imbalance at each scale. Scale 0 is the row alone.
+RATES = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
+SCALES = len(RATES)
+CLOSING = SCALES  # one more problem of the same form: closing the balances as they are written
+PROBLEMS = SCALES + 1
+
+# A view is a node's model for when some sides are in doubt: bit 0 the inflows, bit 1 the outflows.
+VIEWS = 4
+STATIC = 3
+TAPS = 7
+CLEANED, AS_READ = range(2)
+SMOOTHING = (1.0, 1 / 2, 1 / 3, 1 / 6, 1 / 15, 1 / 40, 1 / 100)
+KNOTS = 96
+
+COVARIANCE, INVERSE, WEIGHT, PROBES = range(4)
+
+MODEL = np.dtype(
+    [
+        ("known", "?"),  # its noise is given or learned
+        ("dynamic", "?"),  # some tap isn't zero
+        ("gain", "f8", (VIEWS, 2)),  # on the inflow and the outflow of this row
+        ("offset", "f8", (VIEWS,)),
+        ("taps", "f8", (VIEWS, 2, TAPS)),  # on the memory of each side
+        ("signature", "f8", (VIEWS, SCALES, 2)),  # how much of a side's error each scale sees
+        ("smoothing", "f8", (TAPS,)),
+        ("feedback", "f8", (TAPS,)),
+        ("extra", "f8", (VIEWS, SCALES)),  # variance beyond that of view 0
+        ("looseness", "f8", (VIEWS, SCALES)),  # standard deviation per unit of load movement
+        ("calm", "f8", (2,)),  # a side's movement below this is noise
+        ("loads", "f8", (2,)),  # the range of throughput that it has seen
+        ("reach", "f8"),  # standard deviation per unit of throughput outside that range
+        ("period", "f8"),
+    ],
+    align=True,
+)
+
+NODE = np.dtype(
+    [
+        ("model", MODEL),
+        ("constant", "f8"),
+        ("level_noise", "f8"),  # variance of a change of inventory
+        ("memory", "f8", (2, 2, TAPS)),  # of each side: cleaned, and as it was read
+        ("split", "i8"),  # rows for which the two memories may still differ
+        ("remembers", "?"),
+        ("evidence", "f8", (VIEWS, SCALES)),
+        ("stir", "f8", (SCALES,)),  # recent doubt about the model, from load movement
+        ("held", "f8"),  # noise variance of readings that have lately been repeats
+        # Scratch, for the current row and mask.
+        ("sides", "f8", (3,)),
+        ("withheld", "f8", (2,)),  # readings minus the estimates in their place
+        ("doubted", "i8"),
+        ("in_use", "i8"),  # the view
+        ("repeats", "f8"),
+        ("stirred", "f8", (SCALES,)),
+        ("slack", "f8", (PROBLEMS,)),
+        ("residual", "f8", (PROBLEMS,)),
+        ("pull", "f8", (PROBLEMS,)),
+        ("leak", "f8"),
+        ("work", "f8"),
+    ],
+    align=True,
+)
+
+STREAM = np.dtype(
+    [
+        ("tag", "i8"),
+        ("first", "i8"),  # its terms
+        ("stop", "i8"),
+        ("inventory", "?"),
+        ("sigma", "f8"),  # NaN until given, guessed or learned
+        ("anchor", "f8"),  # its last trusted reading, or the estimate in its place
+        ("adrift", "f8"),  # rows for which an inventory's anchor has been an estimate
+        ("own", "f8", (SCALES,)),  # evidence gathered while it is distrusted
+        ("ended", "?"),  # its recent readings refute the evidence against it
+        # Scratch, for the current row and mask.
+        ("used", "f8"),  # the flow, or the inventory's rate, that went into the sums
+        ("out", "u1", (PROBLEMS,)),
+        ("probe", "i8", (PROBLEMS,)),
+        ("size", "f8", (PROBLEMS,)),  # the estimated error of `used`
+        ("variance", "f8", (PROBLEMS,)),  # of `size`; infinite if the others can't tell
+        ("adjustment", "f8"),
+    ],
+    align=True,
+)
+
+TERM = np.dtype(
+    [("node", "i8"), ("side", "i8"), ("coefficient", "f8"), ("weight", "f8", (PROBLEMS,))],
+    align=True,
+)
+WRITTEN = np.dtype([("balance", "i8"), ("stream", "i8"), ("coefficient", "f8")], align=True)
+PAIR = np.dtype([("first", "i8"), ("second", "i8"), ("correlation", "f8")], align=True)
+
+CURRENT, MASK_CHANGED, NOISE_CHANGED = range(3)
+SOLVER = np.dtype(
+    [
+        ("test", "i8"),
+        ("accumulate", "?"),
+        ("selection", "f8", (5,)),  # each detector's least surprise to join the ensemble
+        ("surprises", "f8", (KNOTS,)),  # the test's statistic ...
+        ("scores", "f8", (KNOTS,)),  # ... and the score that it is worth
+        ("stale", "i8", (PROBLEMS,)),
+        ("rank", "i8", (PROBLEMS,)),
+        ("seconds", "f8"),  # the time step that the closing problem was set up for
+        ("solved", "?"),
+        ("detectors", "f8", (5,)),
+    ],
+    align=True,
+)
+
+
+class BalanceState(NamedTuple):
+    streams: Records
+    nodes: Records
+    terms: Records  # of the nodes, by stream
+    written: Records  # the declared terms; stream -1 is the constant, NaN if a stream is unmeasured
+    pairs: Records
+    matrices: Floats  # problems by (covariance, its inverse, weight, probes) by nodes by nodes
+    axes: Floats  # principal components of the residual, scaled to unit variance
+    solver: Records  # one record
+
+
+def blank_state(network: Network, settings: BalanceSettings) -> BalanceState:
+    """The structure alone, with no model in it."""
+    count = len(network.matrix)
+    owners, members = np.nonzero(network.matrix.T)
+    terms = np.zeros(len(owners), TERM)
+    terms["node"] = members
+    terms["side"] = network.side[members, owners]
+    terms["coefficient"] = network.matrix[members, owners]
+
+    streams = np.zeros(len(network.names), STREAM)
+    streams["tag"] = network.tags
+    streams["first"] = np.searchsorted(owners, np.arange(len(streams)))
+    streams["stop"] = np.searchsorted(owners, np.arange(len(streams)), side="right")
+    streams["inventory"] = network.inventory
+    streams["anchor"] = np.nan
+
+    nodes = np.zeros(count, NODE)
+    nodes["constant"] = network.constant
+
+    solver = np.zeros(1, SOLVER)
+    solver["test"] = get_args(Test).index(settings.test)
+    solver["accumulate"] = settings.accumulate
+    return BalanceState(
+        streams,
+        nodes,
+        terms,
+        _written(network),
+        np.array(network.pairs, PAIR),
+        np.zeros((PROBLEMS, 4, count, count)),
+        np.zeros((count, count)),
+        solver,
+    )
+
+
+def _written(network: Network) -> Records:
+    entries = [
+        (row, column, network.declared[row, column])
+        for row, column in np.argwhere(network.declared)
+    ]
+    entries += [
+        (row, -1, np.nan if network.hidden[row].any() else balance.constant)
+        for row, balance in enumerate(network.balances)
+    ]
+    return np.array(entries, WRITTEN)

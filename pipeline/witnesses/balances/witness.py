@@ -1,0 +1,87 @@
+"""The witness that checks meters against the declared balances."""
+
+from collections import deque
+
+import numpy as np
+
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays, Floats
+from pipeline.witnesses.balances import ensemble
+from pipeline.witnesses.balances.description import sentences, standing_imbalances
+from pipeline.witnesses.balances.fitting import fit_model
+from pipeline.witnesses.balances.model import Model, install, prior
+from pipeline.witnesses.balances.network import Network, structure
+from pipeline.witnesses.balances.state import BalanceState, blank_state
+from pipeline.witnesses.interface import History, Job
+
+
+class BalanceWitness:
+    """Given sigmas, it testifies from the first row; a fit adds what real balances need."""
+
+    def __init__(self, spec: AssetSpec) -> None:
+        self._settings = spec.reconciliation
+        self._out_of_service = frozenset(n for n, tag in spec.tags.items() if not tag.in_service)
+        self.network = Network(spec)
+        self._state = blank_state(self.network, self._settings)
+        if spec.balances:
+            model = prior(self.network, self.network.sigma, self._settings.method)
+            install(model, self.network, self._state)
+            tuned: Arrays = {}
+            deque(self._tune(model, None, tuned), maxlen=0)
+            self._use(tuned)
+
+    @property
+    def state(self) -> BalanceState:
+        return self._state
+
+    def fit(self, history: History) -> Job[Arrays]:
+        if not self.network.balances:
+            return {}
+        model = yield from fit_model(self.network, self._settings.method, history)
+        learned = model._asdict() | {"standing": standing_imbalances(self.network, history)}
+        yield from self._tune(model, history, learned)
+        return learned
+
+    def adopt(self, learned: Arrays) -> None:
+        if not learned:
+            return
+        model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
+        install(model, self.network, self._state)
+        self._use(learned)
+
+    def vouchers(self, tag: int) -> list[int]:
+        tags = self.network.tags
+        found = np.flatnonzero(tags == tag)
+        return tags[self.network.neighbours(found[0])].tolist() if len(found) else []
+
+    def describe(self, learned: Arrays) -> list[str]:
+        """For each declared balance: its standing imbalance, and what it can and can't tell."""
+        if not self.network.balances:
+            return []
+        known = structure(self.network, self._out_of_service)
+        return sentences(self.network, known, learned["standing"], learned["nodes"])
+
+    def _tune(self, model: Model, history: History | None, tuned: Arrays) -> Job[None]:
+        """Fit the chosen test to the model. The default test needs nothing."""
+        if self._settings.test == "measurement" or not model.nodes["known"].any():
+            return
+        trial = blank_state(self.network, self._settings)
+        install(model, self.network, trial)
+        if self._settings.test == "evolved" and history is not None:
+            found, faulty = yield from ensemble.training_set(trial, self._signatures(history))
+            trial.solver["selection"] = yield from ensemble.evolve(found, faulty)
+        tuned["selection"] = trial.solver["selection"][0]
+        tuned["table"] = yield from ensemble.score_table(trial, self._settings.calibrated)
+
+    def _signatures(self, history: History) -> Floats:
+        """Streams by nodes: the residual if a flow meter read double."""
+        values = history.values[:, self.network.tags]
+        flows = np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+        signatures: Floats = (self.network.matrix * flows * ~self.network.inventory).T
+        return signatures
+
+    def _use(self, tuned: Arrays) -> None:
+        if "table" in tuned:
+            solver = self._state.solver
+            solver["selection"] = tuned["selection"]
+            solver["surprises"], solver["scores"] = tuned["table"]
