@@ -10,6 +10,7 @@ from pathlib import Path
 
 import zstandard
 
+from connectors.outbox.mark import Mark
 from connectors.outbox.settings import OutboxSettings
 from connectors.outbox.store import Lane, Message, Store, is_damage
 from pipeline.errors import UserError
@@ -24,8 +25,8 @@ class Outbox:
     """What is put, noted and accepted reaches the disk together, at `commit`.
 
     Only committed messages are handed out, so a `seq` that the broker has seen is never given
-    again. While the disk takes nothing they are handed out from memory, and a marker file is
-    removed. If it is missing at the start, every `seq` jumps past any that could have been used.
+    again. While the disk takes nothing they are handed out from memory, and the mark is spoiled.
+    If the mark disagrees at the start, every `seq` jumps past any that could have been used.
     """
 
     def __init__(self, folder: Path, settings: OutboxSettings) -> None:
@@ -34,19 +35,17 @@ class Outbox:
         self.set_aside: Path | None = None  # the last damaged file
         self.cap = int(settings.max_megabytes * 1e6)
         self._path = folder / "outbox.sqlite"
-        self._marker = folder / "outbox.in-step"
+        self._mark = Mark(folder / "outbox.mark")
         self._packer = zstandard.ZstdCompressor(level=1, write_checksum=True)
         self._unpacker = zstandard.ZstdDecompressor()
         self._added: dict[Lane, dict[int, Message]] = {lane: {} for lane in Lane}
         self._removed: dict[Lane, set[int]] = {lane: set() for lane in Lane}
         self._noted: dict[str, bytes | None] = {}
         self._held = self._lost = 0
-        in_step = self._marker.exists() == self._path.exists()
         self._store = self._open()
         self.notes = self._store.notes
-        self._last_id = self._released = self._store.last_id
-        self._marked = False
-        if self.set_aside or not in_step:
+        self._last_id = self._released = self._store.tally.last_id
+        if self.set_aside or not self._mark.agrees(self._last_id):
             # Frames are over a millisecond apart, so no earlier count can have got this far.
             self.note(_FLOOR, b"%d" % (time.time() * 1000))
         self._write()
@@ -141,7 +140,9 @@ class Outbox:
     def _write(self) -> None:
         added = {lane: messages.values() for lane, messages in self._added.items()}
         try:
-            self._store.write(added, self._removed, self._noted, self._lost, self._room())
+            self._store.write(
+                added, self._removed, self._noted, self._lost, self._last_id, self._room()
+            )
         except (sqlite3.Error, OSError) as error:
             self._mend(error)
             return
@@ -150,7 +151,7 @@ class Outbox:
         self._noted.clear()
         self._held = self._lost = 0
         self.failure = None
-        self._mark(True)
+        self._mark.set(self._last_id)
 
     def _room(self) -> int:
         """The cap, or less where the disk would fill first."""
@@ -161,7 +162,7 @@ class Outbox:
     def _mend(self, error: sqlite3.Error | OSError) -> None:
         """Carry on in memory, and in a new file if this one is damaged."""
         self.failure = str(error)
-        self._mark(False)
+        self._mark.spoil()
         for lane in reversed(Lane):
             while self._held > MOST_IN_MEMORY and self._added[lane]:
                 self.accept(lane, next(iter(self._added[lane])))
@@ -192,19 +193,10 @@ class Outbox:
     def _replace(self, store: Store | None) -> Store:
         if store:
             store.close()
-        self._mark(False)
+        self._mark.spoil()
         damaged = self._path.with_suffix(".damaged")
         with suppress(FileNotFoundError):
             self._path.replace(damaged)
         Path(f"{self._path}-wal").unlink(missing_ok=True)
         self.set_aside = damaged
         return Store(self._path, self.cap)
-
-    def _mark(self, in_step: bool) -> None:
-        with suppress(OSError):
-            if not in_step:
-                self._marked = False
-                self._marker.unlink(missing_ok=True)
-            elif not self._marked:
-                self._marker.touch()
-                self._marked = True

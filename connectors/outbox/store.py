@@ -30,6 +30,7 @@ class Message(NamedTuple):
 class Tally(NamedTuple):
     backlog: int
     dropped: int
+    last_id: int
 
 
 _SCHEMA = f"""
@@ -37,8 +38,8 @@ BEGIN;
 CREATE TABLE alarms (id INTEGER PRIMARY KEY, topic TEXT, payload BLOB, retain INTEGER);
 CREATE TABLE data (id INTEGER PRIMARY KEY, topic TEXT, payload BLOB, retain INTEGER);
 CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB) WITHOUT ROWID;
-CREATE TABLE tally (backlog INTEGER, dropped INTEGER);
-INSERT INTO tally VALUES (0, 0);
+CREATE TABLE tally (backlog INTEGER, dropped INTEGER, last_id INTEGER);
+INSERT INTO tally VALUES (0, 0, 0);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
@@ -61,10 +62,7 @@ class Store:
         try:
             self._prepare(path)
             self.set_cap(cap)
-            self.tally = Tally(*self._row("SELECT backlog, dropped FROM tally"))
-            self.last_id = max(
-                self._row(f"SELECT ifnull(max(id), 0) FROM {lane}")[0] for lane in Lane
-            )
+            self.tally = Tally(*self._row("SELECT backlog, dropped, last_id FROM tally"))
             self.notes: dict[str, bytes] = dict(self._db.execute("SELECT key, value FROM notes"))
             self.size = self._used()
         except (sqlite3.Error, UserError):
@@ -105,6 +103,7 @@ class Store:
         removed: Mapping[Lane, Collection[int]],
         notes: Mapping[str, bytes | None],
         lost: int,
+        last_id: int,
         room: int,
     ) -> None:
         """Apply a batch whole or not at all, dropping old messages until the rest fit `room`."""
@@ -119,8 +118,8 @@ class Store:
             if None in notes.values():
                 db.execute("DELETE FROM notes WHERE value IS NULL")
             dropped = self._trim(room, backlog)
-            tally = Tally(backlog - dropped, self.tally.dropped + dropped + lost)
-            db.execute("UPDATE tally SET backlog = ?, dropped = ?", tally)
+            tally = Tally(backlog - dropped, self.tally.dropped + dropped + lost, last_id)
+            db.execute("UPDATE tally SET backlog = ?, dropped = ?, last_id = ?", tally)
         self.tally = tally
         if self._oversized:  # the cap was lowered
             self._oversized = False

@@ -1,0 +1,268 @@
+import asyncio
+import json
+import signal
+import socket
+import subprocess
+from contextlib import asynccontextmanager, closing
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from connectors.mqtt import sender
+from connectors.mqtt.embedded import embedded_broker
+from connectors.mqtt.link import Link, Topics
+from connectors.mqtt.session import Login, probe_broker
+from connectors.mqtt.settings import MqttSettings
+from connectors.outbox.queue import Outbox
+from connectors.outbox.settings import OutboxSettings
+from connectors.outbox.store import Lane
+from connectors.secrets import Secret
+from pipeline.errors import UserError
+from tests.support import free_port, program
+from tests.support.broker import Broker, Mosquitto, Subscriber, wait_for
+from tests.support.relay import Relay
+
+TOPICS = Topics("tagwarden/status", "tagwarden/alarms/#", "tagwarden/commands")
+DATA = "tagwarden/data/a"
+
+
+async def until(condition):
+    return await asyncio.to_thread(wait_for, condition)
+
+
+@pytest.fixture
+def outbox(tmp_path):
+    with closing(Outbox(tmp_path, OutboxSettings())) as outbox:
+        yield outbox
+
+
+@asynccontextmanager
+async def linked(outbox, **settings):
+    owner = SimpleNamespace(
+        status=lambda online: json.dumps({"online": online}).encode(),
+        retain_again=lambda held: None,
+    )
+    link = Link(Login(MqttSettings(**settings), "agent"), TOPICS, outbox, owner)
+    task = asyncio.create_task(link.run())
+    try:
+        yield link
+    finally:
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await task
+
+
+def put(outbox, numbers, topic=DATA, lane=Lane.DATA, padding=0):
+    for number in numbers:
+        outbox.put(lane, topic, b"%d" % number + b" " * padding)
+    outbox.commit()
+
+
+async def heard(subscriber, count, topic=DATA):
+    """Payloads in the order in which each first came."""
+    await until(lambda: len(set(subscriber.payloads(topic))) >= count)
+    return list(dict.fromkeys(subscriber.payloads(topic)))
+
+
+@pytest.mark.parametrize("version", ["auto", "5", "3.1.1", "embedded"])
+async def test_every_message_arrives_once_and_in_order(tmp_path, outbox, version):
+    broker = Broker() if version == "embedded" else Mosquitto(tmp_path)
+    settings = {} if version == "embedded" else {"version": version}
+    with broker, Subscriber(broker.port) as subscriber:
+        put(outbox, range(250))
+        async with linked(outbox, port=broker.port, **settings):
+            await heard(subscriber, 250)
+            put(outbox, range(250, 260), padding=300_000)
+            await heard(subscriber, 260)
+        assert subscriber.payloads(DATA) == list(range(260))
+        assert outbox.backlog == 0
+        assert subscriber.wait(TOPICS.status, 2)[-1] == {"online": False}
+
+
+async def test_the_probe_names_the_version_that_the_broker_speaks(tmp_path):
+    with Mosquitto(tmp_path) as broker, embedded_broker() as port:
+        assert "MQTT 5" in await probe_broker(MqttSettings(port=broker.port))
+        assert "MQTT 3.1.1" in await probe_broker(MqttSettings(port=port))
+
+
+async def test_an_absent_broker_is_a_clear_message():
+    with pytest.raises(UserError, match=r"127\.0\.0\.1:\d+.*that the broker is running"):
+        await probe_broker(MqttSettings(port=free_port()))
+
+
+async def test_a_server_of_another_kind_is_a_clear_message():
+    async def web_server(reader, writer):
+        await reader.read(10)
+        writer.write(b"HTTP/1.1 400 Bad Request\r\n" + b"Server: something else\r\n" * 10)
+        writer.close()
+
+    async with await asyncio.start_server(web_server, "127.0.0.1", 0) as server:
+        with pytest.raises(UserError, match="can't be used"):
+            await probe_broker(MqttSettings(port=server.sockets[0].getsockname()[1]))
+
+
+def test_the_embedded_broker_says_when_its_port_is_taken():
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        port = holder.getsockname()[1]
+        with pytest.raises(UserError, match=f"port {port}, which is in use"), embedded_broker(port):
+            pass
+
+
+async def test_a_broker_that_does_not_acknowledge_loses_nothing(tmp_path, outbox):
+    with Mosquitto(tmp_path) as broker, Relay(broker.port) as relay, Subscriber(broker.port) as sub:
+        async with linked(outbox, port=relay.port, keepalive=2, version="3.1.1") as link:
+            put(outbox, range(5))
+            await until(lambda: outbox.backlog == 0)
+            relay.swallow = {"up"}
+            put(outbox, range(5, 500))
+            await until(lambda: link.reason)
+            assert (outbox.backlog, link.sender.sent) == (495, 5)
+            relay.swallow = set()
+            assert await heard(sub, 500) == list(range(500))
+
+
+async def test_a_new_alarm_does_not_wait_behind_a_backlog(tmp_path, outbox):
+    put(outbox, range(20_000))
+    with Mosquitto(tmp_path) as broker, Subscriber(broker.port) as subscriber:
+        async with linked(outbox, port=broker.port) as link:
+            while link.sender.sent < 100:
+                await asyncio.sleep(0.001)
+            sent = link.sender.sent
+            put(outbox, [1], "tagwarden/alarms/a/1", Lane.ALARMS)
+            await heard(subscriber, 1, "tagwarden/alarms/#")
+            topics = [message.topic for message in list(subscriber.messages)]
+            assert topics.index("tagwarden/alarms/a/1") < sent + 30
+
+
+async def test_a_refused_topic_is_kept_while_others_flow(tmp_path, outbox, monkeypatch):
+    monkeypatch.setattr(sender, "RETRY_REFUSED", 0.1)
+    rules, other = tmp_path / "rules", "tagwarden/data/b"
+    rules.write_text(f"topic read #\ntopic write tagwarden/status\ntopic write {other}\n")
+    with Mosquitto(tmp_path, f"acl_file {rules}") as broker, Subscriber(broker.port) as subscriber:
+        async with linked(outbox, port=broker.port) as link:
+            for number in range(300):
+                put(outbox, [number])
+                put(outbox, [number], other)
+            assert await heard(subscriber, 300, other) == list(range(300))
+            await until(lambda: link.sender.sent == 300)
+            assert (outbox.backlog, link.sender.refused[DATA].reason) == (300, "Not authorized")
+            rules.write_text("topic readwrite #\n")
+            broker.process.send_signal(signal.SIGHUP)
+            await heard(subscriber, 300)
+            assert not link.sender.refused
+        assert subscriber.payloads(DATA) == subscriber.payloads(other) == list(range(300))
+
+
+@pytest.mark.parametrize(("version", "reason"), [("5", "larger than"), ("3.1.1", "hangs up")])
+async def test_a_message_too_large_for_the_broker_blocks_no_other(
+    tmp_path, outbox, version, reason
+):
+    with Mosquitto(tmp_path, "max_packet_size 1000") as broker, Subscriber(broker.port) as sub:
+        put(outbox, [0], "tagwarden/data/large", padding=2000)
+        put(outbox, range(50))
+        async with linked(outbox, port=broker.port, version=version) as link:
+            assert await heard(sub, 50) == list(range(50))
+            assert reason in link.sender.refused["tagwarden/data/large"].reason
+            assert not link.rival
+        assert outbox.backlog == 1
+
+
+async def test_a_shared_client_id_is_named(tmp_path, outbox):
+    (tmp_path / "other").mkdir()
+    with (
+        Mosquitto(tmp_path) as broker,
+        closing(Outbox(tmp_path / "other", OutboxSettings())) as box,
+    ):
+        async with linked(outbox, port=broker.port) as one, linked(box, port=broker.port) as two:
+            assert "same client id, agent" in await until(lambda: one.rival or two.rival)
+
+
+async def test_a_password_is_checked_and_never_shown(tmp_path, monkeypatch):
+    passwords = tmp_path / "passwords"
+    subprocess.run(
+        [program("mosquitto_passwd"), "-c", "-b", passwords, "edge", "s3cret"], check=True
+    )
+    with Mosquitto(tmp_path, f"password_file {passwords}", anonymous=False) as broker:
+        settings = MqttSettings(port=broker.port, username="edge", password=Secret(env="WORD"))
+        monkeypatch.setenv("WORD", "s3cret")
+        assert "MQTT 5" in await probe_broker(settings)
+        monkeypatch.setenv("WORD", "mistyped")
+        with pytest.raises(UserError, match=r"check mqtt\.username") as refusal:
+            await probe_broker(settings)
+        assert "mistyped" not in str(refusal.value)
+
+
+def certificate(folder, name, issuer=None):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    subject = x509.Name.from_rfc4514_string(f"CN={name}")
+    issuer_name, issuer_key = issuer or (subject, key)
+    made = (
+        x509.CertificateBuilder(
+            issuer_name,
+            subject,
+            key.public_key(),
+            x509.random_serial_number(),
+            now - timedelta(1),
+            now + timedelta(1),
+        )
+        .add_extension(x509.BasicConstraints(not issuer, None), True)
+        .add_extension(x509.KeyUsage(True, *[False] * 4, not issuer, *[False] * 3), True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer_key.public_key()), False
+        )
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), False)
+        .sign(issuer_key, hashes.SHA256())
+    )
+    pem, form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    (folder / f"{name}.crt").write_bytes(made.public_bytes(pem))
+    (folder / f"{name}.key").write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
+    return subject, key
+
+
+@pytest.fixture
+def secured(tmp_path):
+    """Settings that suit a running broker, which wants a client certificate."""
+    authority = certificate(tmp_path, "authority")
+    certificate(tmp_path, "stranger")
+    for name in ("localhost", "edge"):
+        certificate(tmp_path, name, authority)
+    with Mosquitto(
+        tmp_path,
+        f"cafile {tmp_path}/authority.crt",
+        f"certfile {tmp_path}/localhost.crt",
+        f"keyfile {tmp_path}/localhost.key",
+        "require_certificate true",
+    ) as broker:
+        yield {
+            "host": "localhost",
+            "port": broker.port,
+            "ca_file": tmp_path / "authority.crt",
+            "cert_file": tmp_path / "edge.crt",
+            "key_file": tmp_path / "edge.key",
+        }
+
+
+async def test_tls_with_a_client_certificate(outbox, secured):
+    put(outbox, range(500))
+    put(outbox, range(5), padding=3_000_000)
+    async with linked(outbox, **secured) as link:
+        await until(lambda: link.sender.sent == 505)
+
+
+async def test_each_mistake_in_tls_is_named(tmp_path, secured):
+    no_certificate = {"cert_file": None, "key_file": None}
+    for change, words in [
+        ({"ca_file": tmp_path / "stranger.crt"}, "certificate is not trusted"),
+        ({"host": "127.0.0.1"}, "mqtt.host must be a name in it"),
+        (no_certificate, "client certificate"),
+        ({**no_certificate, "ca_file": None}, "mqtt.tls"),
+        ({"ca_file": tmp_path / "edge.key"}, "not a readable PEM certificate"),
+        ({"key_file": tmp_path / "stranger.key"}, "its unencrypted key"),
+    ]:
+        with pytest.raises(UserError, match=words):
+            await probe_broker(MqttSettings(**secured | change))
