@@ -99,8 +99,9 @@ class Feed:
         upcoming = self._schedule.due
         if self._answered == upcoming:  # it has yet to ask for its next tick
             upcoming += self._schedule.period
-        on_time = self._delay <= PATIENCE * period
-        return on_time and not self.reason and math.isclose(upcoming, due, rel_tol=0, abs_tol=1e-4)
+        prompt = self._delay <= PATIENCE * period
+        missed = self._silence > max(self._schedule.period, period) + period / 2
+        return prompt and not missed and not self.reason and upcoming < due + 1e-4
 
     def age(self, seconds: float) -> None:
         """A frame has gone by. Counted so, a stall of our own is never blamed on the source."""

@@ -7,8 +7,6 @@ from agent.service.interface import Agent, Output
 from agent.service.tasks import Tasks
 from pipeline.errors import UserError
 
-TABLES = ("web", "sparkplug", "opcua_server")
-
 
 def _build(table: str, config: Config, agent: Agent) -> Output:
     """Imported here, since each costs time and memory that most agents need not spend."""
@@ -16,6 +14,10 @@ def _build(table: str, config: Config, agent: Agent) -> Output:
         from agent.web.server import Page
 
         return Page(config.web, agent)
+    if table == "sparkplug" and config.sparkplug:
+        from agent.outputs.sparkplug import SparkplugOutput
+
+        return SparkplugOutput(config.sparkplug, agent, config.report_by_exception)
     raise UserError(f"[{table}] is not available.")
 
 
@@ -33,12 +35,13 @@ class Outputs:
         """A mistake stops the start. After a reload it stops only the output, and is an alarm."""
         starting, before = self._grounds is None, self._grounds or {}
         self._grounds = grounds = {
-            table: (getattr(config, table), config.mqtt if table == "sparkplug" else None)
-            for table in TABLES
+            "web": config.web,
+            "sparkplug": (config.sparkplug, config.mqtt, config.report_by_exception),
+            "opcua_server": config.opcua_server,
         }
         changed = [
             table
-            for table in TABLES
+            for table in grounds
             if assets_changed or table in self.failures or grounds[table] != before.get(table)
         ]
         for table in changed:

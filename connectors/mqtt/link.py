@@ -11,8 +11,9 @@ from paho.mqtt.client import MQTTMessage
 from connectors.mqtt.sender import Sender
 from connectors.mqtt.session import HungUp, LinkLost, Login, Session
 from connectors.outbox.queue import Outbox
+from connectors.tasks import Backoff
 
-SHORTEST_PAUSE, LONGEST_PAUSE = 0.25, 5.0  # seconds between attempts
+LONGEST_PAUSE = 4.0  # seconds between attempts
 STEADY = 15.0  # a session this long was a good one
 STATUS_PERIOD = 10.0
 FAREWELL = 3.0  # seconds given to the backlog, and again to the last status, at a stop
@@ -57,7 +58,7 @@ class Link:
     async def run(self) -> None:
         """Connect, send and reconnect until cancelled; then say goodbye."""
         self._outbox.on_commit = self._committed
-        pause = SHORTEST_PAUSE
+        backoff = Backoff()
         while True:
             began = time.monotonic()
             try:
@@ -65,9 +66,9 @@ class Link:
             except LinkLost as lost:
                 self._report(str(lost))
             if time.monotonic() - began > STEADY:
-                pause = SHORTEST_PAUSE
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, LONGEST_PAUSE)
+                backoff.succeeded()
+            backoff.failed()
+            await asyncio.sleep(min(backoff.remaining, LONGEST_PAUSE))
 
     def _committed(self) -> None:
         self.sender.look_again()
@@ -85,12 +86,11 @@ class Link:
             self._evictions = 0
             raise
         session.on_answer, session.on_message = self._answered, self._heard
-        hung_up = False
         try:
             await self._serve(session)
         except HungUp:
-            hung_up = True
-            self._count_eviction()
+            if not (self._session and self.sender.blame_hang_up()):
+                self._count_eviction()
             raise
         except asyncio.CancelledError:
             await self._say_goodbye(session)
@@ -98,7 +98,6 @@ class Link:
         finally:
             self._session = None
             self._awaited.clear()
-            self.sender.restart(hung_up)
             session.abort()
 
     async def _serve(self, session: Session) -> None:
@@ -110,6 +109,7 @@ class Link:
         if self.settings.commands:
             session.subscribe(self._topics.commands)
         await self._announce(session, True, self.settings.keepalive)
+        self.sender.restart()
         self._session = session
         await self._audit(session)
         await self._send_for(session, STEADY)

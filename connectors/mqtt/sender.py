@@ -60,17 +60,21 @@ class Sender:
     def look_again(self) -> None:
         self._drained.clear()
 
-    def restart(self, hung_up: bool) -> None:
-        """The session is over: what it left unanswered is sent again on the next.
+    def blame_hang_up(self) -> bool:
+        """Whether a message may have caused it: in MQTT 3.1.1 that is the only way to refuse.
 
-        In MQTT 3.1.1 a broker can refuse only by hanging up. Each session starts with one message
-        in flight, so the message that causes it is soon found alone.
+        Each session starts with one message in flight, so the culprit is soon found alone.
         """
-        if hung_up and self._window == 1 and self._flights:
-            (flight,) = self._flights.values()
-            self._hang_ups = Counter({flight: self._hang_ups[flight] + 1})
-            if self._hang_ups[flight] >= HANG_UPS:
-                self._refuse(flight, "the broker hangs up on it; it may be forbidden or too large")
+        if self._window > 1 or not self._flights:
+            return False
+        (flight,) = self._flights.values()
+        self._hang_ups = Counter({flight: self._hang_ups[flight] + 1})
+        if self._hang_ups[flight] >= HANG_UPS:
+            self._refuse(flight, "the broker hangs up on it; it may be forbidden or too large")
+        return True
+
+    def restart(self) -> None:
+        """Begin a session: what the last one left unanswered is sent again."""
         self._flights.clear()
         self._window = 1
         self._retried = time.monotonic()

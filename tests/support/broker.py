@@ -1,5 +1,6 @@
 """Real brokers on loopback, and a subscriber that remembers what it heard."""
 
+import asyncio
 import getpass
 import json
 import socket
@@ -21,6 +22,15 @@ def wait_for(condition, timeout=90):
     while not (found := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
+    return found
+
+
+async def until(condition, timeout=90):
+    """The same, while the event loop runs on."""
+    deadline = time.monotonic() + timeout
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        await asyncio.sleep(0.02)
     return found
 
 
@@ -60,7 +70,7 @@ class Mosquitto(Broker):
             f"user {getpass.getuser()}",
             f"listener {self.port} 127.0.0.1",
             f"allow_anonymous {str(anonymous).lower()}",
-            "max_queued_messages 0",
+            "max_queued_messages 1000000",
             "set_tcp_nodelay true",
             f"log_dest file {self._config.with_suffix('.log')}",
             *settings,

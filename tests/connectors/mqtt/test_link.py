@@ -23,15 +23,11 @@ from connectors.outbox.store import Lane
 from connectors.secrets import Secret
 from pipeline.errors import UserError
 from tests.support import free_port, program
-from tests.support.broker import Broker, Mosquitto, Subscriber, wait_for
+from tests.support.broker import Broker, Mosquitto, Subscriber, until
 from tests.support.relay import Relay
 
 TOPICS = Topics("tagwarden/status", "tagwarden/alarms/#", "tagwarden/commands")
 DATA = "tagwarden/data/a"
-
-
-async def until(condition):
-    return await asyncio.to_thread(wait_for, condition)
 
 
 @pytest.fixture
@@ -113,15 +109,18 @@ def test_the_embedded_broker_says_when_its_port_is_taken():
 
 
 async def test_a_broker_that_does_not_acknowledge_loses_nothing(tmp_path, outbox):
-    with Mosquitto(tmp_path) as broker, Relay(broker.port) as relay, Subscriber(broker.port) as sub:
-        async with linked(outbox, port=relay.port, keepalive=2, version="3.1.1") as link:
+    with Mosquitto(tmp_path) as broker, Subscriber(broker.port) as sub:
+        async with (
+            Relay(broker.port) as relay,
+            linked(outbox, port=relay.port, keepalive=2, version="3.1.1") as link,
+        ):
             put(outbox, range(5))
             await until(lambda: outbox.backlog == 0)
-            relay.swallow = {"up"}
+            relay.swallow = lambda _: True
             put(outbox, range(5, 500))
             await until(lambda: link.reason)
             assert (outbox.backlog, link.sender.sent) == (495, 5)
-            relay.swallow = set()
+            relay.swallow = lambda _: False
             assert await heard(sub, 500) == list(range(500))
 
 
