@@ -29,7 +29,7 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
         yield "Declared balances:"
         yield from (f"  {sentence}" for sentence in survey.imbalances)
     if survey.suggested_balances:
-        yield f"Balances seen in the data. Add those that are real under [{dotted(('assets', name))}]:"
+        yield f"Balances seen in the data. Add the real ones under [{dotted(('assets', name))}]:"
         yield "  balances = ["
         yield from (f"    {json.dumps(b, ensure_ascii=False)}," for b in survey.suggested_balances)
         yield "  ]"

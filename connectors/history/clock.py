@@ -56,7 +56,10 @@ class Clock:
         """Give each row's time, or NaN. `series` tells apart the rows of different tags."""
         if not columns:
             self._rows_seen += len(series)
-            return np.arange(self._rows_seen - len(series), self._rows_seen) * self._period
+            return (
+                np.arange(self._rows_seen - len(series), self._rows_seen, dtype=float)
+                * self._period
+            )
         texts, places = distinct(time_texts(cells, columns))
         local, offsets = (each[places] for each in self._local(texts))
         times = local - offsets

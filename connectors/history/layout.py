@@ -19,7 +19,9 @@ _TAG = (
     r"[ _]?(name|id|path)?|name|_field|messstelle|id"
 )
 _VALUE = r"(var|tag|real|num|numeric|float|raw)?[ _]?(value|val)|wert|messwert|valeur|valor|reading"
-_QUALITY = r"(data|opc)?[ _]?(quality|qual|status|validity|valid|qualität|qualité)[ _]?(code|flag)?"
+_QUALITY = (
+    r"(data|opc)?[ _]?(quality|qual|status|validity|valid|good|qualität|qualité)[ _]?(code|flag)?"
+)
 _QUALITY_OF_TAG = re.compile(rf"(.+?)[ _.:/(\[-]+({_QUALITY}|q|qc|flag)[)\]]?", re.IGNORECASE)
 _VALUE_SUFFIX = re.compile(r"[ _.:/(\[-]+value[)\]]?$", re.IGNORECASE)
 _ROW_NUMBER = r"|unnamed: \d+|__index_level_\d+__|index|row|#|no\.|nr\.?"
@@ -170,7 +172,7 @@ def _holds_quality(header: Header, column: int) -> bool:
     cells = _cells(header, column)
     if any(word_quality(cell) is not None for cell in cells) and not any(map(is_number, cells)):
         return True
-    if "qual" in header.names[column].lower() or "valid" in header.names[column].lower():
+    if re.search("qual|valid|good", header.names[column], re.IGNORECASE):
         codes = all(re.fullmatch(r"(?i)-?\d+(\.0(e0)?)?|0x\w+|true|false", cell) for cell in cells)
         return codes and len(set(cells)) <= 8
     return "192" in cells and len(set(cells)) <= 8

@@ -1,4 +1,4 @@
-"""Numbers, with either decimal mark, digit groups or a unit; and the words that stand in for them."""
+"""Numbers with either decimal mark, digit groups or a unit, and the words in their place."""
 
 import math
 import re

@@ -31,6 +31,7 @@ class Pace:
         self.readings = np.zeros(tags)
         self._after_gap, self._repeats = np.zeros(tags), np.zeros(tags)
         self._steady, self._steady_time = np.zeros(tags), np.zeros(tags)
+        self._passed, self._passed_time = np.zeros(tags), np.zeros(tags)  # steady, past other rows
         self._last_row, self._last_time, self._last_step, self._last_value = np.full(
             (4, tags), np.nan
         )
@@ -56,7 +57,10 @@ class Pace:
         step = change(readings.times[row], self._last_time)
         steady = np.abs(change(step, self._last_step)) <= _JITTER * step
         self.readings += total(None)
-        self._after_gap += total(change(row + self.rows, self._last_row) > 1)
+        after_gap = change(row + self.rows, self._last_row) > 1
+        self._after_gap += total(after_gap)
+        self._passed += total(steady & after_gap)
+        self._passed_time += total(np.where(steady & after_gap, step, 0))
         self._repeats += total(change(value, self._last_value) == 0)
         self._steady += total(steady)
         self._steady_time += total(np.where(steady, step, 0))
@@ -70,17 +74,23 @@ class Pace:
         if gaps != "auto":
             return np.full(len(self.readings), np.inf if gaps == "hold" else 0.0)
         steps = np.maximum(self.readings - 1, 1)
-        sparse = (self._after_gap / steps > 0.5) | ((self.readings == 1) & (self.rows > 2))
         periodic = self._steady >= 0.7 * np.maximum(steps - 1, 1)
-        on_change = sparse & ~periodic
-        if wide and self._steady_rows >= 0.8 * (self.rows - 2):  # a table logged by the clock
-            on_change &= (self.readings < 0.2 * self.rows) & (self._repeats <= 0.2 * steps)
-        elif self._repeats.sum() <= 0.002 * steps.sum():  # by the clock, some value would repeat
-            gappy = (self._after_gap > 0.05 * steps) | (self.readings < 0.05 * self.rows)
-            on_change |= ~periodic & gappy if wide or not on_change.any() else ~sparse
         usual_step = self._steady_time / np.maximum(self._steady, 1)
-        slow = (self._after_gap > 0.25 * steps) & periodic
-        return np.where(on_change, np.inf, np.where(slow, 1.5 * usual_step, 0.0))
+        # Rows that fall between readings which are on time belong to faster tags.
+        passed_step = self._passed_time / np.maximum(self._passed, 1)
+        slow = periodic & (self._passed > 0) & (passed_step <= (1 + _JITTER) * usual_step)
+        holding = np.where(self._on_change(steps, periodic, wide), np.inf, 0.0)
+        return np.where(slow, 1.5 * usual_step, holding)
+
+    def _on_change(self, steps: Floats, periodic: Mask, wide: bool) -> Mask:
+        lone = (self.readings == 1) & (self.rows > 2)
+        sparse = ((self._after_gap > 0.5 * steps) | lone) & ~periodic
+        if wide and self._steady_rows >= 0.8 * (self.rows - 2):  # a table logged by the clock
+            return sparse & (self.readings < 0.2 * self.rows) & (self._repeats <= 0.2 * steps)
+        if self._repeats.sum() > 0.002 * steps.sum():  # a log of changes repeats no value
+            return sparse
+        mostly_gappy = not wide and np.mean(self._after_gap > 0.05 * steps) >= 0.5
+        return sparse | (self._after_gap > 0) if sparse.any() or mostly_gappy else sparse
 
 
 def describe(holding: Floats, tags: list[str], account: Account) -> None:

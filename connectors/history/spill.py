@@ -18,7 +18,7 @@ class _Run(NamedTuple):
     """Readings that are sorted among themselves."""
 
     start: int
-    count: int
+    size: int
     marks: Floats  # the first time on each page
     last: float
 
@@ -41,7 +41,7 @@ class Spill:
 
     def windows(self) -> Iterator[Records]:
         """Give all readings, by time and then as added. One time is never in two windows."""
-        marks = np.sort(np.concatenate([run.marks for run in self._runs] or [[]]))
+        marks = np.sort(np.concatenate([run.marks for run in self._runs] or [np.empty(0)]))
         firsts = np.array([run.marks[0] for run in self._runs])
         lasts = np.array([run.last for run in self._runs])
         for start, end in pairwise([*np.unique(marks[::_WINDOW_PAGES]), np.inf]):
@@ -54,7 +54,7 @@ class Spill:
         first_page, end_page = np.searchsorted(run.marks, [start, end]).tolist()
         first = max(first_page - 1, 0) * _PAGE
         self._file.seek((run.start + first) * READING.itemsize)
-        pages = self._file.read((min(end_page * _PAGE, run.count) - first) * READING.itemsize)
+        pages = self._file.read((min(end_page * _PAGE, run.size) - first) * READING.itemsize)
         low, high = np.searchsorted(np.frombuffer(pages, READING)["time"], [start, end])
         return pages[low * READING.itemsize : high * READING.itemsize]
 

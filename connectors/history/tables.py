@@ -91,7 +91,8 @@ class ExcelTable:
 
 
 def _is_series(head: list[Row]) -> bool:
-    return sum(any(map(looks_like_time, row[:20] + row[-1:])) for row in head) > len(head) / 2
+    dated = sum(any(map(looks_like_time, row[:20] + row[-1:])) for row in head)
+    return dated >= 2 and dated >= len(head) / 3
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

@@ -125,7 +125,7 @@ def offset_seconds(text: str) -> float:
 
 
 def day_numbers(stamps: Stamps, order: DateOrder) -> Floats:
-    """Give days since 1970, or NaN for no such date. `order` applies where the text leaves it open."""
+    """Give days since 1970, or NaN for no such date. `order` settles what the text does not."""
     positions = np.tile([order.index(letter) for letter in "ymd"], (len(stamps.clock), 1))
     if order != "ymd":
         positions[stamps.digits[:, 1] == 0] = (2, 1, 0)
