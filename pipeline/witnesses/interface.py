@@ -25,6 +25,7 @@ READING = np.dtype(
         ("fresh", "?"),  # a new measurement, not a held or missing one
         ("trusted", "?"),  # implies a finite value
         ("released", "?"),  # trusted again from this row: drop the evidence against it
+        ("accepted", "?"),  # the plant has changed: what was learned should follow at once
     ],
     align=True,
 )

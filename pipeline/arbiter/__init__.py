@@ -1,0 +1,1 @@
+"""The one judge: it weighs the witnesses, and alone changes what is thought of a tag."""

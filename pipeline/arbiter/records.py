@@ -1,0 +1,114 @@
+"""What the arbiter remembers."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.types import Floats, Records
+
+NEIGHBOURS = 24
+
+VERDICT = np.dtype(
+    [
+        ("state", "u1"),
+        ("event", "u1"),  # of this row
+        ("fault", "u1"),
+        ("in_service", "?"),
+        ("pardoned", "?"),  # by the operator, as of the next row
+        ("age", "i8"),  # rows in this state
+        ("spikes", "i8"),  # readings in a row that were cleaned as spikes
+        # The episode: one fault, from the first doubt to the end of probation.
+        ("episode", "i8"),  # 0 for none; tags that share the blame share it
+        ("lead", "i8"),  # the contested tag with which this one is implicated
+        ("confirmed", "?"),  # worth an alarm
+        ("announced", "u1"),  # the fault that the alarm names
+        ("unannounced", "i8"),  # rows for which the class has been another
+        ("onset", "f8"),
+        ("witness", "u1"),
+        ("statistic", "f8"),
+        ("abrupt", "?"),
+        ("could_leak", "?"),  # a leak would explain it as well
+        ("strikes", "i8"),  # readings distrusted
+        ("proof", "f8"),  # evidence gathered since the accusation
+        ("size", "f8"),  # running mean of reading minus estimate
+        ("scatter", "f8"),  # and its variance
+        ("recovery", "f8"),  # log odds that the fault has ended
+        ("quiet", "i8"),  # readings in a row with nothing against them
+        # The tag's own conduct, which settles ties.
+        ("jolt", "f8"),
+        ("level", "f8"),
+        ("swing", "f8"),
+        ("noisiness", "f8"),
+        # Of this row.
+        ("charge", "f8"),
+        ("accuser", "u1"),
+        ("expected", "f8"),
+        ("variance", "f8"),
+        ("basis", "u1"),  # the witness that weighs most in `expected`
+        ("involved", "?"),  # in a disturbance of the process
+    ],
+    align=True,
+)
+
+# What history says of each tag as a whole.
+NORM = np.dtype(
+    [
+        ("low", "f8"),
+        ("high", "f8"),
+        ("variance", "f8"),
+        ("noise", "f8"),
+        ("idle", "f8"),  # a smaller magnitude means that the line is shut; 0 if it never does
+        ("original", "i8"),  # the first tag of which this one is a scaled copy, or itself
+        ("neighbours", "i4", (NEIGHBOURS,)),  # the tags it is checked against; -1 ends the list
+    ],
+    align=True,
+)
+
+
+class Disturbance(IntEnum):
+    NONE = 0
+    UNFAMILIAR = 1  # many tags are far outside their known range
+    UNEXPLAINED = 2  # no one or two sensors explain what the witnesses see
+    LEAK = 3
+
+
+PLANT = np.dtype(
+    [
+        ("rows", "i8"),
+        ("time", "f8"),
+        ("period", "f8"),
+        ("learned", "?"),
+        ("mature", "?"),  # it has been seen for long enough for a new range to be news
+        ("episodes", "i8"),
+        ("news", "?"),  # an alarm or notice may have changed in this row
+        ("disturbance", "u1"),  # in this row
+        ("unrest", "f8"),
+        ("settling", "i8"),  # rows left in which learned relations follow the plant
+        ("upset", "i8"),  # the episode of the standing process alarm, or 0
+        ("cause", "u1"),
+        ("statistic", "f8"),
+        ("limit", "f8"),
+        ("onset", "f8"),
+        ("idleness", "i8"),
+        ("shut_down", "?"),
+    ],
+    align=True,
+)
+
+
+class Thresholds(NamedTuple):
+    accuse: float
+    spike: float
+
+
+class Court(NamedTuple):
+    limits: Records
+    habits: Records
+    norms: Records
+    verdicts: Records
+    traces: Records
+    plant: Records  # one record
+    row: Records
+    trials: Floats  # scratch: for each candidate, its tag, the charges left and its guilt
+    thresholds: Thresholds

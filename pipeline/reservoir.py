@@ -1,0 +1,73 @@
+"""A bounded sample of an asset's trusted history, to refit from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.types import Floats, Records
+from pipeline.witnesses.interface import History
+
+RUN_ROWS = 128
+RUNS = 16
+NEWEST_KEPT = 6  # runs; the older ones are kept for their variety
+
+
+class Runs(NamedTuple):
+    values: Records  # runs by rows by tags, less `origin`, in single precision
+    follows: Records
+    order: Records  # when each run came; 0 for an empty place
+    centres: Records  # each run's mean
+    origin: Floats
+
+
+class Reservoir:
+    """Keeps runs of consecutive rows. When full, it drops the old run most like another."""
+
+    def __init__(self, tags: int) -> None:
+        self.state = Runs(
+            np.zeros((RUNS, RUN_ROWS, tags), np.float32),
+            np.zeros((RUNS, RUN_ROWS), np.bool_),
+            np.zeros(RUNS, np.int64),
+            np.zeros((RUNS, tags), np.float32),
+            np.full(tags, np.nan),
+        )
+
+    def add(self, values: Floats, follows: Records) -> None:
+        runs, place = self.state, self._place()
+        np.copyto(runs.origin, np.fmin.reduce(values), where=np.isnan(runs.origin))
+        values = values - runs.origin
+        known = np.isfinite(values)
+        runs.values[place], runs.follows[place] = values, follows
+        runs.centres[place] = values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+        runs.order[place] = runs.order.max() + 1
+
+    def fill(self, history: History) -> None:
+        """Take in all of a history, ending with its last row."""
+        short = -len(history.values) % RUN_ROWS
+        values = np.pad(history.values, ((short, 0), (0, 0)), constant_values=np.nan)
+        follows = np.pad(history.follows, (short, 0))
+        for start in range(0, len(values), RUN_ROWS):
+            self.add(values[start : start + RUN_ROWS], follows[start : start + RUN_ROWS])
+
+    def forget(self, tags: list[int]) -> None:
+        self.state.values[:, :, tags] = np.nan
+
+    def history(self, period: float) -> History:
+        runs = self.state
+        places = np.argsort(runs.order)[np.count_nonzero(runs.order == 0) :]
+        follows = runs.follows[places]
+        follows[:, 0] &= np.diff(runs.order[places], prepend=-1) == 1
+        values = runs.values[places].reshape(-1, len(runs.origin)) + runs.origin
+        return History(values, follows.ravel(), period)
+
+    def _place(self) -> int:
+        order = self.state.order
+        if order.min() == 0:
+            return int(order.argmin())
+        centres = self.state.centres.astype(np.float64)
+        centres = (centres - centres.mean(axis=0)) / (centres.std(axis=0) + 1e-30)
+        sizes = (centres**2).sum(axis=1)
+        distances = sizes + sizes[:, None] - 2 * centres @ centres.T
+        np.fill_diagonal(distances, np.inf)
+        old = np.argsort(order)[:-NEWEST_KEPT]
+        return int(old[distances[old].min(axis=1).argmin()])

@@ -1,0 +1,61 @@
+"""Name a pipeline's arrays for storage, and fill them again."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from pipeline.errors import UserError
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays, Finding, Records
+
+VERSION = 1
+# These follow from the config, or last for one row only.
+_NOT_SAVED = ("limits", "row", "trials", "scratch", "testimony")
+
+
+class Heading(Struct, frozen=True):
+    version: int
+    tags: tuple[str, ...]
+    structure: str
+    standing: dict[int, Finding]
+
+
+def structure_of(spec: AssetSpec) -> str:
+    """The part of a spec that learned state depends on. Units, limits and sensitivity aren't."""
+    tags = [(name, tag.sigma, tag.role) for name, tag in spec.tags.items()]
+    methods = (spec.peers, spec.past, spec.reconciliation, spec.physics, spec.modes)
+    return msgspec.json.encode((tags, spec.balances, methods), enc_hook=str).decode()
+
+
+def named_arrays(parts: Mapping[str, Any]) -> Iterator[tuple[str, Records]]:
+    """The arrays in each part, which is a NamedTuple, that change as the pipeline runs."""
+    for name, part in parts.items():
+        for field, array in part._asdict().items():
+            if isinstance(array, np.ndarray) and array.flags.writeable and field not in _NOT_SAVED:
+                yield f"{name}.{field}", array
+
+
+def encode_heading(heading: Heading) -> Records:
+    return np.frombuffer(msgspec.json.encode(heading), np.uint8)
+
+
+def heading_of(arrays: Arrays) -> Heading:
+    try:
+        text = arrays["heading"].tobytes()
+        if msgspec.json.decode(text)["version"] > VERSION:
+            raise UserError("This was learned by a newer Tagwarden. Upgrade, or fit it again.")
+        return msgspec.json.decode(text, type=Heading)
+    except (KeyError, msgspec.DecodeError) as error:
+        raise UserError(f"What was learned can't be read ({error}). Fit it again.") from None
+
+
+def fill(target: Records, saved: Records) -> None:
+    """Copy records field by field, so that a later release may add fields."""
+    if saved.dtype == target.dtype or target.dtype.names is None:
+        target[...] = saved
+        return
+    for field in set(target.dtype.names) & set(saved.dtype.names or ()):
+        target[field] = saved[field]

@@ -1,0 +1,81 @@
+"""Fit one relation, and measure its errors on rows that it wasn't fitted to."""
+
+from typing import Any
+
+import numpy as np
+
+from pipeline.types import Floats, Mask
+from pipeline.witnesses.peers.kernels import RIDGE
+from pipeline.witnesses.peers.relation import FAST, HORIZONS, MIDDLE, SLOW, STIR
+from pipeline.witnesses.peers.series import deviations
+
+FOLDS = 4
+FEWEST_ROWS = 60
+WILD = 6.0  # deviations: a row further out than this is a fault in the history
+HEAVIEST_TAIL = 3.0  # times the body's deviation; what lies beyond is put down to faults too
+BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's value there
+FINEST = 0.01  # of the tag's spread: no relation on a real plant is believed to be tighter
+
+
+def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) -> bool:
+    """Fill in a relation from the tag and its terms (rows by columns), if there is enough."""
+    complete = np.isfinite(columns).all(axis=1)
+    if complete.sum() < FEWEST_ROWS:
+        return False
+    follows = (follows & np.roll(complete, 1))[complete]
+    moved, baseline = deviations(columns[complete], follows)
+    moved = np.nan_to_num(moved, copy=False)
+
+    first_try = np.abs(_residuals(moved, _weights(_covariance(moved))))
+    tame = first_try <= WILD / BODY[1] * _quantile(first_try, BODY[0])[:, None]
+    tame |= first_try <= 2 * np.sqrt((first_try**2).mean(axis=1, keepdims=True))
+    folds = np.array_split(moved * tame[:, :, None], FOLDS, axis=1)
+    parts = np.array([_covariance(fold) for fold in folds])
+    covariance = parts.mean(axis=0)
+    spread = np.diagonal(covariance, axis1=1, axis2=2)
+    if not (spread > 1e-30).all():
+        return False
+
+    weights = _weights(covariance - parts / FOLDS)
+    held_out = []
+    for fold, weight in zip(np.array_split(moved, FOLDS, axis=1), weights, strict=True):
+        creep = _residuals(fold[[SLOW]] - fold[[MIDDLE]], weight[[SLOW]])
+        held_out.append(np.vstack([_residuals(fold, weight), creep]))
+    errors = np.concatenate(held_out, axis=1) ** 2
+
+    stir = np.einsum("hrc,hc->hr", moved[:, :, 1:] ** 2, 1 / spread[:, 1:]) / (spread.shape[1] - 1)
+    settled = errors.copy()
+    settled[:HORIZONS] /= 1 - STIR + STIR * stir
+    body = _quantile(settled, BODY[0]) / BODY[1] ** 2
+    tail = _quantile(settled, TAIL[0]) / TAIL[1] ** 2
+    floor = FINEST**2 * spread[SLOW, 0] + resolution**2 / 6
+    usual = np.minimum(errors, WILD**2 * (body[:, None] + floor)).mean(axis=1)
+    usual[FAST] /= max(follows.mean(), 0.1)  # the rows after gaps were counted as zeros
+
+    size = columns.shape[1]
+    relation["covariance"][:, :size, :size] = covariance
+    relation["baseline"][:, :size] = baseline
+    relation["usual"] = usual + floor / 10
+    relation["tail"] = np.maximum(np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual) + floor
+    return True
+
+
+def _covariance(moved: Floats) -> Floats:
+    return moved.transpose(0, 2, 1) @ moved / moved.shape[1]
+
+
+def _weights(covariance: Floats) -> Floats:
+    """The weights that turn the tag and its terms into a residual: 1, then minus the slopes."""
+    among = covariance[..., 1:, 1:]
+    steadied = among + np.eye(among.shape[-1]) * (RIDGE * among + 1e-60)
+    slopes = np.linalg.solve(steadied, covariance[..., 1:, :1])[..., 0]
+    return np.concatenate([np.ones_like(slopes[..., :1]), -slopes], axis=-1)
+
+
+def _residuals(moved: Floats, weights: Floats) -> Floats:
+    return (moved @ weights[:, :, None])[:, :, 0]
+
+
+def _quantile(values: Floats, share: float) -> Floats:
+    rank = min(int(share * values.shape[1]), values.shape[1] - 2)
+    return np.partition(values, rank, axis=1)[:, rank]

@@ -1,0 +1,59 @@
+"""One tag's relation to its peers, as stored.
+
+A relation is a regression of the tag on a few terms, each some form of another tag. It is taken
+three times over, on deviations from a fast, a middling and a slow moving baseline. The baselines
+follow the plant's wander, and the three horizons tell a jump from a drift. Covariances are kept,
+not just weights, so that the regression can be solved again without a distrusted peer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.types import Floats, Records
+
+TERMS = 8
+NOW, SQUARED, PREVIOUS, SMOOTHED = FORMS = range(4)
+SMOOTHING = 8.0  # rows
+
+FAST, MIDDLE, SLOW = range(3)
+MEMORY = (2.0, 16.0, 256.0)  # rows, by horizon
+HORIZONS = len(MEMORY)
+CREEP = HORIZONS  # a fourth test: the middling baseline against the slow one
+TESTS = HORIZONS + 1
+
+STIR = 0.3  # how much of the residual variance is put down to the peers' being on the move
+
+RELATION = np.dtype(
+    [
+        # Learned. Index 0 of a vector is the tag itself, and the terms follow.
+        ("terms", "i4"),
+        ("source", "i4", (TERMS,)),
+        ("form", "u1", (TERMS,)),
+        ("low", "f8", (TERMS,)),  # the range in which the source has been seen
+        ("high", "f8", (TERMS,)),
+        ("covariance", "f4", (HORIZONS, TERMS + 1, TERMS + 1)),
+        ("fitted", "f8", (HORIZONS,)),  # residual variance with every term, in sample
+        ("usual", "f8", (TESTS,)),  # the same, held out
+        ("tail", "f8", (TESTS,)),  # the variance of a normal with the held-out tail
+        # Tracked.
+        ("baseline", "f8", (HORIZONS, TERMS + 1)),
+        ("recent", "f8", (TESTS,)),  # mean squared residual of late
+        ("stale", "f8"),  # rows since the baselines last followed the tag
+        ("strained", "?"),  # the last reading learned was already far out
+        # Solved for the terms in use.
+        ("in_use", "i4"),  # a bit for each term; -1 if not solved yet
+        ("weight", "f8", (HORIZONS, TERMS)),
+        ("lost", "f8", (HORIZONS,)),  # variance added by the terms left out
+    ],
+    align=True,
+)
+
+# Each tag as its peers see it: an estimate stands in for a distrusted reading.
+TRAIL = np.dtype([("now", "f8"), ("previous", "f8"), ("smoothed", "f8")], align=True)
+
+
+class PeersState(NamedTuple):
+    relations: Records
+    trails: Records
+    scratch: Floats

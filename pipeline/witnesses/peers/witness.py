@@ -1,0 +1,82 @@
+"""The witness that checks each tag against the tags that move with it."""
+
+import numpy as np
+
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays, Floats, Indices
+from pipeline.witnesses.interface import History, Job
+from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate
+from pipeline.witnesses.peers.kernels import MOST_UNEXPLAINED, SCRATCH_SHAPE, solve_in_full
+from pipeline.witnesses.peers.relation import (
+    FORMS,
+    MEMORY,
+    MIDDLE,
+    RELATION,
+    SLOW,
+    TRAIL,
+    PeersState,
+)
+from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
+from pipeline.witnesses.peers.series import forms
+
+
+class PeersWitness:
+    def __init__(self, spec: AssetSpec) -> None:
+        count = len(spec.tags)
+        self._judged = np.array([spec.peers and tag.role == "sensor" for tag in spec.tags.values()])
+        self.state = PeersState(
+            np.zeros(count, RELATION), np.full(count, np.nan, TRAIL), np.zeros(SCRATCH_SHAPE)
+        )
+
+    def fit(self, history: History) -> Job[Arrays]:
+        relations = np.zeros(len(self._judged), RELATION)
+        known = np.isfinite(history.values).sum(axis=0)
+        low = np.fmin.reduce(history.values, axis=0, initial=np.inf)
+        high = np.fmax.reduce(history.values, axis=0, initial=-np.inf)
+        moving = np.flatnonzero((known >= FEWEST_ROWS) & (high > low))
+        if len(moving) < 2 or not self._judged.any():
+            return {"relations": relations}
+
+        groups = yield from candidate_groups(history.values[:, moving], history.follows)
+        for targets, candidates in groups:
+            tags = moving[candidates]
+            terms = forms(history.values[:, tags], history.follows, low[tags], high[tags])
+            correlation = yield from correlations(terms, history.follows)
+            for target in np.searchsorted(candidates, targets[self._judged[moving[targets]]]):
+                tag = tags[target]
+                chosen = choose_terms(correlation, target, known[tag])
+                peers, form = np.divmod(np.array(chosen, np.int64), len(FORMS))
+                columns = np.column_stack([history.values[:, tag], terms[:, peers, form]])
+                relation, step = relations[tag], resolution(columns[:, 0])
+                if chosen and calibrate(relation, columns, history.follows, step):
+                    _name_terms(relation, tags[peers], form, low, high)
+                yield
+        return {"relations": relations}
+
+    def adopt(self, learned: Arrays) -> None:
+        relations = self.state.relations
+        # A distrusted tag keeps the relation that shows its fault.
+        for tag in np.flatnonzero(relations["stale"] < MEMORY[MIDDLE]):
+            relations[tag] = learned["relations"][tag]
+            relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
+            solve_in_full(self.state, tag)
+
+    def vouchers(self, tag: int) -> list[int]:
+        relation = self.state.relations[tag]
+        if relation["usual"][SLOW] >= MOST_UNEXPLAINED * relation["covariance"][SLOW, 0, 0]:
+            return []
+        return list(dict.fromkeys(relation["source"][: relation["terms"]].tolist()))
+
+
+def resolution(values: Floats) -> float:
+    """The usual step between a tag's distinct readings, which is its quantum if it has one."""
+    steps = np.diff(np.unique(values[np.isfinite(values)]))
+    return float(np.sort(steps)[len(steps) // 2]) if len(steps) else 0.0
+
+
+def _name_terms(
+    relation: np.void, peers: Indices, form: Indices, low: Floats, high: Floats
+) -> None:
+    count = relation["terms"] = len(peers)
+    relation["source"][:count], relation["form"][:count] = peers, form
+    relation["low"][:count], relation["high"][:count] = low[peers], high[peers]
