@@ -5,12 +5,15 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.past.filter import loosen, solve, update
-from pipeline.witnesses.past.state import TERMS, WARM_UP, Track
+from pipeline.witnesses.past.algebra import MAD_TO_SIGMA, median, solve
+from pipeline.witnesses.past.filter import forecast, loosen, update
+from pipeline.witnesses.past.state import OPENING, STATES, TERMS, WARM_UP, WIDEST_CORE, Track
 from pipeline.witnesses.past.tail import MOVE, learn_tail, note_jump
 
 MEMORY = 500  # readings, for the weights and the noise
+QUICK = 0.05  # the gain of what must notice a change within a few dozen readings
 REFIT_EVERY = 16
+PRIOR = 4.0  # readings' worth of belief that the tag is a random walk
 
 
 @kernel
@@ -22,7 +25,7 @@ def burst_variance(track: Track) -> float:
 @kernel
 def _belief(track: Track, z: float) -> float:
     """The chance that a reading with this scaled error is true, given how often the tag spikes."""
-    if not abs(z) > 1:
+    if not abs(z) > 1 or track.P[0, 0] > 10 * track.noise:
         return 1.0
     # The spikes that matter here are the smallest, which are the ones that slip through.
     spike = max(MOVE * math.sqrt(track.noise / track.P[0, 0]), abs(z))
@@ -36,24 +39,22 @@ def pass_over(track: Track, value: float) -> None:
     error = value - track.x[0]
     size = abs(error) / math.sqrt(track.P[0, 0] + burst_variance(track))
     note_jump(track, error, size)
+    track.misfit += QUICK * ((size > WIDEST_CORE) - track.misfit)
     track.other, track.other_odds = track.weights[0] * error, _belief(track, size)
 
 
 @kernel
-def _learn_noise(track: Track, options: Any, error: float, variance: float) -> None:
-    """Match the variance of the errors' core, which spikes don't reach."""
-    if not variance > 0:
-        track.noise = error * error
-        return
-    square = error * error / variance
-    gain = 1 / min(track.changes, MEMORY)
-    outside = square > options.core**2
-    track.misfit += 0.05 * (outside - track.misfit)
-    if track.changes < WARM_UP or track.misfit > 0.3:
-        track.noise *= 1 + max(gain, 0.05) * (min(square, 9.0) - 1)
-    elif not outside:
-        track.noise *= 1 + gain * (square - options.core_variance) / options.core_slope
-    track.freedom = min(track.changes, 2 * MEMORY) * options.core_slope
+def _learn_noise(track: Track, options: Any, square: float) -> None:
+    """Match the variance of the scaled errors' core, which spikes don't reach."""
+    memory = min(track.changes / 2, MEMORY)
+    track.misfit += QUICK * ((square > WIDEST_CORE**2) - track.misfit)
+    track.slack += QUICK * ((square < 0.1) - track.slack)
+    if track.changes < WARM_UP or track.misfit > 0.3 or track.slack > 0.6:
+        track.noise *= 1 + 2 * QUICK * (min(square, 9.0) - 1)
+    elif square < options.core**2:
+        push = (square - options.core_variance) / options.core_slope
+        track.noise *= 1 + max(push / memory, -0.5)
+    track.freedom = 2 * memory * options.core_slope
 
 
 @kernel
@@ -64,13 +65,13 @@ def _learn_weights(track: Track, value: float, weight: float, system: Floats) ->
         for j in range(TERMS):
             moments[i, j] += term * terms[j]
         moments[i, TERMS] += term * (value - track.base)
-    if track.seen % REFIT_EVERY:
+    if track.seen % REFIT_EVERY or track.changes < WARM_UP + 4:
         return
     for i in range(TERMS):
         for j in range(TERMS + 1):
             system[i, j] = moments[i, j]
             moments[i, j] *= 1 - REFIT_EVERY / MEMORY
-        system[i, i] = system[i, i] * 1.0001 + 2 * weight * track.noise
+        system[i, i] = system[i, i] * 1.0001 + PRIOR
     solve(system, TERMS)
     track.weights[0] = 1.0
     for i in range(TERMS):
@@ -79,29 +80,54 @@ def _learn_weights(track: Track, value: float, weight: float, system: Floats) ->
 
 
 @kernel
+def _open(track: Track, value: float) -> None:
+    """Treat the first readings as a random walk, with a noise that a wild one can't spoil."""
+    if value != track.last:
+        track.opening[track.changes - 1] = abs(value - track.last) / math.sqrt(1 + track.blind)
+        track.noise = (MAD_TO_SIGMA * median(track.opening, track.changes)) ** 2
+    for i in range(STATES):
+        track.x[i], track.weights[i] = value, i == 0
+        for j in range(STATES):
+            track.P[i, j] = 0.0
+    for i in range(TERMS):
+        track.terms[i] = 0.0
+        for j in range(TERMS + 1):
+            track.moments[i, j] = 0.0
+    track.base = value
+    track.burst = track.lean = track.misfit = track.slack = track.jump = track.other_odds = 0.0
+
+
+@kernel
 def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
     """Learn from a trusted reading, and take it in."""
     error, variance = value - track.x[0], track.P[0, 0]
+    if track.changes > OPENING and not (track.misfit < 0.6 and 0 < variance < math.inf):
+        track.changes = int(value != track.last)  # the model has lost the tag: start over
+    if track.changes <= OPENING:
+        _open(track, value)
+        return
     widened = variance + burst_variance(track)
-    z = error / math.sqrt(variance) if variance > 0 else 0.0
+    z = error / math.sqrt(variance)
     if track.changes >= WARM_UP:
         learn_tail(track, value, abs(error) / math.sqrt(widened))
     # A spike that slipped through would get the good reading after it blamed, so a doubtful
     # reading is only partly believed.
     belief = _belief(track, z) if abs(z) < MOVE else 1.0
     if value != track.last:  # a tag at rest says nothing of how it moves
-        _learn_noise(track, options, error, variance)
-    if variance > 0 and track.blind == 0 and track.changes > 4:
+        _learn_noise(track, options, z * z)
+    if track.blind == 0:
         _learn_weights(track, value, belief / max(widened, error * error / 6), scratch)
     track.burst += 0.3 * (belief * z * z * track.noise - track.burst)
 
     track.lean += 0.25 * (min(max(z, -MOVE), MOVE) - track.lean)
-    stepped = track.blind > 0 and abs(z) > min(options.limit, MOVE)
+    stepped = abs(z) > (min(options.limit, MOVE) if track.blind else 2 * MOVE)
     if stepped or abs(track.lean) > 1.5:
         loosen(track, 100 * error * error)
         track.lean, belief = 0.0, 1.0
-    update(track, error, belief)
-    track.other, track.other_odds = -belief * track.weights[0] * error, 1 - belief
+    misjudged = 0.2 if stepped or abs(z) >= MOVE else 1 - belief
+    without = forecast(track)
+    update(track, error, belief, misjudged * (1 - misjudged))
+    track.other, track.other_odds = without - forecast(track), misjudged
     track.base = track.x[0]
     for i in range(TERMS):
         track.terms[i] = track.x[i + 1] - track.base

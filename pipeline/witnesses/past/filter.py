@@ -1,7 +1,6 @@
 """The Kalman filter that all three methods share. It always stands one row ahead."""
 
 from pipeline.jit import kernel
-from pipeline.types import Floats
 from pipeline.witnesses.past.state import FAST, FAST_GAIN, LAGS, SLOW, SLOW_GAIN, STATES, Track
 
 HORIZON = 8  # rows; a fitted model may be unstable, so it is run no further on its own
@@ -16,15 +15,18 @@ def loosen(track: Track, variance: float) -> None:
 
 
 @kernel
-def update(track: Track, error: float, belief: float) -> None:
-    """Take in a reading that is true with probability `belief`, and otherwise says nothing."""
+def update(track: Track, error: float, belief: float, doubt: float) -> None:
+    """Take in this share of a reading, and leave `doubt` for the next one to settle.
+
+    1 and 0 give the plain filter. b and b (1 - b) fit a reading that is true with chance b.
+    """
     x, P = track.x, track.P
     S = P[0, 0]
     if not S > 0:
         x[0] += belief * error
         return
-    # x += b K e;  P -= b K S K' - b (1 - b) K e e K', with K = P[:, 0] / S
-    shrink = belief * (1 - (1 - belief) * error * error / S)
+    # x += b K e;  P -= b K S K' - d K e e K', with K = P[:, 0] / S
+    shrink = belief - doubt * error * error / S
     for i in range(STATES - 1, -1, -1):  # row and column 0 are read, so they change last
         gain = P[i, 0] / S
         x[i] += belief * gain * error
@@ -33,12 +35,18 @@ def update(track: Track, error: float, belief: float) -> None:
 
 
 @kernel
+def forecast(track: Track) -> float:
+    ahead = track.x[0]
+    for i in range(1, STATES):
+        ahead += track.weights[i] * (track.x[i] - track.x[0])
+    return float(ahead)
+
+
+@kernel
 def predict(track: Track) -> None:
     """x = F x;  P = F P F' + Q. F's first row is the weights; it shifts lags and feeds means."""
     x, P, weights = track.x, track.P, track.weights
-    ahead = x[0]
-    for i in range(1, STATES):
-        ahead += weights[i] * (x[i] - x[0])
+    ahead = forecast(track)
     x[FAST] += FAST_GAIN * (x[0] - x[FAST])
     x[SLOW] += SLOW_GAIN * (x[0] - x[SLOW])
     for i in range(LAGS - 1, 0, -1):
@@ -57,7 +65,10 @@ def predict(track: Track) -> None:
         for i in range(STATES):
             for j in range(i):
                 P[i, j], P[j, i] = P[j, i], P[i, j]
-    P[0, 0] += track.noise
+    for i in range(STATES):
+        for j in range(i):
+            P[i, j] = P[j, i]  # or rounding errors could grow
+    P[0, 0] = max(P[0, 0], 0.0) + track.noise
 
 
 @kernel
@@ -67,15 +78,3 @@ def gap_variance(track: Track, periods: float) -> float:
         return 0.0
     skipped = periods - 1
     return float(track.stride * min(skipped, HORIZON) + track.wander * skipped)
-
-
-@kernel
-def solve(system: Floats, size: int) -> None:
-    """Solve a positive definite system in place; column `size` holds the right side, then x."""
-    for i in range(size):
-        for j in range(size, i - 1, -1):
-            system[i, j] /= system[i, i]
-        for k in range(size):
-            if k != i:
-                for j in range(size, i - 1, -1):
-                    system[k, j] -= system[k, i] * system[i, j]

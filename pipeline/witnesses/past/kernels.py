@@ -22,6 +22,8 @@ from pipeline.witnesses.past.state import (
 from pipeline.witnesses.past.tail import tail_share
 from pipeline.witnesses.past.windowed import refit
 
+LARGEST = 1e100  # its square must stay finite
+
 
 @kernel
 def _normal_score(share: float) -> float:
@@ -49,9 +51,9 @@ def score(state: PastState, row: Records, step: Step, testimony: Records) -> Non
     for tag in range(len(row)):
         track, said = state.tracks[tag], testimony[tag]
         abstain(testimony, tag)
-        if track.seen < WARM_UP:
-            continue
         variance = track.P[0, 0] + burst_variance(track) + gap_variance(track, step.periods)
+        if track.seen < WARM_UP or not math.isfinite(variance + track.x[0]):
+            continue
         said.expected = track.x[0]
         said.variance = max(variance, (1e-9 * track.x[0]) ** 2, 1e-200)
         error = row[tag].value - said.expected
@@ -68,7 +70,19 @@ def _start(track: Track, value: float) -> None:
     """Begin as a random walk from this reading."""
     for i in range(STATES):
         track.x[i], track.weights[i] = value, i == 0
-    track.last, track.seen, track.blind = value, 1, 0
+    track.last, track.seen = value, 1
+
+
+@kernel
+def _catch_up(track: Track, value: float) -> None:
+    """Shorten a leap so large, such as to an error code, that rounding would wreck the filter."""
+    error, furthest = value - track.x[0], 1e5 * math.sqrt(track.P[0, 0])
+    if abs(error) > furthest > 0:
+        start = value - math.copysign(furthest, error)
+        track.base = start + (track.base - track.x[0])
+        track.last = start + (track.last - track.x[0])
+        for i in range(STATES - 1, -1, -1):
+            track.x[i] = start + (track.x[i] - track.x[0])
 
 
 @kernel
@@ -76,10 +90,12 @@ def _learn_reach(track: Track, value: float) -> None:
     """Learn how far the tag moves in one row, and in many."""
     track.seen += 1
     track.changes += value != track.last
-    gain = 1 / min(track.seen - 1, MEMORY)
-    track.stride += gain * ((value - track.last) ** 2 / (1 + track.blind) - track.stride)
-    # A random walk leads its running mean by a variance of 1 / (2 gain) steps.
-    track.wander += gain * (3 * SLOW_GAIN * (track.x[FAST] - track.x[SLOW]) ** 2 - track.wander)
+    gain, most = 1 / min(track.seen - 1, MEMORY), 1e3 * (track.noise + track.wander)
+    stride = (value - track.last) ** 2 / (1 + track.blind)
+    # A random walk's fast mean leads its slow one by a variance of about 1 / (3 gain) steps.
+    wander = 3 * SLOW_GAIN * (track.x[FAST] - track.x[SLOW]) ** 2
+    track.stride += gain * (min(stride, most) - track.stride)
+    track.wander += gain * (min(wander, most) - track.wander)
 
 
 @kernel
@@ -88,12 +104,7 @@ def _clip(track: Track, options: Any, value: float) -> None:
     error, sigma = value - track.x[0], math.sqrt(track.P[0, 0])
     if abs(error) > options.limit * sigma > 0:
         # psi = K sign(tau) and w = psi / tau
-        weight = options.limit * sigma / abs(error)
-        for i in range(STATES - 1, -1, -1):
-            gain = weight * track.P[i, 0] / track.P[0, 0]
-            track.x[i] += gain * error
-            for j in range(STATES - 1, -1, -1):
-                track.P[i, j] -= gain * track.P[0, j]
+        update(track, error, options.limit * sigma / abs(error), 0.0)
 
 
 @kernel
@@ -101,7 +112,9 @@ def learn(state: PastState, row: Records, step: Step) -> None:
     options = state.options[0]
     for tag in range(len(row)):
         track, reading = state.tracks[tag], row[tag]
-        value, usable = reading.value, reading.fresh and reading.trusted
+        value = reading.value
+        fresh = reading.fresh and abs(value) < LARGEST
+        usable = fresh and reading.trusted
         if track.seen == 0:
             if usable:
                 _start(track, value)
@@ -110,13 +123,14 @@ def learn(state: PastState, row: Records, step: Step) -> None:
             continue  # a slow tag keeps its own time
         if step.periods >= 1.5:
             loosen(track, gap_variance(track, step.periods))
-        passing = reading.fresh and track.blind < LONGEST_SPIKE and math.isfinite(value)
+        passing = fresh and track.blind < LONGEST_SPIKE
         if usable:
+            _catch_up(track, value)
             _learn_reach(track, value)
             if options.method == ADAPTIVE:
                 adapt(track, options, value, state.scratch)
             else:
-                update(track, value - track.x[0], 1.0)
+                update(track, value - track.x[0], 1.0, 0.0)
             track.last, track.blind = value, 0
         else:
             track.other_odds = 0.0

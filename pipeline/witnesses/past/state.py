@@ -16,7 +16,9 @@ TERMS = STATES - 1  # the weights add up to 1, which leaves this many free
 FAST_GAIN, SLOW_GAIN = 0.2, 0.02
 
 TAIL_BINS = 32  # half-octaves of a move's size
+OPENING = 11  # changes of value whose median gives the first idea of the noise
 WARM_UP = 24  # changes of value to see before testifying
+WIDEST_CORE = 2.5  # standard deviations; smaller errors teach the noise
 LONGEST_SPIKE = 2  # rows
 
 TRACK = np.dtype(
@@ -35,6 +37,7 @@ TRACK = np.dtype(
         ("stride", "f8"),  # mean square change from one reading to the next
         ("wander", "f8"),  # variance gained per row in the long run
         # The adaptive method
+        ("opening", "f8", (OPENING,)),
         ("moments", "f8", (TERMS, TERMS + 1)),  # normal equations for the weights
         ("terms", "f8", (TERMS,)),  # what the next reading was forecast from
         ("base", "f8"),  # the reading that they are measured from
@@ -45,8 +48,8 @@ TRACK = np.dtype(
         ("other_odds", "f8"),  # ...and the chance that it was
         ("spikes", "f8"),  # share of readings that were spikes
         ("shoulder", "f8"),  # share of trusted readings that came close to being one
+        ("slack", "f8"),  # and of errors too small for it
         ("jump", "f8"),  # a large error that may yet prove a true move, or 0
-        ("jump_from", "f8"),
         ("jump_size", "f8"),  # in standard deviations
         ("moves", "f4", (TAIL_BINS,)),  # true moves expected beyond each size...
         ("exposure", "f8"),  # ...in this many readings

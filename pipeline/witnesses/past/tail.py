@@ -7,7 +7,7 @@ from pipeline.witnesses.past.state import LONGEST_SPIKE, TAIL_BINS, Track
 
 MOVE = 4.0  # standard deviations; the normal curve accounts for smaller errors
 SHOULDER = 3.0  # a normal curve puts 0.27 % of errors past this...
-CROWDED = 0.017  # ...and past this share the noise itself is heavy-tailed
+CROWDED = 0.012  # ...and past this share the noise itself is heavy-tailed
 RECENT, MEMORY = 200, 20_000  # readings
 
 
@@ -18,42 +18,50 @@ def tail_share(track: Track, size: float) -> float:
     low = int(place)
     moves = track.moves[low] + (place - low) * (track.moves[low + 1] - track.moves[low])
     # One move makes no habit: it mustn't blind us to the spikes after it.
-    return float((moves - 1) / track.exposure)
+    return float(LONGEST_SPIKE * (moves - 1) / track.exposure)
 
 
 @kernel
-def _count_move(track: Track, size: float) -> None:
+def _count_move(track: Track, size: float, weight: float) -> None:
     """A move of one size makes larger ones likely too, by a cubic law."""
     ratio = 2 / size
     for i in range(TAIL_BINS):
-        track.moves[i] += 1 / (1 + ratio * ratio * ratio)
+        track.moves[i] = max(track.moves[i] + weight / (1 + ratio * ratio * ratio), 0.0)
         ratio *= math.sqrt(2.0)
 
 
 @kernel
 def note_jump(track: Track, error: float, size: float) -> None:
     if track.jump == 0 and size > MOVE:
-        track.jump, track.jump_from, track.jump_size = error, track.x[0], size
+        track.jump, track.jump_size = error, size
+
+
+@kernel
+def _settle_jump(track: Track, error: float) -> None:
+    """A jump that the next trusted reading stays with was a true move. Spikes don't stay."""
+    variance = track.P[0, 0]
+    if track.blind == 0:  # the jump was taken in: ask what would have been expected without it
+        error, variance = error - track.other, track.noise * (1 + track.weights[0] ** 2)
+    if error / track.jump > 0.5 and error * error > SHOULDER**2 * variance:
+        _count_move(track, track.jump_size, 1.0)
+    else:
+        track.spikes += 1 / RECENT
+        _count_move(track, track.jump_size, -track.spikes)  # two in a row will pass for a move
 
 
 @kernel
 def learn_tail(track: Track, value: float, size: float) -> None:
     """Count a trusted reading, whose error was `size` standard deviations."""
-    track.spikes *= 1 - 1 / RECENT
-    if track.jump != 0 and track.blind <= LONGEST_SPIKE:
-        # A jump that the next trusted reading bears out was a true move: no spike can fake that.
-        stayed = (value - track.jump_from) / track.jump
-        if stayed > 0.5 and stayed * track.jump_size > MOVE:
-            _count_move(track, track.jump_size)
-        else:
-            track.spikes += 1 / RECENT
+    error, settling = value - track.x[0], track.jump != 0 and track.blind <= LONGEST_SPIKE
+    if settling:
+        _settle_jump(track, error)
     track.jump = 0.0
-    if value != track.last:
-        track.shoulder += ((size > SHOULDER) - track.shoulder) / RECENT
-    if size > SHOULDER and track.shoulder > CROWDED:
-        _count_move(track, size)
-    else:
-        note_jump(track, value - track.x[0], size)
+    track.spikes *= 1 - 1 / RECENT
+    if value != track.last and not settling:
+        note_jump(track, error, size)
+        track.shoulder += ((SHOULDER < size < MOVE) - track.shoulder) / RECENT
+        if size > SHOULDER and track.shoulder > CROWDED:
+            _count_move(track, size, 0.05)
     track.exposure += 1
     if track.exposure > MEMORY:
         track.exposure *= 0.9

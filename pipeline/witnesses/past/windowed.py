@@ -9,36 +9,14 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.past.filter import solve
+from pipeline.witnesses.past.algebra import MAD_TO_SIGMA, median, solve
 from pipeline.witnesses.past.state import LAGS, SLOW, STATES, Track
 
-MAD_TO_SIGMA = 1.4826
 MAD_EFFICIENCY = 0.37
 CONCENTRATION_STEPS = 4
 # Rows of the scratch array; the first LAGS hold the Yule-Walker equations.
 SERIES, DISTANCES, SORTED, CORRELATIONS = range(STATES, STATES + 4)
 SCRATCH_ROWS = STATES + 4
-
-
-@kernel
-def median(values: Floats, count: int) -> float:
-    """The upper median of the first `count` values, which are reordered (Hoare's selection)."""
-    middle, low, high = count // 2, 0, count - 1
-    while low < high:
-        pivot, i, j = values[middle], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        if j < middle:
-            low = i
-        if middle < i:
-            high = j
-    return float(values[middle])
 
 
 @kernel

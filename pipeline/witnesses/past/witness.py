@@ -16,12 +16,12 @@ from pipeline.witnesses.past.state import (
     OPTIONS,
     STATES,
     TRACK,
+    WIDEST_CORE,
     PastState,
 )
 from pipeline.witnesses.past.windowed import SCRATCH_ROWS
 
 METHODS = {"adaptive": ADAPTIVE, "filter_cleaner": FILTER_CLEANER, "hampel": HAMPEL}
-WIDEST_CORE = 2.5
 
 
 class PastWitness:
