@@ -11,6 +11,7 @@ from connectors.modbus.plan import Block, Member, Request, plan
 from connectors.modbus.settings import ModbusSettings
 from connectors.modbus.wire import Wire
 from connectors.tasks import Backoff
+from pipeline.errors import UserError
 from pipeline.types import Codes, Floats, Quality
 
 REFUSAL_RETRY = 5.0
@@ -49,12 +50,11 @@ class Poll(NamedTuple):
 class Device:
     def __init__(self, number: int, members: Sequence[Member], settings: ModbusSettings) -> None:
         self.number = number
-        self.members = members
         self.backoff = Backoff()
         self.absence: str | None = None  # why its last poll failed
         self.misses = 0  # ticks in a row without a whole poll
         self.last_knock = 0.0
-        self._settings = settings
+        self._members, self._settings = members, settings
         self._blocks = plan(number, members, settings)
         self._refused: dict[Request, tuple[str, float]] = {}  # the reason, and when to try again
         self._missed: Request | None = None  # set until the device shows a sign of life
@@ -65,31 +65,31 @@ class Device:
 
     async def read(self, wire: Wire, poll: Poll) -> None:
         """Gives up at the first silence, so that a dead device costs one timeout."""
-        waiting = self._blocks[::-1]
-        done: list[Block] = []
-        recovered = False
-        while waiting:
-            block = waiting.pop()
+        self.misses += 1
+        if self.silent:
+            return
+        position, recovered = 0, False
+        while position < len(self._blocks):
+            block = self._blocks[position]
             reason, retry = self._refused.get(block.request, ("", 0.0))
             if time.monotonic() < retry:
                 poll.fail(block.tags.tolist(), reason)
-            elif (reply := await wire.ask(block.request)) is None or reply.exception in _ABSENCES:
-                self._blocks = [*done, block, *reversed(waiting)]
-                return self._miss(block.request, reply)
+            elif (reply := await self._ask(wire, block.request)) is None:
+                self._missed = block.request
+                return
             elif not reply.exception:
                 poll.fill(block, block.decode(reply.data))
                 recovered |= self._refused.pop(block.request, None) is not None
             elif halves := block.split():
-                waiting += reversed(halves)
+                self._blocks[position : position + 1] = halves
                 continue
             else:
                 poll.fail(block.tags.tolist(), self._refuse(block.request, reply))
-            done.append(block)
-        # A controller in program mode refuses everything. Those splits must not outlive it.
-        self._blocks = plan(self.number, self.members, self._settings) if recovered else done
+            position += 1
+        if recovered:  # a controller in program mode refuses everything, which is no cause to split
+            self._blocks = plan(self.number, self._members, self._settings)
         self.absence, self.misses = None, 0
         self.backoff.succeeded()
-        return None
 
     async def knock(self, wire: Wire) -> None:
         """Ask for a sign of life, in a reply that cannot be taken for the one that is missing."""
@@ -98,16 +98,26 @@ class Device:
             amount = missed.amount - step if missed.amount > step else missed.amount + step
             self.last_knock = time.monotonic()
             self.backoff.failed()
-            await wire.ask(missed._replace(amount=amount))
+            await self._ask(wire, missed._replace(amount=amount))
 
     def overhear(self, reply: Reply) -> None:
         if reply.exception not in _ABSENCES:
             self._missed = None
 
-    def _miss(self, request: Request, reply: Reply | None) -> None:
-        self._missed = request
-        silence = f"gave no answer in {self._settings.timeout:g} s"
+    async def _ask(self, wire: Wire, request: Request) -> Reply | None:
+        try:
+            reply = await wire.ask(request)
+        except UserError as error:
+            self.absence = str(error)
+            return None
+        if reply and reply.exception not in _ABSENCES:
+            return reply
+        silence = (
+            f"gave no answer in {self._settings.timeout:g} s: "
+            "check its id, its wiring and the link's settings"
+        )
         self.absence = f"device {self.number} {_ABSENCES[reply.exception] if reply else silence}"
+        return None
 
     def _refuse(self, request: Request, reply: Reply) -> str:
         name = _REFUSALS.get(reply.exception, "unknown")

@@ -45,6 +45,9 @@ class TcpFraming:
         self._latest = request
         return struct.pack(">HHHBBHH", self._transaction, 0, 6, *request)
 
+    def withdraw(self) -> None:
+        """The latest request never reached the device."""
+
     def decode(self, received: bytearray) -> Replies:
         while len(received) >= 6:
             transaction, protocol, length = struct.unpack_from(">HHH", received)
@@ -81,6 +84,11 @@ class RtuFraming:
         body = struct.pack(">BBHH", *request)
         self._sent = body + FramerRTU.compute_CRC(body).to_bytes(2)
         return self._sent
+
+    def withdraw(self) -> None:
+        """The latest request never reached the device."""
+        if waiting := self._unanswered[self._latest.device]:
+            waiting.pop()
 
     def decode(self, received: bytearray) -> Replies:
         while frame := self._next_frame(received):

@@ -1,10 +1,9 @@
 """A Modbus link as a source. Silent devices are tried between polls, so the rest stay on time."""
 
-import asyncio
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import get_args
 
 from msgspec.structs import replace
@@ -15,7 +14,7 @@ from connectors.modbus.plan import Member
 from connectors.modbus.settings import ModbusAddress, ModbusSettings, Order
 from connectors.modbus.wire import Wire
 from connectors.source import Probe, Sink
-from connectors.tasks import Backoff, running
+from connectors.tasks import running
 from pipeline.errors import UserError
 from pipeline.types import Quality
 
@@ -31,28 +30,19 @@ class ModbusSource:
         self._reported: dict[int | str, str] = {}
 
     async def run(self, sink: Sink) -> None:
-        backoff = Backoff()
         with closing(self._wire):
             while True:
                 await self._wait_for_tick(sink)
-                try:
-                    poll = await self._poll(list(self._devices.values()), len(self._addresses))
-                except UserError as error:
-                    sink.lost(str(error))
-                    backoff.failed()
-                    await asyncio.sleep(backoff.remaining)
-                else:
-                    backoff.succeeded()
-                    self._report(poll, sink)
+                self._report(await self._poll(self._devices, len(self._addresses)), sink)
 
     async def probe(self) -> list[Probe]:
         """Every address is read in all four orders, which costs no further request."""
         variants = [replace(a, order=order) for a in self._addresses for order in ORDERS]
         devices = _devices(self._settings, variants)
         with closing(self._wire):
-            poll = await self._poll(list(devices.values()), len(variants))
+            poll = await self._poll(devices, len(variants))
         if (poll.quality == Quality.OFFLINE).all() and variants:
-            raise UserError(self._why_lost(devices))
+            raise UserError(_why_lost(devices))
         probes = []
         for tag, address in enumerate(self._addresses):
             first = tag * len(ORDERS)
@@ -67,12 +57,10 @@ class ModbusSource:
             probes.append(Probe(where, value, quality, "; ".join(filter(None, remarks))))
         return probes
 
-    async def _poll(self, devices: list[Device], count: int) -> Poll:
+    async def _poll(self, devices: dict[int, Device], count: int) -> Poll:
         poll = Poll.blank(count)
-        for device in devices:
-            device.misses += 1
-            if not device.silent:
-                await device.read(self._wire, poll)
+        for device in devices.values():
+            await device.read(self._wire, poll)
         return poll
 
     async def _wait_for_tick(self, sink: Sink) -> None:
@@ -90,18 +78,17 @@ class ModbusSource:
                 await sink.tick()
 
     async def _knock(self, devices: list[Device]) -> None:
-        with suppress(UserError):  # a link that is down is reported by the poll
-            for device in sorted(devices, key=lambda device: device.last_knock):
-                await device.knock(self._wire)
+        for device in sorted(devices, key=lambda device: device.last_knock):
+            await device.knock(self._wire)
 
     def _overhear(self, reply: Reply) -> None:
         if device := self._devices.get(reply.device):
             device.overhear(reply)
 
     def _report(self, poll: Poll, sink: Sink) -> None:
-        if (poll.quality == Quality.OFFLINE).all():
+        if self._devices and (poll.quality == Quality.OFFLINE).all():
             if any(device.misses > 1 for device in self._devices.values()):
-                sink.lost(self._why_lost(self._devices))
+                sink.lost(_why_lost(self._devices))
             return
         problems: dict[int | str, str] = dict(poll.reasons)
         for device in self._devices.values():
@@ -113,9 +100,10 @@ class ModbusSource:
         self._reported = problems
         sink.deliver(poll.values, poll.quality)
 
-    def _why_lost(self, devices: dict[int, Device]) -> str:
-        absences = "; ".join(device.absence for device in devices.values() if device.absence)
-        return f"{self._wire.name}: {absences}. Check `device`, the wiring and the URL's scheme"
+
+def _why_lost(devices: dict[int, Device]) -> str:
+    absences = dict.fromkeys(device.absence for device in devices.values() if device.absence)
+    return "; ".join(list(absences)[:3])
 
 
 def _device_of(address: ModbusAddress, settings: ModbusSettings) -> int:

@@ -28,7 +28,7 @@ class Wire:
         self._answer: asyncio.Future[Reply | OSError] | None = None
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         if self._serial:
             return self._settings.serial_port
         return "{}:{}".format(*host_and_port(self._settings.url, DEFAULT_PORT))
@@ -42,7 +42,7 @@ class Wire:
                 return await self._exchange(request)
         except OSError as error:
             self.close()
-            raise UserError(describe_os_error(self.name, error, self._settings.timeout)) from error
+            raise UserError(describe_os_error(self._name, error, self._settings.timeout)) from error
 
     def close(self) -> None:
         if line := self._line:
@@ -56,12 +56,17 @@ class Wire:
         if self._line is None:
             self._line = await self._open()
         self._answer = answer = asyncio.Future[Reply | OSError]()
-        self._line.write(self._framing.encode(request))
+        line = self._line
+        line.write(self._framing.encode(request))
         on_the_line = (8 + 5 + request.reply_size) * self._byte_time
         await asyncio.wait([answer], timeout=self._settings.timeout + on_the_line)
         if not answer.done():
             return None
         if isinstance(outcome := answer.result(), OSError):
+            if (
+                line.requests == 2
+            ):  # it takes one request a connection, and ours crossed its goodbye
+                self._framing.withdraw()
             raise outcome
         return outcome
 
@@ -100,7 +105,7 @@ class _Line(asyncio.Protocol):
         self._take, self._end = take, end
         self._received = bytearray()
         self._transport: asyncio.BaseTransport | None = None
-        self._used = False
+        self.requests = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport
@@ -110,12 +115,12 @@ class _Line(asyncio.Protocol):
         self._take(self._received)
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self._transport and self._used:
+        if self._transport and self.requests:
             self._end(ConnectionResetError())
         self._transport = None
 
     def write(self, data: bytes) -> None:
-        self._used = True
+        self.requests += 1
         if self._transport is None:
             self._end(ConnectionResetError())
         elif isinstance(self._transport, asyncio.WriteTransport):

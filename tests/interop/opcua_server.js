@@ -1,0 +1,71 @@
+// A node-opcua server on loopback: node opcua_server.js '{"port": 4840, "folder": "pki", ...}'
+// It prints one line of JSON when ready, and ends when its input closes.
+const path = require("path");
+const ua = require("node-opcua");
+
+const { port, folder, tags = 250, limit = 100, secured = true } = JSON.parse(process.argv[2]);
+const { DataType, MessageSecurityMode, SecurityPolicy, StatusCodes, VariantArrayType } = ua;
+
+function manager(name) {
+  const rootFolder = path.join(folder, name);
+  return new ua.OPCUACertificateManager({ rootFolder, automaticallyAcceptUnknownCertificate: false });
+}
+
+function populate(space) {
+  const namespace = space.registerNamespace("urn:plant");
+  const boiler = namespace.addFolder(space.rootFolder.objects, { browseName: "Boiler" });
+  const bulk = namespace.addFolder(space.rootFolder.objects, { browseName: "Bulk" });
+  const add = (name, type, value, organizedBy = boiler) => {
+    const array = Array.isArray(value);
+    const node = namespace.addVariable({
+      organizedBy, browseName: name, nodeId: `s=${name}`, dataType: type, valueRank: array ? 1 : -1,
+    });
+    const arrayType = array ? VariantArrayType.Array : VariantArrayType.Scalar;
+    node.setValueFromSource({ dataType: DataType[type], arrayType, value });
+    return node;
+  };
+  for (let number = 0; number < tags; number++) add(`T${number}`, "Double", number + 0.5, bulk);
+
+  for (const type of ["SByte", "Int16", "Int32", "Float"]) add(type, type, -7);
+  for (const type of ["Byte", "UInt16", "UInt32", "UInt64"]) add(type, type, 200);
+  add("Boolean", "Boolean", true);
+  add("String", "String", "Süd");
+  add("Profile", "Double", [1.5, 2.5, 3.5]);
+  const five = { dataType: DataType.Double, value: 5 };
+  add("Failed", "Double", 0).setValueFromSource(five, StatusCodes.BadSensorFailure);
+  add("Doubtful", "Double", 0).setValueFromSource(five, StatusCodes.UncertainSensorNotAccurate);
+  const counter = add("Counter", "UInt32", 0);
+  let count = 0;
+  setInterval(() => counter.setValueFromSource({ dataType: DataType.UInt32, value: ++count }), 50);
+  namespace.addAnalogDataItem({
+    organizedBy: boiler, browseName: "Drum temperature", nodeId: "s=TT101", dataType: "Double",
+    engineeringUnits: ua.standardUnits.degree_celsius, engineeringUnitsRange: { low: 0, high: 400 },
+  }).setValueFromSource({ dataType: DataType.Double, value: 311 });
+}
+
+async function main() {
+  const policies = ["Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss"];
+  const server = new ua.OPCUAServer({
+    port,
+    host: "127.0.0.1",
+    hostname: "127.0.0.1",
+    securityModes: [secured ? MessageSecurityMode.SignAndEncrypt : MessageSecurityMode.None],
+    securityPolicies: secured ? policies.map((name) => SecurityPolicy[name]) : [SecurityPolicy.None],
+    allowAnonymous: !secured,
+    userManager: { isValidUser: (name, password) => name === "reader" && password === "s3cret" },
+    serverCertificateManager: manager("applications"),
+    userCertificateManager: manager("users"),
+    serverCapabilities: {
+      operationLimits: {
+        maxNodesPerRead: limit, maxNodesPerBrowse: limit, maxMonitoredItemsPerCall: limit,
+      },
+    },
+  });
+  await server.initialize();
+  populate(server.engine.addressSpace);
+  await server.start();
+  console.log(JSON.stringify({ certificate: server.certificateFile }));
+  process.stdin.on("end", () => process.exit(0)).resume();
+}
+
+main();
