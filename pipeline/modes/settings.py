@@ -17,7 +17,7 @@ class ModeSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     load_swing: Annotated[
         float,
         Meta(ge=0, le=1, description="Throughput may move by this share within one mode."),
-    ] = 0.3
+    ] = 0.25
     most: Annotated[
         int, Meta(ge=1, le=32, description="Modes remembered; 1 turns the tracking off.")
     ] = 8

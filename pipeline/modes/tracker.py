@@ -16,11 +16,16 @@ from pipeline.witnesses.interface import Job
 _PARTS = 3  # a window is judged by its last third: where the plant is now
 _POINTS = 7  # rows of each third that are kept for DBSCAN
 _TRAIL = 3 * _PARTS * _POINTS  # three windows' worth
-_RMSE_LIMIT = 2.5  # in spreads
+_RMSE_LIMIT = 2.0  # in spreads
+_CLOSE = 0.005  # of a tag's value; no spread is taken as less
+_ROUGHLY = 0.2
+_LOADS = np.outer([1, -1], 0.75 ** np.arange(8)).ravel()  # as shares of the greatest swing
+_SURELY_KNOWN = 1.0
 _MOVED = 4.0  # spreads
 _CAP = 10.0  # spreads; no tag counts for more
 _RADIUS = 0.1  # of the distance travelled
-_SETTLING = 2 * _PARTS  # thirds for which a mode just entered is not left again
+_ESTABLISHED = 2 * _PARTS  # thirds for which a new mode must hold before another is named
+_SETTLING = _PARTS  # thirds for which a mode just entered is not left again
 _PATIENCE = 3 * _PARTS  # thirds after which an unconfirmed misfit is learned as wander
 _MEMORY = 300  # thirds
 
@@ -51,6 +56,8 @@ class SystemModeTracker:
         self._settings = settings = spec.modes
         self.window = settings.window
         self.hop = self.window // _PARTS if settings.sliding else self.window
+        self._picked = (np.arange(1, _POINTS + 1) * (self.window // _PARTS) - 1) // _POINTS
+        self._loads = settings.load_swing * _LOADS[:, None]
         shape = (settings.most, len(spec.tags))
         self.state = ModeState(
             np.zeros(1, _PROGRESS),
@@ -67,62 +74,67 @@ class SystemModeTracker:
 
     def observe(self, values: Floats) -> Job[ModeChange | None]:
         """Take the last `window` rows, every `hop` rows, with NaN for what isn't trusted."""
-        if self._settings.most == 1 or len(values) < self.window // _PARTS:
+        third, before = self.window // _PARTS, self.mode
+        named = self.state.progress["named"][0]
+        if self._settings.most == 1:
             return None
-        now = self.state.progress[0]
-        parts = 1 if self._settings.sliding else _PARTS
-        now["clock"] += parts
-        self._extend_trail(values[-self.hop :], parts * _POINTS)
-        centre, variance = _summarise(values[-(self.window // _PARTS) :])
+        for end in range(len(values) - self.hop + third, len(values) + 1, third):
+            if end >= third and self._look(values[end - third : end]):
+                yield
+        return None if self.mode == before else ModeChange(self.mode, bool(self.mode <= named))
+
+    def _look(self, rows: Floats) -> bool:
+        """Judge a third of a window. True if it was strange, and so took longer."""
+        now, trail = self.state.progress[0], self.state.trail
+        now["clock"] += 1
+        trail[:-_POINTS] = trail[_POINTS:]
+        trail[-_POINTS:] = rows[self._picked].clip(-1e30, 1e30)
+        centre, variance = _summarise(rows)
+        if now["named"] and now["clock"] - now["entered"] <= _SETTLING:
+            if self.state.slots["looks"][now["slot"]] == 1:  # a new mode is wherever it ends up
+                _blend(self.state.centres[now["slot"]], centre, 1.0)
+            return False
         misfit = self._misfit(now["slot"], centre)
-        if misfit.rmse <= _RMSE_LIMIT or now["clock"] - now["entered"] <= _SETTLING:
-            now["strange"] = 0
+        usual = misfit.rmse <= _RMSE_LIMIT or now["clock"] <= _PARTS
+        now["strange"] = 0 if usual else now["strange"] + 1
+        if not usual and self._has_settled_elsewhere(centre):
+            self._change_mode(centre)
+        if usual or now["strange"] > _PATIENCE:
             self._learn(centre, variance, misfit)
-            return None
-
-        yield
-        now["strange"] += parts
-        change = self._change(centre, variance, misfit)
-        if change is None and now["strange"] > _PATIENCE:
-            self._learn(centre, variance, misfit)
-        return change
-
-    def _extend_trail(self, rows: Floats, points: int) -> None:
-        trail = self.state.trail
-        trail[:-points] = trail[points:]
-        picked = rows[(np.arange(1, points + 1) * len(rows) - 1) // points]
-        trail[-points:] = picked.clip(-1e30, 1e30)
+        return not usual
 
     def _misfit(self, slot: int, centre: Floats) -> _Misfit:
-        """How far the tags are from a mode, if each either stays or scales with throughput."""
-        usual, variance = self.state.centres[slot], self.state.variances[slot]
-        shift = centre - usual
-        moved = (np.abs(shift) > 0.01 * np.abs(usual)) & (usual**2 > 25 * variance)
-        shares = np.sort(shift[moved] / usual[moved])
-        swing = self._settings.load_swing
-        load = min(max(shares[len(shares) // 2], -swing), swing) if len(shares) else 0.0
-        scaled = shift - load * usual
-        residuals = np.where(np.abs(scaled) < np.abs(shift), scaled, shift)
-        # Few tags are exactly in proportion to throughput, or exactly free of it.
-        tolerance = variance + ((0.2 * load) ** 2 + 0.002**2) * usual**2 + 1e-200
-        squares = np.minimum(residuals**2, _CAP**2 * tolerance) / tolerance
-        squares = squares[squares >= 0]
-        return _Misfit(float(squares.sum() / max(len(squares), 1)) ** 0.5, residuals)
+        """How far the tags are from a mode, at the load that fits best.
 
-    def _change(self, centre: Floats, variance: Floats, misfit: _Misfit) -> ModeChange | None:
+        Each tag either stays where it is, or moves roughly in proportion to the load.
+        """
+        usual = self.state.centres[slot]
+        shift = centre - usual
+        tolerance = self.state.variances[slot] + (_CLOSE * usual) ** 2 + 1e-100
+        scaled = self._loads * usual
+        stays = np.minimum(shift**2 / tolerance, _CAP**2)
+        moves = (shift - scaled) ** 2 / (tolerance + (_ROUGHLY * scaled) ** 2)
+        known = stays >= 0
+        sums = np.minimum(stays, moves)[:, known].sum(axis=1)
+        best = sums.argmin()
+        residuals = np.where(stays <= moves[best], shift, shift - scaled[best])
+        return _Misfit(float(sums[best] / max(known.sum(), 1)) ** 0.5, residuals)
+
+    def _change_mode(self, centre: Floats) -> None:
+        """Enter a known mode that fits well. Failing that, let the loops settle before deciding."""
         now, slots = self.state.progress[0], self.state.slots
-        if not self._has_settled_elsewhere(centre):
-            return None
         others = [slot for slot in np.flatnonzero(slots["looks"]) if slot != now["slot"]]
-        rmse, slot = min(
-            ((self._misfit(slot, centre).rmse, slot) for slot in others), default=(np.inf, 0)
-        )
-        known = rmse <= _RMSE_LIMIT
-        if not known:
-            slot = self._open_slot(centre, variance)
+        fits = [(self._misfit(slot, centre).rmse, slot) for slot in others]
+        rmse, slot = min(fits, default=(np.inf, 0))
+        if rmse > _SURELY_KNOWN and now["strange"] <= _PARTS:
+            return
+        if rmse > _RMSE_LIMIT:
+            if now["named"] and slots["looks"][now["slot"]] < _ESTABLISHED:
+                now["strange"] += _PATIENCE  # a plant that never stays put has one wide mode
+                return
+            slot = self._open_slot(centre)
         now["slot"], now["entered"], now["strange"] = slot, now["clock"], 0
         slots["last_seen"][slot] = now["clock"]
-        return ModeChange(self.mode, bool(known))
 
     def _has_settled_elsewhere(self, centre: Floats) -> bool:
         """Whether the newest rows form a cluster, with a gap between it and the mode's rows."""
@@ -143,14 +155,14 @@ class SystemModeTracker:
             return False
         return bool(progress[labels == newest[-1]].min() > 0.5)
 
-    def _open_slot(self, centre: Floats, variance: Floats) -> int:
+    def _open_slot(self, centre: Floats) -> int:
         """Start a new mode, in place of the one seen longest ago if need be."""
         now, slots = self.state.progress[0], self.state.slots
         slot = int(np.argmin(slots["last_seen"]))
         now["named"] += 1
         slots[slot] = (now["named"], 1, now["clock"])
         self.state.centres[slot] = centre
-        self.state.variances[slot] = np.fmax(self.state.variances[now["slot"]], variance)
+        self.state.variances[slot] = self.state.variances[now["slot"]]
         return slot
 
     def _learn(self, centre: Floats, variance: Floats, misfit: _Misfit) -> None:
@@ -161,6 +173,11 @@ class SystemModeTracker:
         weight = 1 / min(slot["looks"], _MEMORY)
         _blend(self.state.centres[now["slot"]], centre, weight)
         squares = variance + np.fmax(misfit.residuals**2, 0.0)
+        if (
+            not now["strange"] and slot["looks"] > _PARTS
+        ):  # the start of a change must not widen the mode that it leaves
+            most = 4 * self.state.variances[now["slot"]] + (_CLOSE * centre) ** 2
+            squares = np.where(squares > most, most, squares)
         _blend(self.state.variances[now["slot"]], squares, weight)
 
 
