@@ -28,7 +28,7 @@ def close(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> 
     for i in range(len(nodes)):
         node = nodes[i]
         node.residual[CLOSING] = node.sides[0] + node.sides[1] + node.sides[2] + node.constant
-    solve(state, CLOSING)
+    solve(state, len(state.matrices) - 1)  # the literal CLOSING would compile it a second time
     _adjust(state)
     for s in range(len(streams)):
         stream = streams[s]
