@@ -13,21 +13,28 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Records
 from pipeline.witnesses.interface import Job
 
-_PARTS = 3  # a window is judged by its last third: where the plant is now
-_POINTS = 7  # rows of each third that are kept for DBSCAN
-_TRAIL = 3 * _PARTS * _POINTS  # three windows' worth
-_RMSE_LIMIT = 2.0  # in spreads
-_CLOSE = 0.005  # of a tag's value; no spread is taken as less
-_ROUGHLY = 0.2
-_LOADS = np.outer([1, -1], 0.75 ** np.arange(8)).ravel()  # as shares of the greatest swing
-_SURELY_KNOWN = 1.0
-_MOVED = 4.0  # spreads
-_CAP = 10.0  # spreads; no tag counts for more
+_PARTS = 3  # a window is judged a third at a time; each third is one look
+_POINTS = 7  # rows of each look that are kept for DBSCAN
+_TRAIL = 3 * _PARTS * _POINTS
 _RADIUS = 0.1  # of the distance travelled
-_ESTABLISHED = 2 * _PARTS  # thirds for which a new mode must hold before another is named
-_SETTLING = _PARTS  # thirds for which a mode just entered is not left again
-_PATIENCE = 3 * _PARTS  # thirds after which an unconfirmed misfit is learned as wander
-_MEMORY = 300  # thirds
+
+# In spreads:
+_STRANGE = 2.0  # an RMSE that no longer fits the present mode
+_KNOWN, _SURELY_KNOWN = 1.5, 1.0  # RMSEs that fit another
+_MOVED = 4.0
+_CAP = 10.0  # no tag counts for more
+
+# What is added to a tag's spread:
+_CLOSE = 0.01  # of its value
+_ROUGHLY = 0.2  # of its move with the load
+_OVERSHOOT = 0.1  # of its move from the mode that it has just left
+_LOADS = np.outer([1, -1], 0.75 ** np.arange(8)).ravel()  # tried, as shares of `load_swing`
+
+# In looks:
+_SETTLING = _PARTS  # a mode just entered is neither learned nor left
+_ESTABLISHED = 2 * _PARTS  # a new mode must hold before another is named
+_PATIENCE = 3 * _PARTS  # after which a misfit that DBSCAN won't confirm is learned as wander
+_MEMORY = 300
 
 _PROGRESS = np.dtype([(name, "i8") for name in ("slot", "named", "clock", "entered", "strange")])
 _SLOT = np.dtype([(name, "i8") for name in ("mode", "looks", "last_seen")])
@@ -95,7 +102,7 @@ class SystemModeTracker:
                 _blend(self.state.centres[now["slot"]], centre, 1.0)
             return False
         misfit = self._misfit(now["slot"], centre)
-        usual = misfit.rmse <= _RMSE_LIMIT or now["clock"] <= _PARTS
+        usual = misfit.rmse <= _STRANGE or now["clock"] <= _PARTS
         now["strange"] = 0 if usual else now["strange"] + 1
         if not usual and self._has_settled_elsewhere(centre):
             self._change_mode(centre)
@@ -103,14 +110,14 @@ class SystemModeTracker:
             self._learn(centre, variance, misfit)
         return not usual
 
-    def _misfit(self, slot: int, centre: Floats) -> _Misfit:
+    def _misfit(self, slot: int, centre: Floats, slack: Floats | float = 0.0) -> _Misfit:
         """How far the tags are from a mode, at the load that fits best.
 
         Each tag either stays where it is, or moves roughly in proportion to the load.
         """
         usual = self.state.centres[slot]
         shift = centre - usual
-        tolerance = self.state.variances[slot] + (_CLOSE * usual) ** 2 + 1e-100
+        tolerance = self.state.variances[slot] + (_CLOSE * usual) ** 2 + slack**2 + 1e-100
         scaled = self._loads * usual
         stays = np.minimum(shift**2 / tolerance, _CAP**2)
         moves = (shift - scaled) ** 2 / (tolerance + (_ROUGHLY * scaled) ** 2)
@@ -124,11 +131,12 @@ class SystemModeTracker:
         """Enter a known mode that fits well. Failing that, let the loops settle before deciding."""
         now, slots = self.state.progress[0], self.state.slots
         others = [slot for slot in np.flatnonzero(slots["looks"]) if slot != now["slot"]]
-        fits = [(self._misfit(slot, centre).rmse, slot) for slot in others]
+        slack = _OVERSHOOT * np.nan_to_num(centre - self.state.centres[now["slot"]])
+        fits = [(self._misfit(slot, centre, slack).rmse, slot) for slot in others]
         rmse, slot = min(fits, default=(np.inf, 0))
         if rmse > _SURELY_KNOWN and now["strange"] <= _PARTS:
             return
-        if rmse > _RMSE_LIMIT:
+        if rmse > _KNOWN:
             if now["named"] and slots["looks"][now["slot"]] < _ESTABLISHED:
                 now["strange"] += _PATIENCE  # a plant that never stays put has one wide mode
                 return
