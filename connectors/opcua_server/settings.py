@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from connectors.opcua.settings import bare_fingerprint
 from connectors.secrets import Secret
 
 
@@ -30,4 +31,8 @@ class OpcuaServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fiel
             found.append("opcua_server.username and opcua_server.password go together")
         if self.username and self.security == "none":
             found.append('opcua_server.username needs security = "encrypt", to guard the password')
+        if self.fingerprints and self.security == "none":
+            found.append('opcua_server.fingerprints protects nothing with security = "none"')
+        if any(len(bare_fingerprint(pin)) != 64 for pin in self.fingerprints):
+            found.append("opcua_server.fingerprints takes SHA-256 fingerprints, of 64 hex digits")
         return found
