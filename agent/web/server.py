@@ -5,6 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
@@ -40,10 +41,13 @@ class Page:
         self._demo_routes = demo_routes
         self._guard = guard.guard(settings)
         self._tls = guard.tls_context(settings)
-        self._watch = Watch(agent.assets, agent.alarms, settings.history_megabytes)
-        self._metrics = metrics.registry(agent, self._watch, per_tag=settings.tag_metrics)
         files = (*STATIC.iterdir(), *charts.STATIC.iterdir(), charts.plotly_script())
         self._files = {file.name: file for file in files if file.suffix in TYPES}
+
+    @cached_property
+    def _watch(self) -> Watch:
+        """Made on first use, since a service has no assets until it runs."""
+        return Watch(self._agent.assets, self._agent.alarms, self._settings.history_megabytes)
 
     @property
     def url(self) -> str:
@@ -116,7 +120,8 @@ class Page:
 
     async def _scrape(self, request: web.Request) -> web.Response:
         write, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=write(self._metrics), headers={"Content-Type": content_type})
+        registry = metrics.registry(self._agent, self._watch, per_tag=self._settings.tag_metrics)
+        return web.Response(body=write(registry), headers={"Content-Type": content_type})
 
     async def _status(self, request: web.Request) -> web.Response:
         health = self._agent.health()
