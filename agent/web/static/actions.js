@@ -59,6 +59,7 @@ export async function showTrial() {
     update(trial.tag, Object.entries(tags).map(([asset, names]) =>
       h("optgroup", { label: asset }, names.map((tag) => h("option", { value: JSON.stringify({ asset, tag }) }, `${asset} / ${tag}`)))));
     update(trial.fault, faults.map((fault) => h("option", { value: fault }, words(fault))));
+    trial.fault.value = "bias"; // a lone spike raises no alarm, so it makes a dull first try
     update(trial.querySelector("#events"), events.map((event) => h("button", { value: event }, capital(words(event)))));
     trial.hidden = false;
   }
