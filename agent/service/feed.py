@@ -91,8 +91,10 @@ class Feed:
             self.problems[key] = reason
             if self._may_log():
                 log.warning("Tag %s of source %s: %s", self._labels[key], self.name, reason)
-        elif not reason and self.problems.pop(key, None) and self._may_log():
-            log.info("Tag %s of source %s reads again.", self._labels[key], self.name)
+        elif not reason and key in self.problems:
+            del self.problems[key]
+            if self._may_log():
+                log.info("Tag %s of source %s reads again.", self._labels[key], self.name)
 
     def expected(self, due: float, period: float) -> bool:
         """Whether a frame should wait for it: it is polling now, and was on time before."""

@@ -174,7 +174,7 @@ class Link:
     def _heard(self, message: MQTTMessage) -> None:
         if message.topic == self._topics.commands:
             if self.settings.commands and message.payload:
-                self._owner.obey(message.payload, message.retain)
+                self._owner.obey(bytes(message.payload), message.retain)
         elif not message.payload:
             self._retained.discard(message.topic)
         else:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
+from paho.mqtt import MQTTException
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.properties import Properties
@@ -212,7 +213,7 @@ class Session:
             self._client.loop_read()
             while isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
                 self._client.loop_read()
-        except (paho.MQTTException, ValueError, KeyError) as error:
+        except (MQTTException, ValueError, KeyError) as error:
             self._end = self._end or HungUp(f"its answer is not MQTT ({error})")
             self._unwatch()
         self.flush()

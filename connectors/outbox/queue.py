@@ -146,8 +146,9 @@ class Outbox:
         except (sqlite3.Error, OSError) as error:
             self._mend(error)
             return
-        for part in (*self._added.values(), *self._removed.values()):
-            part.clear()
+        for lane in Lane:
+            self._added[lane].clear()
+            self._removed[lane].clear()
         self._noted.clear()
         self._held = self._lost = 0
         self.failure = None

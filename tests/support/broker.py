@@ -8,6 +8,7 @@ import subprocess
 import threading
 import time
 from contextlib import ExitStack
+from functools import cache, lru_cache
 from shutil import which
 
 from paho.mqtt import client as paho
@@ -115,12 +116,14 @@ class Subscriber:
         self.client.disconnect()
         self.client.loop_stop()
 
-    def payloads(self, topic):
+    def payloads(self, topic, retained_only=False):
         """What came under a topic filter so far, as strict JSON. Empty payloads are left out."""
         return [
-            json.loads(message.payload, parse_constant=_refuse)
+            _decoded(bytes(message.payload))
             for message in list(self.messages)
-            if message.payload and paho.topic_matches_sub(topic, message.topic)
+            if message.payload
+            and _matches(topic, message.topic)
+            and message.retain >= retained_only
         ]
 
     def wait(self, topic, count=1, where=lambda _: True):
@@ -135,3 +138,11 @@ class Subscriber:
 
 def _refuse(constant):
     raise AssertionError(f"{constant} is not JSON")
+
+
+_matches = cache(paho.topic_matches_sub)
+
+
+@lru_cache(maxsize=20_000)  # tests ask again and again while they wait
+def _decoded(payload):
+    return json.loads(payload, parse_constant=_refuse)
