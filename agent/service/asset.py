@@ -1,47 +1,57 @@
 """One asset while the service runs: its pipeline, its KPIs, and what of them is saved."""
 
-import hashlib
+import logging
 from collections.abc import Mapping
+from typing import NamedTuple
 
+import numpy as np
 from msgspec import Struct, structs
 
 from agent.kpis.calculator import Kpis
 from agent.kpis.settings import KpiSettings
 from pipeline.engine import Pipeline
+from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Block, Finding, Results
+from pipeline.types import Arrays, Block, Fault, Finding, Quality, Results, Status
+
+# What numerics and users' own models raise. One asset's trouble must not stop thousands.
+_BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+
+log = logging.getLogger(__name__)
+
+
+class Recipe(NamedTuple):
+    """All that an asset is built from. While it stays the same, a reload keeps the asset."""
+
+    spec: AssetSpec
+    order: tuple[str, ...]  # of the tags, which a spec's equality ignores
+    kpis: Mapping[str, KpiSettings]
+    model: str | None  # a fingerprint
 
 
 class Saved(Struct, frozen=True):
     """The document in an asset's state file, beside the pipeline's arrays."""
 
     asset: str
-    model: str | None  # the fingerprint of the model that it started from
+    model: str | None
     kpis: str
 
 
 class LiveAsset:
-    def __init__(
-        self, name: str, spec: AssetSpec, kpis: Mapping[str, KpiSettings], model: Arrays | None
-    ) -> None:
-        self.name = name
-        self.spec = spec
-        self.pipeline = Pipeline(spec, name, model)
-        self.kpis = Kpis(kpis, self.pipeline.tags)
-        self.kpi_units = {kpi: settings.unit for kpi, settings in kpis.items()}
-        self.model = _fingerprint(model)
-        self._kpi_settings = kpis
-
-    def matches(
-        self, spec: AssetSpec, kpis: Mapping[str, KpiSettings], model: Arrays | None
-    ) -> bool:
-        same_order = list(spec.tags) == list(self.spec.tags)
-        wanted = (spec, kpis, _fingerprint(model))
-        return same_order and wanted == (self.spec, self._kpi_settings, self.model)
+    def __init__(self, name: str, recipe: Recipe, model: Arrays | None) -> None:
+        self.name, self.recipe, self.spec = name, recipe, recipe.spec
+        self.pipeline = Pipeline(recipe.spec, name, model)
+        self.kpis = Kpis(recipe.kpis, self.pipeline.tags)
+        self.kpi_units = {kpi: settings.unit for kpi, settings in recipe.kpis.items()}
+        self.failure: str | None = None  # why its pipeline has stopped
 
     def judge(self, block: Block, shift: float) -> Results:
         """Validate in steady time, and date the results `shift` seconds later."""
-        results = self.pipeline.process(block)
+        try:
+            results = self._passed_on(block) if self.failure else self.pipeline.process(block)
+        except _BREAKDOWNS as error:
+            self._break_down(error)
+            results = self._passed_on(block)
         if not shift:
             return results
         return results._replace(
@@ -50,28 +60,42 @@ class LiveAsset:
             notices=[structs.replace(each, time=each.time + shift) for each in results.notices],
         )
 
+    def work(self) -> bool:
+        try:
+            return not self.failure and self.pipeline.work()
+        except _BREAKDOWNS as error:
+            self._break_down(error)
+            return False
+
     def standing(self) -> list[Finding]:
         return self.pipeline.standing() + self.kpis.standing()
 
     def snapshot(self) -> tuple[Saved, Arrays]:
-        return Saved(self.name, self.model, self.kpis.snapshot().decode()), self.pipeline.snapshot()
+        saved = Saved(self.name, self.recipe.model, self.kpis.snapshot().decode())
+        return saved, self.pipeline.snapshot()
 
     def restore(self, saved: Saved, arrays: Arrays) -> None:
         """A newly fitted model takes the place of what was learned since the old one."""
         self.kpis.restore(saved.kpis.encode())
-        if self.model in (None, saved.model):
+        if self.recipe.model in (None, saved.model):
             self.pipeline.restore(arrays)
+
+    def _break_down(self, error: Exception) -> None:
+        self.failure = f"{type(error).__name__}: {error}"
+        log.error("The pipeline of %s has failed.", self.name, exc_info=error)
+
+    def _passed_on(self, block: Block) -> Results:
+        usable = np.isfinite(block.values) & (block.quality < Quality.BAD)
+        raw, null = np.where(usable, block.values, np.nan), np.full(usable.shape, np.nan)
+        doubt = np.where(block.quality == Quality.UNCERTAIN, Status.SUSPECT, Status.UNCHECKED)
+        status = np.where(usable, doubt, Status.BAD).astype(np.uint8)
+        fault = np.where(usable, Fault.NONE, Fault.MISSING).astype(np.uint8)
+        imbalance = np.full((len(block.time), len(self.spec.balances)), np.nan)
+        return Results(
+            block.time, raw, raw, null, null, null, null, status, fault, imbalance, [], []
+        )
 
 
 def _shifted(finding: Finding, shift: float) -> Finding:
     evidence = structs.replace(finding.evidence, onset=finding.evidence.onset + shift)
     return structs.replace(finding, time=finding.time + shift, evidence=evidence)
-
-
-def _fingerprint(model: Arrays | None) -> str | None:
-    if model is None:
-        return None
-    digest = hashlib.sha256()
-    for name in sorted(model):
-        digest.update(model[name].tobytes())
-    return digest.hexdigest()[:16]

@@ -118,8 +118,6 @@ class Service:
 
     def _adopt(self, setup: Setup) -> None:
         config, now = setup.config, time.time()
-        new = setup.take_over(self.assets)
-        succeeding = [asset for asset in new if asset.name in self.assets]
         self.config, self.assets = config, setup.assets
         self.alarms.configure(config.alarms)
         self._outbox.configure(config.outbox)
@@ -127,12 +125,13 @@ class Service:
         self._files.keep(self.assets.values())
         self._publisher.history = History(self.state_dir, config.alarms.history_mb)
         self._publisher.serve(self.assets, config.report_by_exception, now)
-        for asset in new:
+        for heir, old in setup.heirs:
+            heir.restore(*old.snapshot())
+            self._files.save_soon(heir)
+        for asset in setup.new:
             for tag in self.alarms.out_of_service(asset.name) & asset.spec.tags.keys():
                 asset.pipeline.set_in_service(tag, False)
             self._resync(asset, now)
-        for asset in succeeding:
-            self._files.save_soon(asset)
         self._publisher.commit()
 
     def _resync(self, asset: LiveAsset, now: float) -> None:
@@ -160,6 +159,7 @@ class Service:
                 systemd.notify("WATCHDOG=1")
             conditions = [
                 *watch.source_conditions(self._inputs.feeds),
+                *watch.pipeline_conditions(self.assets),
                 *watch.output_conditions(self._outputs.failures),
                 *self._delivery.conditions(self._link),
                 *self._pace.conditions(),

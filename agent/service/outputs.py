@@ -18,7 +18,10 @@ def _build(table: str, config: Config, agent: Agent) -> Output:
         from agent.outputs.sparkplug import SparkplugOutput
 
         return SparkplugOutput(config.sparkplug, agent, config.report_by_exception)
-    raise UserError(f"[{table}] is not available.")
+    from agent.outputs.opcua import OpcuaOutput
+
+    assert config.opcua_server
+    return OpcuaOutput(config.opcua_server, agent)
 
 
 class Outputs:

@@ -1,14 +1,17 @@
 """All that a config calls for, built before anything that runs is touched."""
 
-from collections.abc import Mapping
-from functools import partial
+import hashlib
+from collections.abc import Iterable, Mapping
 
 from agent.config import Config
 from agent.replay.model import arrays_for, load_model
-from agent.service.asset import LiveAsset
+from agent.service.asset import LiveAsset, Recipe
 from agent.service.inputs import Plan
 from agent.service.state import StateFiles
 from connectors.mqtt.session import Login
+from pipeline.engine import warm_up
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays
 
 
 class Setup:
@@ -19,22 +22,36 @@ class Setup:
         self.login = Login(config.mqtt, f"tagwarden-{config.agent.name}")
         self.plan = Plan(config)
         self.assets: dict[str, LiveAsset] = {}
+        self.heirs: list[tuple[LiveAsset, LiveAsset]] = []  # changed assets: the new and the old
         models = load_model(config.agent.model) if config.agent.model else {}
+        fingerprints = {id(each.arrays): _fingerprint(each.arrays) for each in models.values()}
         for name, wanted in config.assets.items():
-            model = arrays_for(models, name, wanted.spec.tags)
-            build = partial(LiveAsset, name, wanted.spec, wanted.kpis, model)
-            if name not in running:
-                asset = build()
-                self.assets[name] = asset if files.restore(asset) else build()
-            elif running[name].matches(wanted.spec, wanted.kpis, model):
-                self.assets[name] = running[name]
+            spec, old = wanted.spec, running.get(name)
+            model = arrays_for(models, name, spec.tags)
+            recipe = Recipe(spec, tuple(spec.tags), wanted.kpis, fingerprints.get(id(model)))
+            if old is None or old.failure:
+                asset = LiveAsset(name, recipe, model)
+                self.assets[name] = (
+                    asset if files.restore(asset) else LiveAsset(name, recipe, model)
+                )
+            elif old.recipe == recipe:
+                self.assets[name] = old
             else:
-                self.assets[name] = build()
+                self.assets[name] = LiveAsset(name, recipe, model)
+                self.heirs.append((self.assets[name], old))
+        self.new = [asset for name, asset in self.assets.items() if asset is not running.get(name)]
+        _warm_up(asset.spec for asset in self.new)
 
-    def take_over(self, running: Mapping[str, LiveAsset]) -> list[LiveAsset]:
-        """Pass what changed assets have learned to their successors. Returns all new assets."""
-        new = [asset for name, asset in self.assets.items() if asset is not running.get(name)]
-        for asset in new:
-            if asset.name in running:
-                asset.restore(*running[asset.name].snapshot())
-        return new
+
+def _warm_up(specs: Iterable[AssetSpec]) -> None:
+    """A compile in mid-run would stall polling. The smallest asset of each kind will do."""
+    by_size = sorted(specs, key=lambda spec: -len(spec.tags))
+    for spec in {repr(spec.physics): spec for spec in by_size}.values():
+        warm_up(spec)
+
+
+def _fingerprint(model: Arrays) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(model):
+        digest.update(model[name].tobytes())
+    return digest.hexdigest()[:16]

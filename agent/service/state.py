@@ -88,6 +88,8 @@ class StateFiles:
     async def save(self, asset: LiveAsset) -> None:
         if asset in self._due:
             self._due[asset] = self._next(asset)
+        if asset.failure:  # its last sound state is worth more
+            return
         write = self._writer.submit(storage.save, self._path(asset), FORMAT, *asset.snapshot())
         try:
             await asyncio.shield(asyncio.wrap_future(write))

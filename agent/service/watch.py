@@ -9,6 +9,7 @@ from pathlib import Path
 
 from agent.alarms.lifecycle import Condition
 from agent.payloads import Kind, Severity
+from agent.service.asset import LiveAsset
 from agent.service.feed import Feed
 from agent.service.state import StateFiles
 from agent.service.work import WorkLoop
@@ -61,6 +62,17 @@ def undecided(key: str, feeds: Mapping[str, Feed]) -> bool:
     """Whether an alarm is about a source that is not delivering, and so can't be called over."""
     silent = (name for name, feed in feeds.items() if feed.reason or not feed.deliveries)
     return any(key == _key("source", name) for name in silent)
+
+
+def pipeline_conditions(assets: Mapping[str, LiveAsset]) -> Iterator[Condition]:
+    for name, asset in assets.items():
+        if asset.failure:
+            yield _condition(
+                _key("pipeline", name),
+                "high",
+                f"{name} is passed on unchecked, since its pipeline has failed: {asset.failure}",
+                "The log has the details. Reload to go on from its last saved state.",
+            )
 
 
 def output_conditions(failures: Mapping[str, str]) -> Iterator[Condition]:

@@ -148,7 +148,7 @@ class WorkLoop:
         await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
         self._files.idle.set()
         for _ in range(len(self._chores)):
-            while self.schedule.spare > margin and self._chores[0].pipeline.work():
+            while self.schedule.spare > margin and self._chores[0].work():
                 await asyncio.sleep(0)
             if self.schedule.spare <= margin:
                 return
