@@ -11,6 +11,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.common.callback import CallbackType
 from asyncua.server.server import Server
+from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
 from connectors.opcua import certificates
 from connectors.opcua_server.access import Doorman, GuardedServer, ReadOnly
@@ -112,5 +113,5 @@ def _drop_deadbands(event: Any, _: object) -> None:
     """Send every change. asyncua's deadband would hide a slow drift, and a change of status."""
     request = event.request_params
     for item in getattr(request, "ItemsToCreate", None) or getattr(request, "ItemsToModify", ()):
-        if isinstance(wanted := item.RequestedParameters.Filter, ua.DataChangeFilter):
+        if isinstance(wanted := item.RequestedParameters.Filter, DataChangeFilter):
             wanted.DeadbandType = ua.UInt32(ua.DeadbandType.None_)

@@ -37,6 +37,7 @@ _BAD_CODE_BY_FAULT = {
 class _Variable(NamedTuple):
     name: str
     field: str
+    node_id: ua.NodeId
     value: AttributeValue
 
 
@@ -54,11 +55,10 @@ class Space:
     async def show(self, asset: str, frame: Frame) -> None:
         """Make a frame the current one, and tell those who subscribe to its values."""
         self._latest[asset] = frame
-        for name, field, value in self._variables[asset]:
+        for name, field, node_id, value in self._variables[asset]:
             if value.datachange_callbacks:
                 current = self._read(asset, name, field)
-                for handle, notify in list(value.datachange_callbacks.items()):
-                    await notify(handle, current)
+                await self._store.write_attribute_value(node_id, AttributeIds.Value, current)
 
     def _read(self, asset: str, name: str, field: str, *_: object) -> ua.DataValue:
         if (frame := self._latest.get(asset)) is None:
@@ -75,8 +75,9 @@ class Space:
             node = tag if field == "value" else self._add(tag, f"{path}/{field}", field, kind)
             value = AttributeValue(ua.DataValue())
             value.value, value.value_callback = None, partial(self._read, asset, name, field)
+            value.value_setter = _keep_nothing
             _make_variable(node, ObjectIds.String if field in WORDS else ObjectIds.Double, value)
-            self._variables[asset].append(_Variable(name, field, value))
+            self._variables[asset].append(_Variable(name, field, node.nodeid, value))
         if unit:
             node = self._add(tag, f"{path}/unit", "EngineeringUnits", ObjectIds.PropertyType)
             _make_variable(node, ObjectIds.EUInformation, _units(unit))
@@ -109,6 +110,10 @@ def _judge(reading: Reading, field: str) -> tuple[ua.Variant, int]:
     if field == "raw" and reading.status == "substituted":
         code = StatusCodes.UncertainSensorNotAccurate
     return ua.Variant(found, ua.VariantType.Double), code
+
+
+def _keep_nothing(*_: object) -> None:
+    """Our writes are only to tell subscribers: a read always goes to the latest frame."""
 
 
 def _make_variable(node: NodeData, data_type: int, value: AttributeValue) -> None:

@@ -32,7 +32,11 @@ async def serving(agent, **settings):
     async with running(output.run()) as (task,):
         await until(lambda: task.done() or listening(port))
         assert not task.done(), task.exception()
-        yield output, f"opc.tcp://127.0.0.1:{port}"
+        try:
+            yield output, f"opc.tcp://127.0.0.1:{port}"
+        finally:
+            if task.done():
+                task.result()
 
 
 @pytest.fixture
