@@ -1,5 +1,6 @@
-"""Compile kernels with Numba, into a cache that can't go stale."""
+"""Compile kernels with Numba: once each, and into a cache that can't go stale."""
 
+import functools
 import hashlib
 import os
 import tempfile
@@ -8,12 +9,36 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import codegen, compiler, registry, types
+from numba.core.typing import templates
+from numba.extending import lower_builtin
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def kernel(function: Function) -> Function:
+    """Compile a per-sample recursion, for Python and for other kernels to call by position.
+
+    Kernels can't allocate: with reference counting off, passing arrays between them is free.
+    """
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    try:
+        options = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+        compiled = numba.njit(**options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+    @functools.wraps(function)
+    def entry(*arguments: Any) -> Any:
+        return compiled(*arguments)
+
+    _offer_to_kernels(entry, function)
+    return cast(Function, entry)
+
+
+@functools.cache
 def _cache_folder() -> str:
-    """Name the folder after all kernel sources: Numba misses a change in a called file."""
+    """Name the folder after all kernel sources, since Numba misses a change in a called file."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
@@ -30,17 +55,40 @@ def _cache_folder() -> str:
     return str(folder)
 
 
-_CACHE = _cache_folder()
+class _LinkOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is optimised and assembled only as part of the kernel that Python calls.
 
-
-def kernel(function: Function) -> Function:
-    """Compile a per-sample recursion.
-
-    Kernels can't allocate: with reference counting off, passing arrays between them is free.
+    By default Numba does both again at every level of the call tree, which takes minutes for
+    the row loop. This leans on Numba's internals, so pyproject.toml bounds its version.
     """
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-    try:
-        options = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-        return cast(Function, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = usual
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _offer_to_kernels(entry: Callable[..., Any], function: Callable[..., Any]) -> None:
+    @functools.cache
+    def compile_for(arguments: tuple[Any, ...]) -> Any:
+        flags = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.nrt = "numpy", False
+        typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
+        library = _LinkOnly(target.codegen(), function.__name__)
+        return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+
+    class Typing(templates.AbstractTemplate):  # type: ignore[misc]
+        key = entry
+
+        def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
+            return compile_for(tuple(map(types.unliteral, arguments))).signature
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        callee = compile_for(signature.args)
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, callee.signature, arguments)
+
+    templates.infer_global(entry, types.Function(Typing))
+    lower_builtin(entry, types.VarArg(types.Any))(call)
