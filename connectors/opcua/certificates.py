@@ -83,11 +83,15 @@ def fingerprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA256()).hex(":").upper()
 
 
+def thumbprint(certificate: x509.Certificate) -> str:
+    """SHA-1, which is all that many servers' consoles show. Never used to decide trust."""
+    return certificate.fingerprint(hashes.SHA1()).hex().upper()
+
+
 def describe(certificate: x509.Certificate) -> str:
-    """With the SHA-1 thumbprint too, which is all that many servers' consoles show."""
     return (
         f"{certificate.subject.rfc4514_string()!r}, SHA-256 fingerprint {fingerprint(certificate)}"
-        f", thumbprint {certificate.fingerprint(hashes.SHA1()).hex().upper()}"
+        f", thumbprint {thumbprint(certificate)}"
     )
 
 

@@ -16,7 +16,7 @@ from asyncua.ua.uaerrors import BadTooManyOperations
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from connectors.opcua.nodes import NodeName
-from connectors.opcua.session import Session
+from connectors.opcua.session import TOO_LARGE, Session
 from connectors.opcua.values import Samples, Undecodable, decode_results
 from connectors.tasks import together
 from pipeline.types import Indices
@@ -25,15 +25,6 @@ IN_FLIGHT = 4
 NAMESPACE_RETRY = 2.0
 
 NO_NAMESPACE = StatusCodes.BadNotFound
-TOO_LARGE = frozenset(
-    {
-        StatusCodes.BadTooManyOperations,
-        StatusCodes.BadRequestTooLarge,
-        StatusCodes.BadResponseTooLarge,
-        StatusCodes.BadEncodingLimitsExceeded,
-        StatusCodes.BadTcpMessageTooLarge,
-    }
-)
 
 # A ReadValueId after its node id: the Value attribute, whole, in the default encoding.
 _WHOLE_VALUE = struct.pack("<IiHi", AttributeIds.Value, -1, 0, -1)

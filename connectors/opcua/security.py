@@ -10,10 +10,10 @@ from cryptography import x509
 from connectors.link import host_and_port
 from connectors.opcua import certificates, trust
 from connectors.opcua.certificates import Identity
-from connectors.opcua.settings import DEFAULT_PORT, OpcUaSettings, Policy
+from connectors.opcua.settings import DEFAULT_PORT, OpcUaSettings, Policy, Security
 from pipeline.errors import UserError
 
-_MODES = {
+_MODES: dict[Security, ua.MessageSecurityMode] = {  # strongest first
     "sign_and_encrypt": ua.MessageSecurityMode.SignAndEncrypt,
     "sign": ua.MessageSecurityMode.Sign,
     "none": ua.MessageSecurityMode.None_,
@@ -21,6 +21,12 @@ _MODES = {
 _POLICIES = {  # strongest first
     name: getattr(security_policies, f"SecurityPolicy{name}") for name in get_args(Policy)
 }
+
+
+class NotOffered(UserError):
+    def __init__(self, message: str, best: Security | None) -> None:
+        super().__init__(message)
+        self.best = best  # the strongest that we share with the server
 
 
 class Terms(NamedTuple):
@@ -74,17 +80,22 @@ def agree_terms(
 def _choose(
     settings: OpcUaSettings, endpoints: list[ua.EndpointDescription]
 ) -> ua.EndpointDescription:
-    secured = [settings.policy] if settings.policy else list(_POLICIES)
-    for name in ["None"] if settings.security == "none" else secured:
-        for endpoint in endpoints:
-            if (endpoint.SecurityMode, _policy_name(endpoint)) == (_MODES[settings.security], name):
-                return endpoint
+    offers = {(each.SecurityMode, _policy_name(each)): each for each in endpoints}
+    policies = [settings.policy] if settings.policy else list(_POLICIES)
+    shared: dict[Security, ua.EndpointDescription] = {}
+    for security, mode in _MODES.items():
+        for policy in ["None"] if security == "none" else policies:
+            if endpoint := offers.get((mode, policy)):
+                shared.setdefault(security, endpoint)
+    if settings.security in shared:
+        return shared[settings.security]
     names = {mode: name for name, mode in _MODES.items()}
-    offers = sorted({f"{names.get(e.SecurityMode)} ({_policy_name(e)})" for e in endpoints})
-    raise UserError(
+    listed = ", ".join(sorted(f"{names.get(mode)} ({policy})" for mode, policy in offers))
+    raise NotOffered(
         f'the server does not offer security = "{settings.security}"'
-        + ("" if settings.security == "none" else f" with {' or '.join(secured)}")
-        + f". It offers {', '.join(offers) or 'nothing'}: change the server, or `security`"
+        + ("" if settings.security == "none" else f" with {' or '.join(policies)}")
+        + f". It offers {listed or 'nothing'}: change the server, or `security`",
+        next(iter(shared), None),
     )
 
 

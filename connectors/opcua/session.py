@@ -7,7 +7,7 @@ compete with the source's loop.
 import asyncio
 import logging
 import struct
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC
 from pathlib import Path
@@ -20,6 +20,7 @@ from asyncua.client.ua_client import UASocketProtocol
 from asyncua.common.utils import Buffer
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
 from asyncua.ua.uaerrors import BadTooManyOperations
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
@@ -40,11 +41,21 @@ SESSION_LIFETIME = 30.0  # how long a killed agent holds one of the server's slo
 CHANNEL_LIFETIME = 3600.0
 PARTING = 1.0  # how long a stop waits for the server, at each of two steps
 
+TOO_LARGE = frozenset(
+    {
+        StatusCodes.BadTooManyOperations,
+        StatusCodes.BadRequestTooLarge,
+        StatusCodes.BadResponseTooLarge,
+        StatusCodes.BadEncodingLimitsExceeded,
+        StatusCodes.BadTcpMessageTooLarge,
+    }
+)
 MALFORMED = (UaError, struct.error, ValueError, TypeError, OverflowError, RecursionError)
 _FAILURES = (OSError, InvalidSignature, *MALFORMED)
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _CERTIFICATE_REFUSALS = ("BadCertificate", "BadSecurityChecksFailed")
 
+_Item = TypeVar("_Item")
 _Response = TypeVar("_Response")
 
 
@@ -54,6 +65,10 @@ class LoginRefused(UserError):
 
 class CertificateRefused(UserError):
     """The server has yet to trust the agent."""
+
+    def __init__(self, message: str, status: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 @asynccontextmanager
@@ -67,6 +82,23 @@ async def connect(settings: OpcUaSettings, state_dir: Path) -> AsyncIterator["Se
         raise session.explain(error) from error
     finally:
         await session.close()
+
+
+async def in_batches(
+    call: Callable[[Sequence[_Item]], Awaitable[list[_Response]]], items: Sequence[_Item], most: int
+) -> list[_Response]:
+    """One result for each item, from calls that shrink until the server takes them."""
+    results: list[_Response] = []
+    while batch := items[len(results) : len(results) + most]:
+        try:
+            if len(answers := await call(batch)) != len(batch):
+                raise BadTooManyOperations
+            results += answers
+        except UaStatusCodeError as error:
+            if error.code not in TOO_LARGE or len(batch) == 1:
+                raise
+            most = len(batch) // 2
+    return results
 
 
 class Session:
@@ -133,8 +165,6 @@ class Session:
         request = ua.ReadRequest()
         request.Parameters.NodesToRead = [ua.ReadValueId(n, ua.UInt32(attribute)) for n in nodes]
         results = (await self.call(request, ua.ReadResponse)).Results or []
-        if len(results) != len(nodes):
-            raise BadTooManyOperations
         return [
             each.Value.Value
             if each.Value and not (each.StatusCode or ua.StatusCode()).is_bad()
@@ -174,7 +204,8 @@ class Session:
         if refused and (own := self.terms.own) and not self._active:
             return CertificateRefused(
                 f"{where} refused the agent's certificate ({name or 'it hung up'}). On the server, "
-                f"trust {own.path}: {certificates.describe(own.certificate)}, URI {own.uri}"
+                f"trust {own.path}: {certificates.describe(own.certificate)}, URI {own.uri}",
+                name or "it hung up",
             )
         if status:
             return UserError(f"{where} answered {name}: {status.doc}")

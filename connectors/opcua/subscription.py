@@ -6,7 +6,8 @@ will not monitor are polled, and quiet ones are read now and then to prove that 
 
 import asyncio
 import struct
-from collections.abc import Awaitable, Callable
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from asyncua import ua
@@ -15,13 +16,13 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
+from asyncua.ua.uaerrors import BadTooManyMonitoredItems
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
-from connectors.opcua.reader import TOO_LARGE, Reader
-from connectors.opcua.session import SESSION_LIFETIME, Session
+from connectors.opcua.reader import Reader
+from connectors.opcua.session import SESSION_LIFETIME, Session, in_batches
 from connectors.opcua.values import Samples, decode_changes
 from connectors.tasks import together
-from pipeline.types import Indices
 
 AUDIT_INTERVAL = 5.0
 MOST_PER_CALL = 500  # asyncua encodes these, which holds up the event loop
@@ -37,7 +38,6 @@ class Subscription:
         # Twice a period, so that every tick has news or a keep-alive behind it.
         self._interval = min(period, SESSION_LIFETIME / 3) / 2
         self._id = ua.UInt32(0)
-        self._limit = MOST_PER_CALL
         count = len(first.status)
         self._items = np.full(count, -1)  # the server's id for each node's monitored item
         self._monitored = np.zeros(count, bool)
@@ -70,8 +70,7 @@ class Subscription:
         advertised = await self._session.limit(
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
         )
-        self._limit = min(self._limit, advertised)
-        await together(self._listen(silence), self._tend())
+        await together(self._listen(silence), self._tend(min(advertised, MOST_PER_CALL)))
 
     async def _listen(self, longest_silence: float) -> None:
         received: list[int] = []
@@ -102,13 +101,13 @@ class Subscription:
                 self._monitored[positions[changes.status == StatusCodes.BadNodeIdUnknown]] = False
         return [sequence] if count > 0 else []
 
-    async def _tend(self) -> None:
+    async def _tend(self, most: int) -> None:
         while True:
-            await self._in_batches(
-                self._forget, np.flatnonzero(~self._monitored & (self._items >= 0))
-            )
-            usable = self._samples.status >> 31 == 0
-            await self._in_batches(self._monitor, np.flatnonzero(usable & ~self._monitored))
+            stale = ~self._monitored & (self._items >= 0)
+            await in_batches(self._forget, np.flatnonzero(stale).tolist(), most)
+            wanted = ~self._monitored & (self._samples.status >> 31 == 0)
+            with suppress(BadTooManyMonitoredItems):
+                await in_batches(self._monitor, np.flatnonzero(wanted).tolist(), most)
             self._quiet[:] = True
             await asyncio.sleep(AUDIT_INTERVAL)
             await self._audit()
@@ -120,24 +119,10 @@ class Subscription:
         self._samples.put(wrong, fresh.take(wrong))
         self._monitored[wrong] = False
 
-    async def _in_batches(self, call: Callable[[Indices], Awaitable[None]], nodes: Indices) -> None:
-        while len(nodes):
-            batch = nodes[: self._limit]
-            try:
-                await call(batch)
-            except UaStatusCodeError as error:
-                if error.code == StatusCodes.BadTooManyMonitoredItems:
-                    return
-                if error.code not in TOO_LARGE or len(batch) == 1:
-                    raise
-                self._limit = len(batch) // 2
-            else:
-                nodes = nodes[len(batch) :]
-
-    async def _monitor(self, batch: Indices) -> None:
+    async def _monitor(self, batch: Sequence[int]) -> list[ua.MonitoredItemCreateResult]:
         request = ua.CreateMonitoredItemsRequest()
         request.Parameters.SubscriptionId = self._id
-        for position in batch.tolist():
+        for position in batch:
             item = ua.MonitoredItemCreateRequest(MonitoringMode=ua.MonitoringMode.Reporting)
             item.ItemToMonitor.NodeId = self._reader.node_id(position) or ua.NodeId()
             item.ItemToMonitor.AttributeId = ua.UInt32(AttributeIds.Value)
@@ -146,13 +131,15 @@ class Subscription:
             item.RequestedParameters.QueueSize = ua.UInt32(1)
             request.Parameters.ItemsToCreate.append(item)
         results = (await self._session.call(request, ua.CreateMonitoredItemsResponse)).Results
-        for position, result in zip(batch.tolist(), results, strict=False):
+        for position, result in zip(batch, results, strict=False):
             self._monitored[position] = result.StatusCode.is_good()
             self._items[position] = result.MonitoredItemId if self._monitored[position] else -1
+        return results
 
-    async def _forget(self, batch: Indices) -> None:
+    async def _forget(self, batch: Sequence[int]) -> list[int]:
         request = ua.DeleteMonitoredItemsRequest()
         request.Parameters.SubscriptionId = self._id
         request.Parameters.MonitoredItemIds = self._items[batch].tolist()
         await self._session.send(request)
         self._items[batch] = -1
+        return list(batch)

@@ -1,14 +1,17 @@
 // A node-opcua server on loopback: node opcua_server.js '{"port": 4840, "folder": "pki", ...}'
-// It prints one line of JSON when ready, and ends when its input closes.
+// It prints one line of JSON when ready, trusts each certificate file that is named on its input,
+// and ends when that closes.
+const fs = require("fs");
 const path = require("path");
+const readline = require("readline");
 const ua = require("node-opcua");
 
-const { port, folder, tags = 250, limit = 100, secured = true } = JSON.parse(process.argv[2]);
+const { port, folder, tags = 250, limit = 100, open = false } = JSON.parse(process.argv[2]);
 const { DataType, MessageSecurityMode, SecurityPolicy, StatusCodes, VariantArrayType } = ua;
 
 function manager(name) {
   const rootFolder = path.join(folder, name);
-  return new ua.OPCUACertificateManager({ rootFolder, automaticallyAcceptUnknownCertificate: false });
+  return new ua.OPCUACertificateManager({ rootFolder, automaticallyAcceptUnknownCertificate: open });
 }
 
 function populate(space) {
@@ -24,7 +27,10 @@ function populate(space) {
     node.setValueFromSource({ dataType: DataType[type], arrayType, value });
     return node;
   };
-  for (let number = 0; number < tags; number++) add(`T${number}`, "Double", number + 0.5, bulk);
+  for (let number = 0; number < tags; number++) {
+    // Filling a folder takes quadratic time, and the large runs don't browse.
+    add(`T${number}`, "Double", number + 0.5, number < 1000 ? bulk : null);
+  }
 
   for (const type of ["SByte", "Int16", "Int32", "Float"]) add(type, type, -7);
   for (const type of ["Byte", "UInt16", "UInt32", "UInt64"]) add(type, type, 200);
@@ -49,9 +55,9 @@ async function main() {
     port,
     host: "127.0.0.1",
     hostname: "127.0.0.1",
-    securityModes: [secured ? MessageSecurityMode.SignAndEncrypt : MessageSecurityMode.None],
-    securityPolicies: secured ? policies.map((name) => SecurityPolicy[name]) : [SecurityPolicy.None],
-    allowAnonymous: !secured,
+    securityModes: [MessageSecurityMode.SignAndEncrypt, ...(open ? [MessageSecurityMode.None] : [])],
+    securityPolicies: [...policies, ...(open ? ["None"] : [])].map((name) => SecurityPolicy[name]),
+    allowAnonymous: open,
     userManager: { isValidUser: (name, password) => name === "reader" && password === "s3cret" },
     serverCertificateManager: manager("applications"),
     userCertificateManager: manager("users"),
@@ -65,7 +71,10 @@ async function main() {
   populate(server.engine.addressSpace);
   await server.start();
   console.log(JSON.stringify({ certificate: server.certificateFile }));
-  process.stdin.on("end", () => process.exit(0)).resume();
+  readline
+    .createInterface({ input: process.stdin })
+    .on("line", (file) => server.serverCertificateManager.trustCertificate(fs.readFileSync(file)))
+    .on("close", () => process.exit(0));
 }
 
 main();

@@ -1,7 +1,7 @@
 """The OPC UA source against node-opcua: secured, with a login and a read limit of 100."""
 
 import json
-import shutil
+import re
 import subprocess
 from math import nan
 from pathlib import Path
@@ -12,7 +12,9 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 from msgspec.structs import replace
 
-from connectors.opcua import session
+from agent.onboarding import steps
+from agent.onboarding.selection import Selection
+from connectors.opcua import browse, session
 from connectors.opcua.certificates import fingerprint, own_identity, read_certificates
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
 from connectors.protocols import open_source
@@ -44,8 +46,13 @@ def peer(tmp_path_factory):
             password=Secret(file=folder / "password"),
             timeout=20,
         )
+
+        def trust(path):
+            server.stdin.write(f"{path}\n".encode())
+            server.stdin.flush()
+
         yield SimpleNamespace(
-            settings=settings, port=port, folder=folder, state=folder / "state", user=user
+            settings=settings, port=port, trust=trust, state=folder / "state", user=user
         )
         server.kill()
 
@@ -72,10 +79,8 @@ async def test_an_anonymous_login_is_refused_with_the_cure(peer):
 
 async def test_our_certificate_is_rejected_then_trusted(peer, tmp_path):
     async with recording(peer.settings, nodes("T1"), tmp_path) as sink:
-        await sink.loses("refused the agent's certificate")
-        rejected = peer.folder / "applications/rejected"
-        await sink.until(lambda: any(path.stat().st_size for path in rejected.iterdir()))
-        shutil.move(next(rejected.iterdir()), peer.folder / "applications/trusted/certs")
+        reason = await sink.loses("refused the agent's certificate")
+        peer.trust(re.search(r"trust (\S+):", reason)[1])
         await sink.reads(1.5)
 
 
@@ -110,3 +115,16 @@ async def test_the_channel_renews_under_load(peer, monkeypatch, mode):
             await sink.until(lambda: b"OPNF" in b"".join(relay.requests))
             await sink.next(5)
     assert (sink.losses, relay.connections) == ([], 2)
+
+
+def test_browsing_keeps_to_the_limits_and_finds_units_and_ranges(peer, monkeypatch):
+    monkeypatch.setattr(browse, "MOST_REFERENCES", 40)  # so that a folder takes several pages
+    _, entries = steps.from_server(peer.settings, peer.state, Selection((), ()), None)
+    tags = {(entry.asset, entry.name): entry for entry in entries}
+    assert {name for asset, name in tags if asset == "Bulk"} == {f"T{n}" for n in range(250)}
+    drum = tags["Boiler", "Drum temperature"]
+    assert drum.address.node == "nsu=urn:plant;s=TT101"
+    assert (drum.spec.unit, drum.spec.min, drum.spec.max) == ("°C", -8, 420)
+    assert tags["Boiler", "Profile[2]"].address.index == 2
+    assert ("Boiler", "Failed") in tags
+    assert ("Boiler", "String") not in tags

@@ -136,8 +136,8 @@ async def test_a_late_reply_is_never_filed_under_another_tag(scheme, lateness):
         recording(settings, addresses, period=0.02) as sink,
     ):
         await sink.reads(11, 22, 33)
-        delays = [0, lateness]
-        relay.delay = lambda _: delays.pop(0) if delays else 0
+        delays = [lateness]
+        relay.delay = lambda reply: delays.pop() if delays and b"\x02\x00\x16" in reply else 0
         await sink.until(lambda: not delays)
         await sink.next(3)
         await sink.reads(11, 22, 33)

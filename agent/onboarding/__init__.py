@@ -1,0 +1,1 @@
+"""`tagwarden init`: from a server or a tag list to a first config."""

@@ -1,0 +1,79 @@
+"""The steps of `tagwarden init`, from checked settings to a file."""
+
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+from agent.config import review_config
+from agent.onboarding import rows, tree
+from agent.onboarding.draft import Entry
+from agent.onboarding.selection import Selection
+from agent.onboarding.tag_list import TagList
+from agent.onboarding.visit import visit
+from agent.storage import atomic_write
+from agent.terminal import counted, say
+from connectors.history.account import some
+from connectors.opcua.browse import Variable
+from connectors.opcua.settings import OpcUaSettings
+from connectors.protocols import SourceSettings
+from pipeline.errors import UserError
+
+
+class Findings(NamedTuple):
+    source: SourceSettings  # with whatever trust was settled on the way
+    entries: list[Entry]
+
+
+def from_server(
+    source: SourceSettings, state_dir: Path, selection: Selection, depth: int | None
+) -> Findings:
+    if not isinstance(source, OpcUaSettings):
+        raise UserError(
+            "a Modbus device cannot be browsed. List its tags in a spreadsheet, with columns such "
+            "as tag, holding, type and unit, and give it with --tags FILE"
+        )
+    source, variables = visit(source, state_dir, selection)
+    if unusable := ["/".join(each.place) for each in variables if not tree.usable(each)]:
+        why = f"unreadable, not numbers, or arrays of over {tree.LONGEST_ARRAY}"
+        say([f"Left out {counted(len(unusable), 'variable')} ({why}): {some(unusable)}"])
+    return Findings(source, tree.entries_of(variables, depth))
+
+
+def from_list(
+    source: SourceSettings, state_dir: Path, selection: Selection, tag_list: TagList
+) -> Findings:
+    say([f"Read {tag_list.path}:", *(f"  {fact}" for fact in tag_list.understood)])
+    chosen = [
+        row
+        for row in tag_list.rows
+        if selection.takes((row.cells.get("asset", tree.DEFAULT_ASSET), row.cells.get("name", "")))
+    ]
+    finder = None
+    if isinstance(source, OpcUaSettings):
+        variables: list[Variable] = []
+        complete = all(map(rows.node_of, chosen))
+        if not (complete and source.security == "none"):
+            source, variables = visit(source, state_dir, None if complete else Selection((), ()))
+        finder = rows.Finder(variables)
+    elif any("address" in row.cells and "table" not in row.cells for row in chosen):
+        say(["  addresses as in manuals: 40001 is holding register 0 on the wire"])
+    return Findings(source, rows.entries_from(chosen, finder, str(tag_list.path)))
+
+
+def write(path: Path, text: str, entries: list[Entry]) -> None:
+    if not entries:
+        raise UserError(
+            "no tags were found, so nothing was written. Check --include and --exclude, "
+            "and that this login may see the tags"
+        )
+    try:
+        with atomic_write(path) as file:
+            file.write(text.encode(errors="replace"))
+    except OSError as error:
+        raise UserError(f"cannot write {path}: {error.strerror}") from error
+    assets = list(dict.fromkeys(entry.asset for entry in entries))
+    contents = f"{counted(len(entries), 'tag')} in {counted(len(assets), 'asset')}"
+    say([f"Wrote {path}: {contents} ({some(assets)})."])
+    if path.is_file():
+        say(review_config(path).warnings)
+        say([f"Look it over, then run: tagwarden check -c {shlex.quote(str(path))} --connect"])
