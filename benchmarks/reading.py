@@ -45,7 +45,9 @@ class Stopwatch:
         self._start = time.process_time(), time.perf_counter()
 
     def deliver(self, values: Floats, quality: Codes, times: Floats | None = None) -> None:
-        self.laps.append((time.process_time() - self._start[0], time.perf_counter() - self._start[1]))
+        self.laps.append(
+            (time.process_time() - self._start[0], time.perf_counter() - self._start[1])
+        )
         if quality.any() or not np.array_equal(values, self._expected):
             raise SystemExit("the values read are wrong")
         if len(self.laps) >= ROUNDS:
@@ -96,7 +98,9 @@ async def asyncuas(url: str, tags: int, folder: Path, certificate: Path | None) 
         own = own_identity(folder / "pki" / "own")
         client.application_uri = own.uri
         key = own.path.with_suffix(".key").read_bytes()
-        await client.set_security(SecurityPolicyAes256Sha256RsaPss, own.path, CertProperties(key, "pem"))
+        await client.set_security(
+            SecurityPolicyAes256Sha256RsaPss, own.path, CertProperties(key, "pem")
+        )
     async with client:
         index = await client.get_namespace_index("urn:plant")
         nodes = [client.get_node(f"ns={index};s=T{number}") for number in range(tags)]

@@ -56,6 +56,7 @@ class _Found:
     place: Place
     node: ua.NodeId
     is_variable: bool = False
+    above: tuple[ua.NodeId, ...] = ()
     properties: dict[str, ua.NodeId] = field(default_factory=dict)
 
 
@@ -103,7 +104,7 @@ def _key(node: ua.NodeId) -> NodeName:
 
 
 def _child(parent: _Found, reference: ua.ReferenceDescription) -> _Found | None:
-    """Properties are noted on their parent instead, and nodes on other servers are passed over."""
+    """Properties are noted on their parent instead. Loops and other servers are passed over."""
     target, name = reference.NodeId, reference.BrowseName.Name or ""
     if getattr(target, "ServerIndex", 0) or getattr(target, "NamespaceUri", None):
         return None
@@ -112,7 +113,8 @@ def _child(parent: _Found, reference: ua.ReferenceDescription) -> _Found | None:
         parent.properties[name] = node
     if name in _PROPERTIES or reference.ReferenceTypeId == _standard(ObjectIds.HasProperty):
         return None
-    return _Found((*parent.place, name), node, reference.NodeClass == ua.NodeClass.Variable)
+    above, is_variable = (*parent.above, parent.node), reference.NodeClass == ua.NodeClass.Variable
+    return None if node in above else _Found((*parent.place, name), node, is_variable, above)
 
 
 async def _references(

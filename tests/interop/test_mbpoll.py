@@ -9,8 +9,8 @@ import numpy as np
 from connectors.modbus.settings import ModbusAddress, ModbusSettings
 from connectors.protocols import open_source
 from sim_plant.live import LivePlants
-from sim_plant.simulation import Simulation
 from sim_plant.plants import PLANTS
+from sim_plant.simulation import Simulation
 from tests.support import program
 
 

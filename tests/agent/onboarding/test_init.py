@@ -42,7 +42,7 @@ async def shared_plant(tmp_path_factory):
                 identity = plant.node_id(f"{path}{name}"), ua.QualifiedName(name, plant.namespace)
                 if isinstance(value, dict):
                     folder = await parent.add_folder(*identity)
-                    await folder.add_reference(parent, ua.ObjectIds.Organizes)  # a cycle
+                    await folder.add_reference(parent, ua.ObjectIds.HasNotifier)  # a cycle
                     await grow(folder, f"{path}{name}.", value)
                 else:
                     await parent.add_variable(*identity, value)
@@ -74,7 +74,9 @@ async def readings(path):
     found = {}
     for name, asset in config.assets.items():
         addresses = [wiring.address for wiring in asset.wiring.values()]
-        probes = await open_source(config.sources["dcs"], addresses, config.agent.state_dir, 1).probe()
+        probes = await open_source(
+            config.sources["dcs"], addresses, config.agent.state_dir, 1
+        ).probe()
         found[name] = {tag: probe.value for tag, probe in zip(asset.wiring, probes, strict=True)}
     return found
 
@@ -102,7 +104,10 @@ async def test_the_folder_tree_becomes_a_config_that_reads_the_right_nodes(plant
     ("options", "expected"),
     [
         ({"include": ["ft*"], "exclude": ["*2"]}, {"Boiler": {"FT101": 1}, "Column": {"FT101": 9}}),
-        ({"include": ["/Plant/Column"], "exclude": ["S?d*"], "depth": 2}, {"Column": {"FT101": 9, "Pumps.Speed": 11}}),
+        (
+            {"include": ["/Plant/Column"], "exclude": ["S?d*"], "depth": 2},
+            {"Column": {"FT101": 9, "Pumps.Speed": 11}},
+        ),
         ({"include": ["Boiler/Pumps"], "depth": 0}, {"plant": {"Plant.Boiler.Pumps.Speed": 8}}),
     ],
 )
@@ -113,7 +118,9 @@ async def test_patterns_and_depth(plant, path, options, expected):
 
 async def test_a_tag_list_is_looked_up_on_the_server(plant, path, tmp_path):
     tags = tmp_path / "tags.csv"
-    tags.write_text("Tag,Node ID\nft102,\nfeed,Boiler/FT101\nspeed,nsu=urn:plant;s=Plant.Column.Pumps.Speed\n")
+    tags.write_text(
+        "Tag,Node ID\nft102,\nfeed,Boiler/FT101\nspeed,nsu=urn:plant;s=Plant.Column.Pumps.Speed\n"
+    )
     await asyncio.to_thread(init, plant.url, path, security="none", tags=tags)
     assert await readings(path) == {"plant": {"ft102": 2, "feed": 1, "speed": 11}}
     assert load_config(path).assets["plant"].spec.tags["feed"].unit == "t/h"

@@ -35,7 +35,10 @@ def test_a_german_export_with_a_title_and_addresses_from_a_manual(tmp_path, caps
     )
     (tags := tmp_path / "tags.csv").write_bytes(text.encode("cp1252"))
     assert imported(tags) == {
-        ("Kessel Süd", "TI 101"): (At(holding=0, type="int16", scale=0.1), TagSpec(unit="°C", min=-8, max=420)),
+        ("Kessel Süd", "TI 101"): (
+            At(holding=0, type="int16", scale=0.1),
+            TagSpec(unit="°C", min=-8, max=420),
+        ),
         ("Kessel Süd", "FI.102"): (At(input=10, type="float32"), TagSpec()),
         ("Pumpe", "Run"): (At(holding=99, bit=3), TagSpec()),
         ("Pumpe", "Trip"): (At(coil=16), TagSpec()),
@@ -61,7 +64,13 @@ def test_every_mistake_is_listed_with_its_line(tmp_path):
     (tags := tmp_path / "tags.csv").write_text("\n".join(["tag;address;type;max", *rows]))
     with pytest.raises(UserError) as error:
         imported(tags)
-    expected = ["3: address", "4: type", "5: max: 1,000 can be read two", "6: a is in", "7: the tag"]
+    expected = [
+        "3: address",
+        "4: type",
+        "5: max: 1,000 can be read two",
+        "6: a is in",
+        "7: the tag",
+    ]
     for line, words in zip(str(error.value).splitlines()[1:], expected, strict=True):
         assert f"tags.csv, line {words}" in line
     assert not (tmp_path / "config.toml").exists()
