@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from pipeline.types import Floats, Mask, Records
-from pipeline.witnesses.balances.holdup import FAST, SLOW, recall
+from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.series import (
     Series,
     block_means,
@@ -31,7 +31,7 @@ def leading_side(series: Series, memories: Floats) -> int | None:
     imbalance = block_means(series.imbalance[rows], 8)
     if len(imbalance) < 16:
         return None
-    rises = (memories[rows, :, FAST] - memories[rows, :, SLOW]) * (1, -1)
+    rises = (memories[rows, :, 1] - memories[rows, :, 4]) * (1, -1)
     # The rise is taken before each block, so that it shares no noise with the block.
     rises = rises[::8][: len(imbalance)]
     if not rises.std(axis=0).all():
@@ -42,7 +42,7 @@ def leading_side(series: Series, memories: Floats) -> int | None:
         slope = rise @ imbalance / (rise @ rise)
         errors = imbalance - slope * rise
         scores.append(slope / (standard_error(errors * huber_weights(errors), rise) + 1e-300))
-    return 0 if min(scores) > 2 * SIGNIFICANT else 1 if max(scores) < -2 * SIGNIFICANT else None
+    return 0 if min(scores) > SIGNIFICANT else 1 if max(scores) < -SIGNIFICANT else None
 
 
 def fit_node(
@@ -79,7 +79,7 @@ def _lag(ahead: Floats, imbalance: Floats, load: Floats, noise: float) -> Floats
     features, target = columns[:, :-1], columns[:, -1]
     lags = _first_order_lags()
     costs = np.sum(lags @ (features.T @ features) * lags, axis=1) - 2 * lags @ (target @ features)
-    return _ridge(features, target, lags[costs.argmin()], 0.3 * noise**2)
+    return _ridge(features, target, lags[costs.argmin()], 0.4 * noise**2)
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Records
-from pipeline.witnesses.balances.holdup import movement, residual
+from pipeline.witnesses.balances.holdup import SETTLING, movement, residual
 from pipeline.witnesses.balances.state import (
     CLOSING,
     COVARIANCE,
@@ -21,6 +21,7 @@ from pipeline.witnesses.interface import Step
 
 LONGEST_GAP = 8.5  # periods; over a longer one, flows don't tell how an inventory changed
 HOLDUP_ERROR = 0.05  # no model of storage is trusted further than this
+BRIEF = 2  # rows: so short a distrust was a spike, which says nothing of a lasting error
 LARGEST = 1e100  # its square must stay finite
 
 
@@ -33,6 +34,8 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
         node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = 0.0
         node.withheld[0] = node.withheld[1] = 0.0
         node.doubted = 0
+        for k in range(SCALES):
+            node.restored[0, k] = node.restored[1, k] = 0.0
     for s in range(len(state.streams)):
         stream = state.streams[s]
         reading = row[stream.tag]
@@ -58,7 +61,10 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
             node.sides[term.side] += term.coefficient * used
             if out and term.side < 2:
                 node.doubted |= 1 << term.side
-            elif not out and not reading.fresh and stream.sigma > 0:
+            elif not out and stream.distrusted > BRIEF and term.side < 2:
+                for k in range(1, SCALES):
+                    node.restored[term.side, k] += term.coefficient * stream.own[k]
+            if not out and not reading.fresh and stream.sigma > 0:
                 node.repeats += (term.coefficient * stream.sigma) ** 2
 
 
@@ -69,7 +75,7 @@ def weigh(state: BalanceState, step: Step) -> None:
     for i in range(len(state.nodes)):
         node = state.nodes[i]
         model = node.model
-        view = node.doubted if node.remembers and step.periods <= LONGEST_GAP else STATIC
+        view = node.doubted if node.age and step.periods <= LONGEST_GAP else STATIC
         if view != node.in_use:
             node.in_use = view
             for k in range(SCALES):
@@ -77,10 +83,16 @@ def weigh(state: BalanceState, step: Step) -> None:
         now, move = residual(node, view), movement(node, view)
         stored = HOLDUP_ERROR * abs(residual(node, view | STATIC) - now) if model.dynamic else 0.0
         standing = _standing_slack(node)
+        age = node.age if step.periods <= LONGEST_GAP else 0
+        if model.dynamic and age < SETTLING:
+            standing += state.matrices[0, COVARIANCE, i, i] / age
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
         for k in range(SCALES):
             rate = RATES[k]
-            node.residual[k] = (1 - rate) * node.evidence[view, k] + rate * now
+            past = node.evidence[view, k]
+            for side in range(2):
+                past += model.signature[view, k, side] * node.restored[side, k]
+            node.residual[k] = (1 - rate) * past + rate * now
             stir = model.looseness[view, k] * move + stored
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
             slack = model.extra[view, k] + standing + node.stirred[k] ** 2
@@ -106,6 +118,8 @@ def _standing_slack(node: Any) -> float:
 @kernel
 def _coarse(slack: float, variance: float) -> float:
     """Round the total variance to steps of a factor of 1.41, so that factorisations last."""
-    if slack < 0.19 * variance or variance <= 0:
-        return 0.0 if variance > 0 else slack
+    if slack < 0.19 * variance:
+        return 0.0
+    if variance <= 0 or slack == math.inf:
+        return slack
     return variance * (math.exp2(math.floor(2 * math.log2(1 + slack / variance) + 0.5) / 2) - 1)

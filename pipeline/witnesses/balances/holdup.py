@@ -12,8 +12,10 @@ from pipeline.jit import kernel
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances.state import AS_READ, CLEANED, NODE, STATIC, TAPS, VIEWS
 
-FAST, SLOW = 1, 4  # the taps whose difference is a side's movement
-FADING = 600  # rows in which the slowest tap forgets
+# A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
+# and slow ramps each show best in one band.
+BANDS = ((0, 3, 1.7), (1, 4, 1.1), (3, 5, 0.45))
+SETTLING = 24  # rows in which a fresh memory finds out what is in storage
 
 
 @kernel
@@ -36,31 +38,40 @@ def residual(node: Any, view: int) -> float:
 @kernel
 def movement(node: Any, view: int) -> float:
     """How far the load has lately moved, in a way that one faulty meter can't fake."""
-    memory = node.memory
-    rise_in = memory[CLEANED, 0, FAST] - memory[CLEANED, 0, SLOW]
-    rise_out = memory[CLEANED, 1, SLOW] - memory[CLEANED, 1, FAST]
-    inflow: float = max(0.0, abs(rise_in) - node.model.calm[0])
-    outflow: float = max(0.0, abs(rise_out) - node.model.calm[1])
-    if view == 0:
-        # The side that lags has barely begun to move when the imbalance is already large.
-        return min(max(inflow, outflow), 8 * min(inflow, outflow)) * (rise_in * rise_out > 0)
-    return max(inflow, outflow) if view == STATIC else outflow if view == 1 else inflow
+    memory, calm = node.memory, node.model.calm
+    largest = 0.0
+    for newer, older, noise in BANDS:
+        rise_in = memory[CLEANED, 0, newer] - memory[CLEANED, 0, older]
+        rise_out = memory[CLEANED, 1, older] - memory[CLEANED, 1, newer]
+        if newer == 0:
+            rise_in += (node.sides[0] - memory[CLEANED, 0, 0]) / 2
+            rise_out -= (node.sides[1] - memory[CLEANED, 1, 0]) / 2
+        inflow = max(0.0, abs(rise_in) - noise * calm[0])
+        outflow = max(0.0, abs(rise_out) - noise * calm[1])
+        if view:
+            move = max(inflow, outflow) if view == STATIC else outflow if view == 1 else inflow
+        else:
+            # The side that lags has barely begun to move when the imbalance is already large.
+            move = min(max(inflow, outflow), 8 * min(inflow, outflow)) * (rise_in * rise_out > 0)
+        largest = max(largest, move)
+    return largest
 
 
 @kernel
-def realign(node: Any) -> None:
-    """Pull a doubted side's memory toward what the other side implies, to wash out its fault."""
-    node.split = FADING
+def realign(node: Any, rate: float) -> None:
+    """Pull the leading side's memory toward what the other side implies."""
     for side in range(2):
         total = 0.0
         for tap in range(TAPS):
             total += node.model.taps[0, side, tap]
-        if node.in_use == 1 << side and total < -0.2:
+        if total < -0.2 and node.doubted != 2 - side:
             node.split = 0
-            shift = 0.3 * (residual(node, node.in_use & 0) - residual(node, node.in_use)) / total
-            node.split = FADING
-            for tap in range(TAPS):
-                node.memory[CLEANED, side, tap] += shift
+            gap = residual(node, node.doubted * 0)  # a literal 0 would compile it a second time
+            if node.doubted:
+                gap -= residual(node, node.doubted)
+            for story in range(1 if node.doubted else 2):
+                for tap in range(TAPS):
+                    node.memory[story, side, tap] += rate * gap / total
 
 
 @kernel

@@ -8,8 +8,8 @@ from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
 from pipeline.witnesses.balances.detectors import MEASUREMENT, apply_test
-from pipeline.witnesses.balances.gather import LARGEST, LONGEST_GAP, gather, weigh
-from pipeline.witnesses.balances.holdup import realign, remember, residual
+from pipeline.witnesses.balances.gather import BRIEF, LARGEST, LONGEST_GAP, gather, weigh
+from pipeline.witnesses.balances.holdup import SETTLING, realign, remember, residual
 from pipeline.witnesses.balances.state import (
     INVERSE,
     RATES,
@@ -23,6 +23,7 @@ from pipeline.witnesses.interface import Step, abstain
 SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
 WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
 REFUTED = 4.5
+FADING = 600  # rows in which the slowest tap forgets
 
 
 @kernel
@@ -82,6 +83,7 @@ def learn(state: BalanceState, row: Records, step: Step) -> None:
             _withdraw(state, s, row[stream.tag].value)
         _follow(stream, row[stream.tag], step)
     for i in range(len(state.nodes)):
+        _accumulate(state.nodes[i])
         _advance(state.nodes[i], step)
     state.solver[0].solved = False
 
@@ -174,8 +176,11 @@ def _withdraw(state: BalanceState, s: int, value: float) -> None:
             node.withheld[term.side] += term.coefficient * (value - stream.used + now)
         for k in range(1, SCALES if forgiven else 1):
             past = (stream.size[k] - RATES[k] * now) / (1 - RATES[k])
+            if not stream.out[0] and stream.distrusted > BRIEF:
+                past -= stream.own[k]
+            cleared = node.evidence[node.in_use, k] - term.weight[k] * past
             for view in range(VIEWS):
-                node.evidence[view, k] -= term.weight[k] * past
+                node.evidence[view, k] = cleared
 
 
 @kernel
@@ -192,6 +197,7 @@ def _follow(stream: Any, reading: Any, step: Step) -> None:
             stream.own[k] = 0.0
         elif judged:
             stream.own[k] = _error(stream, k, error) - stream.size[k] + RATES[k] * stream.size[0]
+    stream.distrusted = 0 if reading.trusted or forgiven else stream.distrusted + 1
     usable = reading.trusted and abs(reading.value) < LARGEST
     if usable and (reading.fresh or not stream.inventory):
         stream.anchor, stream.adrift = reading.value, 0.0
@@ -201,26 +207,33 @@ def _follow(stream: Any, reading: Any, step: Step) -> None:
 
 
 @kernel
-def _advance(node: Any, step: Step) -> None:
-    """Add the row to a node's evidence and memory."""
-    model = node.model
+def _accumulate(node: Any) -> None:
+    """Add the row to a node's evidence. A view that leans on a doubted side borrows the row."""
+    used = node.in_use
+    borrowed = residual(node, used) if node.slack[0] < math.inf else 0.0
     for view in range(VIEWS):
-        # A view that leans on a side in doubt takes over the evidence of the view in use.
-        if model.known and view & node.in_use == node.in_use:
-            now = residual(node, view)
-            for k in range(1, SCALES):
-                node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
-    for view in range(VIEWS):
-        if view & node.in_use != node.in_use:
-            for k in range(1, SCALES):
-                node.evidence[view, k] = node.evidence[node.in_use, k]
+        own = view != used and view & used == used and node.model.dynamic
+        now = residual(node, view) if own else borrowed
+        for k in range(1, SCALES):
+            node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
     for k in range(1, SCALES):
         node.stir[k] = node.stirred[k]
     node.held = max(node.repeats, 0.95 * node.held)
-    # A side that nothing has yet measured or estimated would enter the memory as a false step.
-    afresh = not node.remembers or step.periods > LONGEST_GAP
-    node.remembers = node.remembers or node.doubted == 0
-    if node.doubted and model.dynamic:
-        realign(node)
-    for _ in range(1 if afresh else max(1, int(step.periods + 0.5))):
+
+
+@kernel
+def _advance(node: Any, step: Step) -> None:
+    """Move a node's memory on."""
+    afresh = node.age == 0 or step.periods > LONGEST_GAP
+    if afresh:
+        remember(node, afresh)
+        # A side that nothing has yet measured or estimated would enter it as a false step.
+        node.age = int(node.age > 0 or node.doubted == 0)
+    else:
+        node.age += 1
+    if node.model.dynamic and (node.doubted or node.age <= SETTLING):
+        # This washes out what a fault put there before it was noticed.
+        realign(node, 0.3 if node.doubted else 1 / node.age)
+        node.split = FADING if node.doubted else 0
+    for _ in range(0 if afresh else max(1, int(step.periods + 0.5))):
         remember(node, afresh)

@@ -8,6 +8,8 @@ from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.settings import Method
 from pipeline.witnesses.balances.state import (
+    AS_READ,
+    CLEANED,
     COVARIANCE,
     MODEL,
     NOISE_CHANGED,
@@ -20,8 +22,7 @@ from pipeline.witnesses.balances.state import (
 # The variance of each moving average of white noise. No meter is trusted to be truer than a
 # twentieth of its noise, however long we average.
 AVERAGING = np.array([rate / (2 - rate) + 0.05**2 * (rate < 1) for rate in RATES])
-PRIOR_LOOSENESS = 0.5
-CALM = 1.1  # white noise makes a movement of 0.5 standard deviations
+PRIOR_LOOSENESS = 1.0
 
 
 class Model(NamedTuple):
@@ -41,7 +42,7 @@ def prior(network: Network, sigma: Floats, method: Method) -> Model:
     nodes["period"] = np.inf
     if method == "adaptive":
         nodes["looseness"] = PRIOR_LOOSENESS
-        nodes["calm"] = CALM * np.sqrt(side_noise(network, sigma))
+        nodes["calm"] = np.sqrt(side_noise(network, sigma))
     return Model(nodes, AVERAGING[:, None, None] * noise, sigma)
 
 
@@ -54,7 +55,8 @@ def side_noise(network: Network, sigma: Floats) -> Floats:
 def install(model: Model, network: Network, state: BalanceState) -> None:
     """Put a model to use. The evidence stays, and so does the memory unless its filter changes."""
     nodes = state.nodes
-    nodes["remembers"] &= (nodes["model"]["smoothing"] == model.nodes["smoothing"]).all(axis=1)
+    nodes["age"] *= (nodes["model"]["smoothing"] == model.nodes["smoothing"]).all(axis=1)
+    nodes["memory"][:, AS_READ] = nodes["memory"][:, CLEANED]
     nodes["model"] = model.nodes
     stored = network.matrix * network.inventory * np.nan_to_num(model.sigma)
     nodes["level_noise"] = 2 * (stored**2).sum(axis=1)

@@ -36,7 +36,7 @@ MODEL = np.dtype(
         ("feedback", "f8", (TAPS,)),
         ("extra", "f8", (VIEWS, SCALES)),  # variance beyond that of view 0
         ("looseness", "f8", (VIEWS, SCALES)),  # standard deviation per unit of load movement
-        ("calm", "f8", (2,)),  # a side's movement below this is noise
+        ("calm", "f8", (2,)),  # the noise of each side
         ("loads", "f8", (2,)),  # the range of throughput that it has seen
         ("reach", "f8"),  # standard deviation per unit of throughput outside that range
         ("period", "f8"),
@@ -51,7 +51,7 @@ NODE = np.dtype(
         ("level_noise", "f8"),  # variance of a change of inventory
         ("memory", "f8", (2, 2, TAPS)),  # of each side: cleaned, and as it was read
         ("split", "i8"),  # rows for which the two memories may still differ
-        ("remembers", "?"),
+        ("age", "i8"),  # of the memory, in rows
         ("evidence", "f8", (VIEWS, SCALES)),
         ("stir", "f8", (SCALES,)),  # recent doubt about the model, from load movement
         ("held", "f8"),  # noise variance of readings that have lately been repeats
@@ -61,6 +61,7 @@ NODE = np.dtype(
         ("doubted", "i8"),
         ("in_use", "i8"),  # the view
         ("repeats", "f8"),
+        ("restored", "f8", (2, SCALES)),  # by side: evidence of streams that are on trial
         ("stirred", "f8", (SCALES,)),
         ("slack", "f8", (PROBLEMS,)),
         ("residual", "f8", (PROBLEMS,)),
@@ -81,6 +82,7 @@ STREAM = np.dtype(
         ("anchor", "f8"),  # its last trusted reading, or the estimate in its place
         ("adrift", "f8"),  # rows for which an inventory's anchor has been an estimate
         ("own", "f8", (SCALES,)),  # evidence gathered while it is distrusted
+        ("distrusted", "i8"),  # rows on end
         ("ended", "?"),  # its recent readings refute the evidence against it
         # Scratch, for the current row and mask.
         ("used", "f8"),  # the flow, or the inventory's rate, that went into the sums

@@ -49,6 +49,13 @@ class BalanceWitness:
         install(model, self.network, self._state)
         self._use(learned)
 
+    def relearn(self, tags: list[int]) -> None:
+        """Say nothing of these tags' balances until the next fit has seen how they now stand."""
+        if self._settings.method != "steady":
+            touched = self.network.matrix[:, np.isin(self.network.tags, tags)].any(axis=1)
+            self._state.nodes["model"]["known"][touched] = False
+            self._state.nodes["evidence"][touched] = 0.0
+
     def vouchers(self, tag: int) -> list[int]:
         tags = self.network.tags
         found = np.flatnonzero(tags == tag)
