@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeVar
 
 import msgspec
+import numpy as np
 from numpy.lib.format import read_array, write_array
 
 from pipeline.errors import UserError
-from pipeline.types import Arrays
+from pipeline.types import Arrays, Records
 
 Document = TypeVar("Document")
 
@@ -99,7 +100,17 @@ def save(path: Path, form: Format, document: object, arrays: Arrays | None = Non
         archive.writestr(zipfile.ZipInfo(_INDEX), msgspec.json.encode(index))
         for number, array in enumerate(arrays.values()):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                write_array(member, array, allow_pickle=False)
+                write_array(member, _zero_padded(array), allow_pickle=False)
+
+
+def _zero_padded(array: Records) -> Records:
+    """The gaps in aligned records hold stray memory, and would make equal models differ."""
+    if not array.dtype.names:
+        return array
+    clean = np.zeros(array.shape, array.dtype)
+    for name in array.dtype.names:
+        clean[name] = _zero_padded(array[name])
+    return clean
 
 
 def load(path: Path, form: Format, document_type: type[Document]) -> tuple[Document, Arrays]:

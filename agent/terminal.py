@@ -37,5 +37,5 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda share: bar.update(task, completed=share)
+        task = bar.add_task(label, total=None)
+        yield lambda share: bar.update(task, completed=share, total=1)

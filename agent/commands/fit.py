@@ -36,7 +36,7 @@ def fit(
         writing(),
         read_parts(history, reading, settings) as (file, parts),
         hire(workers, dask, len(parts), file.rows * len(file.tags)) as crew,
-        progress_bar("Learning") as progress,
+        progress_bar("Learning (the first run compiles, and is slower)") as progress,
     ):
         for part, (arrays, survey) in zip(parts, learn(file, parts, crew), strict=True):
             model[part.name] = Learned(part.asset.spec, arrays)

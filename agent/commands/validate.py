@@ -43,7 +43,7 @@ def validate(
         writing(),
         read_parts(data, reading, settings, learned) as (history, parts),
         hire(workers, dask, len(parts), history.rows * len(history.tags)) as crew,
-        progress_bar("Validating") as progress,
+        progress_bar("Validating (the first run compiles, and is slower)") as progress,
     ):
         orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
         destinations = Destinations(output, alarms, kpis, report, title=data.name)

@@ -1,5 +1,8 @@
 """From a file to a `Config`, or to everything that is wrong with it."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +31,23 @@ def load_config(path: Path, *, live: bool = True) -> Config:
 def review_config(path: Path, *, live: bool = True) -> Review:
     """Raises one `UserError` that lists every problem with its place."""
     text = syntax.read_text(path)
-    document = syntax.parse(text, path)
+    with _no_garbage_collection():
+        return _review(syntax.parse(text, path), path, text, live)
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """On a large config, the collector would spend a quarter of the time finding nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _review(document: Table, path: Path, text: str, live: bool) -> Review:
     if isinstance(version := document.get("version"), int) and version > FORMAT:
         raise UserError(
             f"{path} has version = {version}, and this Tagwarden reads up to {FORMAT}. "

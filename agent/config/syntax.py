@@ -11,6 +11,7 @@ import tomli
 from pipeline.errors import UserError
 
 LARGEST_CONFIG = 64 << 20
+_OTHER_SCRIPT_OR_UTF8 = rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]"
 _CURES = (
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not curly ones.'),
     (r"[\u00a0\u200b\u3000]", "The line holds a special space: type it again."),
@@ -51,7 +52,7 @@ def read_text(path: Path) -> str:
 def _as_western(content: bytes, path: Path, error: UnicodeDecodeError) -> str:
     """Notepad's "ANSI", where that means an accent or degree sign here and there."""
     text = content.decode("cp1252", errors="replace")
-    if "\ufffd" in text or "\0" in text or re.search(rb"[\x80-\xff]{3}", content):
+    if "\ufffd" in text or "\0" in text or re.search(_OTHER_SCRIPT_OR_UTF8, content):
         line = content.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}:{line}: the text is not UTF-8. Save the file as UTF-8.")
     return text

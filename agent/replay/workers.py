@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from multiprocessing import get_context, parent_process
+from multiprocessing import active_children, get_context, parent_process
 from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -50,6 +50,10 @@ def hire(count: int | None, dask: str | None, assets: int, values: int) -> Itera
         except BrokenExecutor as error:
             message = "a worker process died, perhaps for want of memory. Try fewer --workers."
             raise UserError(message) from error
+        except (UserError, KeyboardInterrupt, SystemExit):
+            for child in active_children():  # or we would wait for their tasks to end
+                child.terminate()
+            raise
 
 
 def _cores() -> int:
@@ -126,7 +130,7 @@ def _cluster(address: str, most: int) -> Iterator[list[Worker]]:
     except ImportError as error:
         raise UserError("--dask needs the extra: pip install 'tagwarden[dask]'") from error
     try:
-        client = Client(address, timeout=_DASK_TIMEOUT, set_as_default=False)
+        client = Client(address, timeout=_DASK_TIMEOUT)
     except (OSError, ValueError) as error:
         message = f"no Dask scheduler answers at {address} ({error}). Check the address."
         raise UserError(message) from error

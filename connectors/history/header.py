@@ -63,7 +63,7 @@ def find_header(head: list[Row], options: ReadOptions) -> Header:
     place = max(above, key=lambda each: _likeness_to_names(rows[each], time))
     below = [each for each in above if each > place]
     sample = [row for each, row in enumerate(rows) if dated[each] and each > place]
-    names = _names(rows[place], sample)
+    names = _names(rows[place], sample, time)
     units = next((rows[each] for each in below if _is_units(rows[each])), [""] * width)
     return Header(
         names,
@@ -148,21 +148,20 @@ def _likeness_to_names(row: Row, time: int | None) -> tuple[int, bool, int]:
     return len({cell for cell in others if not _UNIT.fullmatch(cell)}), False, 0
 
 
-def _names(header: Row, sample: list[Row]) -> Row:
+def _names(header: Row, sample: list[Row], time: int | None) -> Row:
     """Give a name, perhaps empty, for each column in use."""
     used = sorted(_last_filled(row) for row in sample)[len(sample) // 2]
     words = header[0].split()
     if _last_filled(header) == 1 and 1 < used <= len(words) and TIME_NAME.fullmatch(words[0]):
         spare = len(words) - used  # the header alone is split by spaces
         return [" ".join(words[: spare + 1]), *words[spare + 1 :]]
-    if used > _last_filled(header):
+    named = max(_last_filled(header), (time or 0) + 1)
+    if used > named:
         raise UserError(
-            f"rows have {used} cells, but only {_last_filled(header)} columns have names. Name "
-            "every column. If commas mark both decimals and columns, export with semicolons."
+            f"rows have {used} cells, but only {named} columns have names. Name every column. "
+            "If commas mark both decimals and columns, export with semicolons."
         )
-    return [
-        " ".join(name.split()) if "\n" in name else name for name in header[: _last_filled(header)]
-    ]
+    return [" ".join(name.split()) if "\n" in name else name for name in header[:named]]
 
 
 def _last_filled(row: Row) -> int:

@@ -132,13 +132,8 @@ class Intake:
         kinds = np.zeros(len(values), np.int64)
         kinds[bare] = np.array([_kind_alone(each) for each in words])[word[bare]]
         values[bare] = np.array([state_value(each) for each in words])[word[bare]]
-        for place in np.unique(word[~bare & (word > 0)]):
-            cells = np.flatnonzero(~bare & (word == place))
-            quality = word_quality(words[place]) if len(words[place]) > 1 else None
-            if quality is None:
-                kinds[self._in_another_unit(cells, tags, words[place])] = Kind.STATUS
-            elif quality is not Quality.GOOD:
-                kinds[cells] = Kind.STATUS if quality is Quality.BAD else Kind.DOUBTED
+        suffixed = np.flatnonzero(~bare & (word > 0))
+        kinds[suffixed] = self._judge_suffixes(words, word[suffixed], tags[suffixed])
         unusable = (kinds >= Kind.STATUS) & (kinds != Kind.EMPTY)
         values[unusable] = np.nan
         for place, count in enumerate(np.bincount(word[unusable]).tolist()):
@@ -146,15 +141,25 @@ class Intake:
                 self.words[words[place][:40]] += count
         return values, kinds
 
-    def _in_another_unit(self, cells: Indices, tags: Indices, unit: str) -> Indices:
-        """A tag's first unit is its unit. 2 MW among kW must not be read as 2."""
-        present = np.unique(tags[cells]).tolist()
-        others = [tag for tag in present if self._cell_units.setdefault(tag, unit) != unit]
-        self.units.update({tag: self._cell_units[tag] for tag in present})
-        if others:
-            names = list(self.tags)
-            self._account.note(f"cells in a second unit are not used: {names[others[0]]}")
-        return cells[np.isin(tags[cells], others)]
+    def _judge_suffixes(self, words: list[str], word: Indices, tags: Indices) -> Indices:
+        pairs, firsts, places = np.unique(
+            tags * len(words) + word, return_index=True, return_inverse=True
+        )
+        kinds = np.zeros(len(pairs), np.int64)
+        for each in np.argsort(firsts):
+            tag, place = divmod(int(pairs[each]), len(words))
+            kinds[each] = self._judge_suffix(words[place], tag)
+        return kinds[places]
+
+    def _judge_suffix(self, suffix: str, tag: int) -> Kind:
+        """A tag's first unit is its unit: 2 MW among kW must not be read as 2."""
+        if len(suffix) > 1 and (quality := word_quality(suffix)) is not None:
+            return {Quality.GOOD: Kind.NUMBER, Quality.BAD: Kind.STATUS}.get(quality, Kind.DOUBTED)
+        self.units[tag] = self._cell_units.setdefault(tag, suffix)
+        if self.units[tag] == suffix:
+            return Kind.NUMBER
+        self._account.note("a number in a second unit, other than its tag's first, is not used")
+        return Kind.TEXT
 
     def _count(self, tags: Indices, kinds: Indices) -> None:
         if grown := len(self.tags) - len(self.kinds):

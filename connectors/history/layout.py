@@ -92,10 +92,12 @@ def _long(
     unit = _named(header, rest, r"(eng\w*[ _]?)?units?|uom|einheit")
     spare = {*quality, *unit, *_named(header, rest, _ROW_NUMBER)}
     rest = [c for c in rest if c not in spare and not TIME_NAME.fullmatch(header.names[c])]
-    numeric = [column for column in rest if _mostly(header, column, is_number)]
-    values = _named(header, rest, _VALUE) or (numeric if len(numeric) == 1 else [])
+    numeric = {column for column in rest if _mostly(header, column, is_number)}
+    values = _named(header, rest, _VALUE) or (list(numeric) if len(numeric) == 1 else [])
     if options.value_column:
         values = [find_column(header.names, options.value_column, "--value-column")]
+    if not values and not options.tag_column:
+        return None
     if options.tag_column:
         tags = [find_column(header.names, options.tag_column, "--tag-column")]
     else:
@@ -110,7 +112,7 @@ def _long(
 
 
 def _tag_columns(
-    header: Header, time: tuple[int, ...], columns: list[int], numeric: list[int]
+    header: Header, time: tuple[int, ...], columns: list[int], numeric: set[int]
 ) -> list[int]:
     """Take a column named as tags are, or else one whose text tells apart rows of one time."""
 

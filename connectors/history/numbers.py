@@ -19,6 +19,7 @@ _NUMBER = re.compile(
     r"(?P<digits>[+-]?(?:\d{1,3}(?:[ '\u2019]\d{3})+(?:[.,]\d*)?|[.,]?\d[\d.,]*))"
     r"(?P<power>[eE][+-]?\d+)? *(?P<suffix>[(\[]?(?:[^\W\d_]|[%°/‰]).{0,23})?",
 )
+_LEDGER_NEGATIVE = re.compile(r"\(([\d.,]+)\)|(\d[\d.,]*)-")
 _COULD_BE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}($|[^\d.,eE])"
 _PROOF: dict[DecimalMark, str] = {
     "point": r"^[+-]?([\d,' ]*\.\d+|\d{1,3}(,\d{3}){2,})($|[^\d.,])",
@@ -35,6 +36,8 @@ class Numbers(NamedTuple):
 def read_number(text: str, mark: DecimalMark) -> tuple[float, str]:
     """Give a cell's number and what follows it, or NaN and the whole cell."""
     plain = unicodedata.normalize("NFKC", text[:80]).replace("\u2212", "-")
+    if ledger := _LEDGER_NEGATIVE.fullmatch(plain):
+        plain = f"-{ledger[1] or ledger[2]}"
     found = _NUMBER.fullmatch(plain)
     if not found:
         return math.nan, text

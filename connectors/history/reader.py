@@ -22,8 +22,10 @@ from pipeline.types import Block, Quality, Records
 
 _BLOCK_CELLS = 100_000
 _FEWEST_ROWS = 32  # or a very wide file would pay each block's overhead on every row
+_MOST_TEXT_PER_READING = 20
 _MOST_UNDATED = 0.05
 _MOST_CELLS_PER_READING = 200
+_REPEATED = "readings at a repeated time"
 _FEW_CELLS = 20_000_000
 
 
@@ -98,11 +100,11 @@ class History:
         """Leave out columns of remarks, but not a tag that was bad throughout."""
         kinds, names = intake.kinds, list(intake.tags)
         numeric = kinds[:, Kind.NUMBER] + kinds[:, Kind.DOUBTED] > 0
-        is_tag = numeric | (kinds[:, Kind.TEXT] <= kinds[:, Kind.STATE] + kinds[:, Kind.STATUS])
-        if not (numeric | (kinds[:, Kind.STATE] > 0)).any():
+        is_tag = kinds[:, Kind.TEXT] <= _MOST_TEXT_PER_READING * kinds[:, : Kind.TEXT].sum(axis=1)
+        if not kinds[is_tag, : Kind.STATUS].any():
             raise UserError(f"it holds no numbers, only cells such as {some(list(intake.words))}.")
-        remarks = [names[each] for each in np.flatnonzero(~is_tag)]
-        self.account.skip("tags that hold only text", len(remarks), some(remarks))
+        self._remarks = remarks = [names[each] for each in np.flatnonzero(~is_tag)]
+        self.account.skip("tags that hold text", len(remarks), some(remarks))
         wordy = kinds[is_tag, Kind.STATUS : Kind.EMPTY].sum() + kinds[numeric, Kind.STATE].sum()
         examples = some([repr(word) for word, _ in intake.words.most_common(4)])
         self.account.skip("cells with no usable number", int(wordy), examples)
@@ -125,18 +127,24 @@ class History:
                 self.account.skip("readings followed by another within the period", repeated)
             else:
                 cure = "" if options.timezone else "; if clocks went back, give --timezone"
-                self.account.skip(
-                    "readings at a repeated time", repeated, f"the last is kept{cure}"
-                )
+                self.account.skip(_REPEATED, repeated, f"the last is kept{cure}")
         self.account.skip("readings of bad quality", bad)
         self.rows = pace.rows
         self._holding = pace.holding_times(options.gaps, wide)
         describe(self._holding, self.tags, self.account)
-        cells, count = self.rows * len(self.tags), pace.readings.sum()
+        self._check_shape(int(pace.readings.sum()), wide)
+
+    def _check_shape(self, count: int, wide: bool) -> None:
+        if wide and self._remarks and self.account.counts[_REPEATED] > count / 2:
+            raise UserError(
+                f"most times repeat, and {some(self._remarks)} holds text. If that names tags, "
+                "give --tag-column and --value-column. If not, remove it."
+            )
+        cells = self.rows * len(self.tags)
         if not self._period and cells > 3 * count:
             advice = "few tags share a time: --period SECONDS lines them up"
             if cells > max(_FEW_CELLS, _MOST_CELLS_PER_READING * count):
-                raise UserError(f"{count:,.0f} readings would give {cells:,} results, as {advice}.")
+                raise UserError(f"{count:,} readings would give {cells:,} results, as {advice}.")
             self.account.note(advice)
 
     def _windows(self) -> Iterator[tuple[Readings, int]]:

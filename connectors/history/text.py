@@ -111,7 +111,7 @@ class TextTable:
                     piece = content.read(_PIECE)
             except UnicodeDecodeError:
                 account.note("the encoding is a guess: give --encoding if names look wrong")
-                return _code_page(piece)
+                return "utf-8" if _is_mostly_utf8(piece) else _code_page(piece)
         return "utf-8"
 
 
@@ -123,6 +123,11 @@ def _marked_encoding(start: bytes) -> str | None:
         if high_bytes.count(0) > 0.6 * len(high_bytes):
             return encoding
     return None
+
+
+def _is_mostly_utf8(piece: bytes) -> bool:
+    text = piece.decode(errors="replace")
+    return len(re.findall(r"[^\x00-\x7f\ufffd]", text)) >= 3 * text.count("\ufffd")
 
 
 def _code_page(piece: bytes) -> str:

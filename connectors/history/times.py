@@ -24,12 +24,12 @@ _DATE = (
 _CLOCK = (
     r"(?P<hour>\d{1,2})[:.](?P<minute>\d{1,2})"
     r"(?:[:.](?P<seconds>\d{1,2})(?:[.,:](?P<fraction>\d+))?)?"
-    "[ \u202f\u00a0]*"
-    r"(?:(?P<noon>[AaPp])\.? ?[Mm]\.?)?"
+    r" *(?:(?P<noon>[AaPp])\.? ?[Mm]\.?)?"
 )
 _ZONE = r" *(?:UTC|GMT)?? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)? *[\[(]?(?P<zone>[A-Za-z][\w/]*)?[\])]?"
 _STAMP = f"^{_DATE}(?:[Tt_, -]+{_CLOCK}{_ZONE})?$"
 _COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d):?([0-5]\d):?([0-5]\d)"
+_ODD_SPACE = "[\u00a0\u202f]"
 _SPELLED_OUT = r"\1-\2-\3 \4:\5:\6"
 
 # English, French, German, Spanish, Italian, Portuguese and Dutch, without accents.
@@ -60,7 +60,8 @@ class Stamps(NamedTuple):
 
 
 def looks_like_time(text: str) -> bool:
-    found = re.match(_STAMP, re.sub(_COMPACT, _SPELLED_OUT, text.strip()[:80]))
+    text = re.sub(_ODD_SPACE, " ", text.strip()[:80])
+    found = re.match(_STAMP, re.sub(_COMPACT, _SPELLED_OUT, text), re.ASCII)
     if not found:
         return False
     fields = found["first"], found["second"]
@@ -68,7 +69,7 @@ def looks_like_time(text: str) -> bool:
 
 
 def looks_like_clock(text: str) -> bool:
-    return ":" in text and re.fullmatch(_CLOCK + _ZONE, text[:80]) is not None
+    return ":" in text and bool(re.fullmatch(_CLOCK + _ZONE, re.sub(_ODD_SPACE, " ", text[:80])))
 
 
 @lru_cache(maxsize=1024)
@@ -85,6 +86,7 @@ def month_number(word: str) -> int:
 
 
 def take_apart(texts: Texts) -> Stamps:
+    texts = pc.replace_substring_regex(texts, _ODD_SPACE, " ")
     parts = pc.extract_regex(pc.replace_substring_regex(texts, _COMPACT, _SPELLED_OUT), _STAMP)
 
     def part(name: str) -> Texts:

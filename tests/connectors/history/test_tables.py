@@ -63,6 +63,7 @@ FORMS = {
     "row numbers": "," + HEADER + "".join(f"{n},{x}" for n, x in enumerate(BODY.splitlines(True))),
     "remarks": "time,flow,Temp °C,Note\n" + each_line(lambda x: x + ',"seen,\nfine"', BODY),
     "time last": each_line(lambda line: ",".join(line.split(",")[1:] + line.split(",")[:1])),
+    "nameless time last": "flow,Temp °C,\n" + each_line(lambda x: f"{x[20:]},{x[:19]}", BODY),
     "date and clock apart": "Date,Time,flow,Temp °C\n" + BODY.replace(" ", ","),
     "a time for each tag": "Time,flow,Time,Temp °C\n"
     + each_line(lambda x: "{0},{1},{0},{2}".format(*x.split(",")), BODY),
@@ -98,6 +99,17 @@ def test_a_long_table_may_have_units_and_numbered_tags(read):
 def test_columns_can_be_named(read):
     text = long_form("a,b,c,d", "{},{},9,{}")
     assert_is_the_table(read(text, time_column="a", tag_column="b", value_column="d"))
+
+
+def test_a_long_table_is_not_taken_for_a_wide_one(read):
+    lines = [f"{1_700_000_000 + n},{tag},{n}\n" for tag in ("oil", "gas") for n in range(400)]
+    with pytest.raises(UserError, match=r"Kanal.*--tag-column"):
+        read("time,Kanal,Zahl\n" + "".join(lines))
+
+
+def test_a_column_of_batch_ids_is_no_tag(read):
+    lines = [f"{1_700_000_000 + n},{n},24A{n}\n" for n in range(100)]
+    assert read("time,flow,batch\n" + "".join(lines)).tags == ["flow"]
 
 
 @pytest.mark.parametrize(
