@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.types import Floats, Mask
 from pipeline.witnesses.peers.kernels import RIDGE
-from pipeline.witnesses.peers.relation import FAST, HORIZONS, MIDDLE, SLOW, STIR
+from pipeline.witnesses.peers.relation import CREEP, FAST, HORIZONS, MIDDLE, SLOW, STIR
 from pipeline.witnesses.peers.series import deviations
 
 FOLDS = 4
@@ -14,7 +14,10 @@ FEWEST_ROWS = 60
 WILD = 6.0  # deviations: a row further out than this is a fault in the history
 HEAVIEST_TAIL = 3.0  # times the body's deviation; what lies beyond is put down to faults too
 BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's value there
-FINEST = 0.01  # of the tag's spread: no relation on a real plant is believed to be tighter
+# A fault in the history spoils a stretch or two. What shows in more is the plant's own way,
+# and must score no more than RECURRING.
+STRETCHES, RECURRENCES, RECURRING = 12, 3, 3.5
+FINEST = 0.025  # of the tag's spread: no relation on a real plant is believed to be tighter
 
 
 def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) -> bool:
@@ -46,6 +49,9 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     stir = np.einsum("hrc,hc->hr", moved[:, :, 1:] ** 2, 1 / spread[:, 1:]) / (spread.shape[1] - 1)
     settled = errors.copy()
     settled[:HORIZONS] /= 1 - STIR + STIR * stir
+    settled[MIDDLE:CREEP] = np.minimum(settled[MIDDLE:CREEP], np.roll(settled[MIDDLE:CREEP], 1, 1))
+    worst = [part.max(axis=1) for part in np.array_split(settled, STRETCHES, axis=1)]
+    recurring = np.sort(worst, axis=0)[-RECURRENCES] / RECURRING**2
     body = _quantile(settled, BODY[0]) / BODY[1] ** 2
     tail = _quantile(settled, TAIL[0]) / TAIL[1] ** 2
     floor = FINEST**2 * spread[SLOW, 0] + resolution**2 / 6
@@ -55,8 +61,9 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     size = columns.shape[1]
     relation["covariance"][:, :size, :size] = covariance
     relation["baseline"][:, :size] = baseline
-    relation["usual"] = usual + floor / 10
-    relation["tail"] = np.maximum(np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual) + floor
+    relation["usual"] = usual + floor / 25
+    tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
+    relation["tail"] = tail + floor
     return True
 
 

@@ -30,6 +30,8 @@ MOST_UNEXPLAINED = 0.5  # peers that leave more of a tag's variance than this ca
 EXTRAPOLATION = 0.3  # relative error of a term, outside the range that it was learned in
 CLIP = 3.0  # deviations: no reading pulls a baseline harder than this
 STRAIN = 2.5
+SETTLING = 0.7  # a row: a tag may answer late to its peers' moves
+BYSTANDER = 0.6  # of the score, for a tag that stayed put while its peers moved
 RECENT_ROWS = 128.0
 
 # Rows of the scratch space; those before them hold a Cholesky factor.
@@ -120,7 +122,7 @@ def _examine(state: PeersState, row: Records, tag: int, stale: float) -> bool:
         stir /= max(count, 1)
         calm = max(relation.tail[horizon], 2 * relation.recent[horizon])
         if horizon == FAST:
-            shaken = calm * STIR * stir
+            shaken = scratch[SPREAD, TESTS] = max(calm * STIR * stir, SETTLING * relation.shaken)
         scratch[RESIDUAL, horizon] = predicted
         scratch[SPREAD, horizon] = max(calm * (1 - STIR + STIR * stir), shaken)
     scratch[RESIDUAL, CREEP] = relation.baseline[SLOW, 0] + creep
@@ -178,6 +180,10 @@ def score(state: PeersState, row: Records, step: Step, testimony: Records) -> No
         for test in range(TESTS if row[tag].trusted else HORIZONS):
             seen = relation.baseline[MIDDLE, 0] if test == CREEP else row[tag].value
             z = (seen - scratch[RESIDUAL, test]) / math.sqrt(scratch[SPREAD, test])
+            residual = seen - scratch[RESIDUAL, test]
+            moved = seen - relation.baseline[min(test, SLOW), 0]
+            if row[tag].trusted and moved * residual < 0.3 * residual**2:
+                z *= BYSTANDER
             if test == FAST:
                 said.sudden = z
             elif abs(z) > abs(said.lasting):
@@ -191,7 +197,7 @@ def _follow(state: PeersState, tag: int, reading: Any) -> None:
     value = reading.value
     if reading.released:
         relation.baseline[MIDDLE, 0] = scratch[RESIDUAL, CREEP]
-    relation.strained = False
+    relation.strained, relation.shaken = False, scratch[SPREAD, TESTS]
     for test in range(TESTS - 1, -1, -1):
         seen = relation.baseline[MIDDLE, 0] if test == CREEP else value
         residual, deviation = seen - scratch[RESIDUAL, test], math.sqrt(scratch[SPREAD, test])
@@ -230,6 +236,7 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
             _follow(state, tag, reading)
         elif reading.fresh or not reading.trusted:
             relation.stale += 1
+            relation.shaken *= SETTLING
     for tag in range(len(row)):
         trail = state.trails[tag]
         trail.previous = trail.now

@@ -40,6 +40,7 @@ RELATION = np.dtype(
         ("baseline", "f8", (HORIZONS, TERMS + 1)),
         ("recent", "f8", (TESTS,)),  # mean squared residual of late
         ("stale", "f8"),  # rows since the baselines last followed the tag
+        ("shaken", "f8"),  # variance left over from the peers' last quick move
         ("strained", "?"),  # the last reading learned was already far out
         # Solved for the terms in use.
         ("in_use", "i4"),  # a bit for each term; -1 if not solved yet
