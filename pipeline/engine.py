@@ -185,7 +185,7 @@ class Pipeline:
 
     def _note_news(self, time: float) -> list[Notice]:
         plant = self._court.plant[0]
-        if plant["upset"]:
+        if plant["wary"]:
             self.learner.hurry()
         if plant["shut_down"] == self._shut_down:
             return []
@@ -253,7 +253,7 @@ def _open_court(spec: AssetSpec) -> Court:
         traces=np.zeros(count, TRACE),
         plant=plant,
         row=np.zeros(count, READING),
-        trials=np.zeros((NEIGHBOURS + 1, 3)),
+        trials=np.zeros((NEIGHBOURS + 1, 4)),
         thresholds=thresholds,
     )
 

@@ -15,6 +15,8 @@ SHORTEST_FREEZE = 5  # repeats
 FREEZE_ODDS = math.log(1e-7)
 LIVELY = 0.03  # least share of readings at which a measured signal turns; a ramp never does
 HABIT_ROWS = 64.0
+USUAL_RUNS = 2.0
+RUN_MEMORY = 640.0
 RESTS = (0.0, 100.0)  # a shut line, a valve wide open
 
 
@@ -95,7 +97,7 @@ def _note(habit: Any, value: float) -> None:
         if not at_rest(habit):
             # One long run may have been a fault, so it counts for little.
             run = min(habit.repeats, 2 * habit.longest + 2) if habit.changes > 20 else habit.repeats
-            habit.longest = max(habit.longest * (1 - 0.1 / HABIT_ROWS), run)
+            habit.longest = max(habit.longest * (1 - 1 / RUN_MEMORY), run)
             habit.repeat_rate = (1 - rate) * (1 - (1 - habit.repeat_rate) * (1 - rate) ** run)
             if habit.repeats >= 2 * SHORTEST_FREEZE:
                 if habit.paused == habit.last:
@@ -122,7 +124,7 @@ def screen(limits: Records, habits: Records, values: Floats, quality: Codes, row
                 _note(habit, value)
             frozen = (
                 limits[tag].sensor
-                and habit.repeats >= max(SHORTEST_FREEZE, 2 * habit.longest)
+                and habit.repeats >= max(SHORTEST_FREEZE, USUAL_RUNS * habit.longest)
                 and stuck_evidence(habit) > -FREEZE_ODDS
             )
             habit.screened = Screened.FROZEN if frozen else Screened.PASSED

@@ -12,11 +12,18 @@ from pipeline.screen import Screened
 from pipeline.types import Fault
 from pipeline.witnesses.panel import PEERS, WITNESSES, Panel
 
-QUIET_SCORE, QUIET_ROWS = 2.5, 10
+QUIET_SCORE = 2.5
+QUIET_ROWS = 8
+FADED = 0.6
+FOLLOWED = 0.2
+FOLLOW_ROWS = 60
 SUREST_RECOVERY = 9.0  # log odds
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
 # Readings that a fault must last to be worth an alarm. Learned relations have brief lapses.
-DECLARED_PATIENCE, LEARNED_PATIENCE, FROZEN_PATIENCE, ABSENT_PATIENCE = 3, 12, 20, 30
+DECLARED_PATIENCE = 3
+LEARNED_PATIENCE = 16
+FROZEN_PATIENCE = 20
+ABSENT_PATIENCE = 30
 STEADY_CLASS = 8  # rows for which a new class must hold before the alarm is updated
 
 
@@ -25,7 +32,8 @@ def open_episode(court: Court, tag: int, episode: int, time: float) -> None:
     verdict = court.verdicts[tag]
     verdict.episode, verdict.onset, verdict.confirmed = episode, time, False
     verdict.strikes = verdict.quiet = verdict.unannounced = 0
-    verdict.proof = verdict.size = verdict.scatter = verdict.recovery = 0.0
+    verdict.proof = verdict.size = verdict.scatter = verdict.recovery = verdict.widest = 0.0
+    verdict.anchor = math.nan
     verdict.fault = verdict.announced = Fault.UNCLASSIFIED
     classifier.begin(court.traces[tag])
 
@@ -49,7 +57,8 @@ def has_recovered(court: Court, panel: Panel, tag: int) -> bool:
     for witness in range(PEERS, WITNESSES):
         said = panel.testimony[witness, tag]
         loudest = max(loudest, abs(said.sudden), abs(said.lasting))
-    verdict.quiet = verdict.quiet + 1 if loudest < QUIET_SCORE else 0
+    faded = not abs(verdict.gap) > FADED * abs(verdict.widest) or not error**2 > 4 * variance
+    verdict.quiet = verdict.quiet + 1 if loudest < QUIET_SCORE and faded else 0
     if not (math.isfinite(error) and variance > 0):
         return bool(verdict.quiet >= QUIET_ROWS)
     # Healthy errors have heavy tails, and the fault's size is uncertain while it is young.
@@ -63,7 +72,24 @@ def has_recovered(court: Court, panel: Panel, tag: int) -> bool:
 
 
 @kernel
+def plant_has_followed(verdict: Any) -> bool:
+    """Whether the others are closing the gap: then the tag led a true move, as a feed does."""
+    if not 2 < verdict.strikes < FOLLOW_ROWS or verdict.scatter > verdict.size**2 / 2:
+        return False
+    drawn = (verdict.expected - verdict.anchor) / verdict.widest
+    closed = 1 - verdict.gap / verdict.widest
+    return bool(
+        min(drawn, closed) > FOLLOWED and (drawn * verdict.widest) ** 2 > 9 * verdict.variance
+    )
+
+
+@kernel
 def _weigh(verdict: Any, error: float) -> None:
+    if verdict.anchor != verdict.anchor:
+        verdict.anchor, verdict.gap = verdict.expected, error
+    verdict.gap += (error - verdict.gap) / 2
+    if abs(verdict.gap) > abs(verdict.widest):
+        verdict.widest = verdict.gap
     rate = 1 / min(verdict.strikes, 12)
     moved = error - verdict.size
     verdict.size += rate * moved
@@ -89,7 +115,9 @@ def _class_of(court: Court, model: Any, tag: int) -> int:
 def follow_episode(court: Court, model: Any, tag: int) -> None:
     verdict, reading = court.verdicts[tag], court.row[tag]
     error = reading.value - verdict.expected
-    if reading.fresh and math.isfinite(error):
+    # Readings that look healthy while a steady fault waits for release would change its class.
+    ending = verdict.recovery > 2 and verdict.scatter < verdict.size**2
+    if reading.fresh and math.isfinite(error) and not ending:
         sigma = math.sqrt(verdict.variance)
         classifier.record(court.traces[tag], reading.value, verdict.expected, sigma)
     if verdict.state <= State.SPIKED or not (reading.fresh or verdict.state == State.ABSENT):
@@ -107,6 +135,7 @@ def follow_episode(court: Court, model: Any, tag: int) -> None:
     else:
         patience = LEARNED_PATIENCE if verdict.witness == PEERS else DECLARED_PATIENCE
         due = verdict.strikes >= patience and verdict.proof > PROOF
+        due = due and not (verdict.state == State.CONTESTED and verdict.doubtful)
     differs = verdict.fault != verdict.announced and verdict.fault != Fault.UNCLASSIFIED
     verdict.unannounced = verdict.unannounced + 1 if differs else 0
     if verdict.unannounced >= STEADY_CLASS if verdict.confirmed else due:

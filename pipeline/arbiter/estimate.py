@@ -80,9 +80,10 @@ def _rule(court: Court, panel: Panel, tag: int) -> tuple[Status, int]:
         return Status.SUBSTITUTED, Fault.SPIKE.value
     if verdict.state == State.NAMED or verdict.state == State.FROZEN:
         if verdict.state == State.FROZEN:
-            replaced = replaced and verdict.basis != PAST and verdict.proof > 0
+            replaced = replaced and not is_thin(court, tag) and verdict.proof > 0
         # A line that reads shut may well be shut, whatever its learned peers are used to.
-        if court.row[tag].value == 0 and verdict.basis == PEERS:
+        shut = abs(court.row[tag].value) <= court.norms[tag].idle and verdict.strikes > BRIDGED
+        if shut and verdict.basis == PEERS:
             replaced = False
         return Status.SUBSTITUTED if replaced else Status.SUSPECT, int(verdict.fault)
     if verdict.state == State.CONTESTED:

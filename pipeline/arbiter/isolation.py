@@ -6,15 +6,34 @@ from pipeline.arbiter.records import NEIGHBOURS, Court, Disturbance
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.screen import stuck_evidence
+from pipeline.types import Floats
 from pipeline.witnesses.interface import Step
-from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel, hear_others
+from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, hear_others
 
 # Evidence is in squared scores, which is twice a log likelihood ratio.
 UNREMARKABLE = 4.0
 MARGIN = 10.0  # a smaller lead is a tie
 TELLING = 12.0  # own conduct that can settle a tie, if it is also several times the rival's
 STRAINED = 3.0
-TAG, LEFT, GUILT = range(3)
+CONTENT = 2.0
+NOISY = 8.0
+COMMENSURATE = 0.15
+RELIEF = 0.6
+COMPANY = 25.0
+COMPANY_SHARE = 0.05
+DOUBT = 0.75
+TAG, LEFT, JUMP, GUILT = range(4)
+
+
+@kernel
+def _acquitted(panel: Panel, tag: int) -> bool:
+    """Whether a declared witness, at least as sharp as the learned peers, is content."""
+    for witness in range(BALANCES, WITNESSES):
+        said = panel.testimony[witness, tag]
+        sharp = said.variance <= panel.testimony[PEERS, tag].variance
+        if sharp and max(abs(said.sudden), abs(said.lasting)) < CONTENT:
+            return True
+    return False
 
 
 @kernel
@@ -27,10 +46,13 @@ def press_charges(court: Court, panel: Panel) -> float:
         if not (reading.trusted and reading.fresh and court.limits[tag].sensor):
             continue
         # A tag that has been noisy of late gets less benefit of the doubt.
-        doubt = 1 + min(max(verdict.noisiness - 8, 0.0) / 16, 1.0)
+        doubt = 1 + min(max(verdict.noisiness - NOISY, 0.0) / 16, 1.0)
         for witness in range(PEERS, WITNESSES):
             said = panel.testimony[witness, tag]
             charge = max(abs(said.sudden) * doubt, abs(said.lasting))
+            if witness == PEERS and charge > CONTENT:
+                if verdict.grace > 0 or court.plant[0].settling > 0 or _acquitted(panel, tag):
+                    continue
             if charge > verdict.charge:
                 verdict.charge, verdict.accuser = charge, witness
         total += max(verdict.charge**2 - UNREMARKABLE, 0.0)
@@ -38,13 +60,17 @@ def press_charges(court: Court, panel: Panel) -> float:
 
 
 @kernel
-def _guilt(court: Court, tag: int, abrupt_only: bool) -> float:
-    """How oddly the tag itself has behaved: by jumping, sticking or straying."""
-    verdict = court.verdicts[tag]
-    guilt = max(verdict.jolt, 3 * stuck_evidence(court.habits[tag]))
-    if verdict.swing > 0 and not abrupt_only:
-        guilt = max(guilt, (court.row[tag].value - verdict.level) ** 2 / verdict.swing)
-    return float(guilt)
+def _note_guilt(court: Court, panel: Panel, tag: int, accuser: int, trial: Floats) -> None:
+    """How oddly a tag has itself behaved: by sticking, or by a jump or a stray of the right size."""
+    verdict, value = court.verdicts[tag], court.row[tag].value
+    too_small = COMMENSURATE * (value - panel.testimony[accuser, tag].expected) ** 2
+    trial[JUMP] = 3 * stuck_evidence(court.habits[tag])
+    if not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
+        trial[JUMP] = max(trial[JUMP], verdict.jolt)
+    strayed = (value - verdict.level) ** 2
+    trial[GUILT] = trial[JUMP]
+    if verdict.swing > 0 and not strayed < too_small:
+        trial[GUILT] = max(trial[JUMP], strayed / verdict.swing)
 
 
 @kernel
@@ -60,13 +86,13 @@ def _set_trust(court: Court, tag: int, trusted: bool, with_copies: bool) -> None
 @kernel
 def _try_candidates(court: Court, panel: Panel, step: Step, top: int, total: float) -> int:
     """Distrust the accused and each of its neighbours in turn; list those that explain it."""
-    charge, leak = court.verdicts[top].charge, _leak_score(panel, top) > 0
+    charge, accuser = court.verdicts[top].charge, court.verdicts[top].accuser
     count = 0
     for place in range(-1, NEIGHBOURS):
         tag = top if place < 0 else court.norms[top].neighbours[place]
         if tag < 0:
             break
-        if not court.row[tag].trusted:
+        if not (court.row[tag].trusted and court.limits[tag].sensor):
             continue
         # A copy isn't a second witness: it stands or falls with its original.
         with_copies = court.norms[tag].original != court.norms[top].original
@@ -74,20 +100,21 @@ def _try_candidates(court: Court, panel: Panel, step: Step, top: int, total: flo
         hear_others(panel, court.row, step)
         left = press_charges(court, panel)
         _set_trust(court, tag, True, with_copies)
-        relieves = court.verdicts[top].charge < max(0.6 * charge, STRAINED)
-        if tag == top or (relieves and left < total and court.limits[tag].sensor):
+        if tag == top or (court.verdicts[top].charge < RELIEF * charge and left < total):
             trial = court.trials[count]
-            trial[TAG], trial[LEFT], trial[GUILT] = tag, left, _guilt(court, tag, leak)
+            trial[TAG], trial[LEFT] = tag, left
+            _note_guilt(court, panel, tag, accuser, trial)
             count += 1
     return count
 
 
 @kernel
 def _leak_score(panel: Panel, tag: int) -> float:
+    """The score of a process explanation that does about as well as a fault in this tag, or 0."""
     best = 0.0
     for witness in range(PEERS, WITNESSES):
         said = panel.testimony[witness, tag]
-        if said.rival**2 > max(said.sudden**2, said.lasting**2) - MARGIN and said.rival > STRAINED:
+        if said.rival**2 > max(said.sudden**2, said.lasting**2) - MARGIN and said.rival > CONTENT:
             best = max(best, said.rival)
     return best
 
@@ -102,52 +129,93 @@ def _beats(court: Court, one: int, other: int) -> bool:
 
 
 @kernel
-def _blame(court: Court, count: int, leak: bool) -> int:
-    """Give the best candidate its event, and those that tie with it theirs."""
+def _likeliest(court: Court, count: int) -> int:
     best = 0
     for one in range(1, count):
         holder = court.verdicts[int(court.trials[one, TAG])].state == State.CONTESTED
         if _beats(court, one, best) or (holder and not _beats(court, best, one)):
             best = one
-    lead = int(court.trials[best, TAG])
-    tied = leak and court.trials[best, GUILT] < TELLING
+    return best
+
+
+@kernel
+def _share_blame(court: Court, count: int, best: int) -> bool:
+    """Implicate the candidates that tie with the best, and say whether there are any."""
+    tied = False
     for other in range(count):
         if other != best and not _beats(court, best, other):
             verdict = court.verdicts[int(court.trials[other, TAG])]
-            verdict.event, verdict.lead, tied = Event.SHARES_BLAME, lead, True
-    court.verdicts[lead].event = Event.TIED if tied else Event.SINGLED_OUT
-    court.verdicts[lead].could_leak = leak
-    return lead
+            verdict.event, verdict.lead = Event.SHARES_BLAME, int(court.trials[best, TAG])
+            tied = True
+    return tied
+
+
+@kernel
+def _in_company(court: Court, tag: int) -> bool:
+    """Whether the tag's neighbours have just jumped too. A faulty sensor jumps alone."""
+    company, least = 0, max(COMPANY, COMPANY_SHARE * court.verdicts[tag].jolt)
+    for other in court.norms[tag].neighbours:
+        if other >= 0 and court.norms[other].original != court.norms[tag].original:
+            company += court.verdicts[other].jolt > least and court.row[other].trusted
+    return company >= 2
+
+
+@kernel
+def _most_charged(court: Court) -> int:
+    """The tag with most to answer for, or -1. Peers' scores are cautious, so less will do."""
+    top, most = -1, 0.0
+    for tag in range(len(court.row)):
+        verdict = court.verdicts[tag]
+        limit = court.thresholds.accuse * (DOUBT if verdict.accuser == PEERS else 1.0)
+        if verdict.charge > max(limit, most):
+            top, most = tag, verdict.charge
+    return top
+
+
+@kernel
+def _blame_process(court: Court, charge: float, leak: bool) -> None:
+    plant = court.plant[0]
+    plant.disturbance = Disturbance.LEAK if leak else Disturbance.UNEXPLAINED
+    plant.statistic, plant.limit = charge, court.thresholds.accuse
+    for verdict in court.verdicts:
+        verdict.involved = verdict.charge > STRAINED
 
 
 @kernel
 def isolate(court: Court, panel: Panel, step: Step) -> None:
     """Distrust tags until the rest agree, or note that no few sensors are to blame."""
-    plant, verdicts = court.plant[0], court.verdicts
-    for turn in range(most_at_once(len(verdicts)) + 1):
+    plant, verdicts, most = court.plant[0], court.verdicts, most_at_once(len(court.row))
+    for turn in range(most + 1):
         total = press_charges(court, panel)
-        top, charge = -1, court.thresholds.accuse
-        for tag in range(len(verdicts)):
-            excused = plant.settling > 0 and verdicts[tag].accuser == PEERS
-            if verdicts[tag].charge > charge and not excused:
-                top, charge = tag, verdicts[tag].charge
+        top = _most_charged(court)
         if top < 0:
             return
-        accuser, leak = verdicts[top].accuser, _leak_score(panel, top)
-        said = panel.testimony[accuser, top]
-        if leak**2 > charge**2 + MARGIN or turn == most_at_once(len(verdicts)):
-            leaking = leak > 0
-            plant.disturbance = Disturbance.LEAK if leaking else Disturbance.UNEXPLAINED
-            plant.statistic, plant.limit = max(leak, charge), court.thresholds.accuse
-            for tag in range(len(verdicts)):
-                verdicts[tag].involved = verdicts[tag].charge > STRAINED
+        charge, accuser = verdicts[top].charge, verdicts[top].accuser
+        leak, weak = _leak_score(panel, top), charge < court.thresholds.accuse
+        if leak**2 > charge**2 + MARGIN or turn == most:
+            if max(leak, charge) > court.thresholds.accuse:
+                _blame_process(court, max(leak, charge), leak > 0)
             return
+        said = panel.testimony[accuser, top]
         abrupt = abs(said.sudden) > 0.5 * abs(said.lasting)
-        lead = _blame(court, _try_candidates(court, panel, step, top, total), leak > 0)
-        verdicts[lead].witness, verdicts[lead].statistic = accuser, charge
-        if verdicts[lead].episode == 0:
-            verdicts[lead].abrupt = abrupt
-        court.row[lead].trusted = False
+        count = _try_candidates(court, panel, step, top, total)
+        best = _likeliest(court, count)
+        tag, jumped = int(court.trials[best, TAG]), court.trials[best, JUMP] > TELLING
+        verdict, company = verdicts[tag], _in_company(court, tag)
+        if plant.wary and verdict.episode == 0 and (company or not jumped):
+            hear_others(panel, court.row, step)
+            press_charges(court, panel)
+            if not weak:
+                _blame_process(court, charge, accuser == BALANCES)
+            return
+        verdict.doubtful = company or (weak and not jumped)
+        verdict.could_leak = leak > 0 and not jumped
+        tied = _share_blame(court, count, best) or verdict.could_leak or verdict.doubtful
+        verdict.event = Event.TIED if tied else Event.SINGLED_OUT
+        verdict.witness, verdict.statistic = accuser, charge
+        if verdict.episode == 0:
+            verdict.abrupt = abrupt
+        court.row[tag].trusted = False
         hear_others(panel, court.row, step)
 
 

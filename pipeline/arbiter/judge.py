@@ -3,9 +3,15 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.episodes import close_episode, follow_episode, has_recovered, open_episode
+from pipeline.arbiter.episodes import (
+    close_episode,
+    follow_episode,
+    has_recovered,
+    open_episode,
+    plant_has_followed,
+)
 from pipeline.arbiter.estimate import BRIDGED, combine, is_thin
-from pipeline.arbiter.isolation import isolate, note_jolts
+from pipeline.arbiter.isolation import isolate, note_jolts, press_charges
 from pipeline.arbiter.process import SETTLING_ROWS, follow_process, weigh_process
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import NEXT_STATE, Event, State
@@ -17,6 +23,9 @@ from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel, hear_others,
 
 PROBATION_ROWS = 20
 LAPSE_ROWS = 1000  # after which a case with thin support is dropped, and the tag learned anew
+AGREED = 2.5
+AGREED_ROWS = 4
+GRACE_ROWS = 40
 CONDUCT_ROWS = 32.0
 
 
@@ -26,7 +35,7 @@ def _first_impressions(court: Court) -> None:
     court.plant[0].disturbance = Disturbance.NONE
     for tag in range(len(court.row)):
         verdict, reading, screened = court.verdicts[tag], court.row[tag], court.habits[tag].screened
-        verdict.involved = False
+        verdict.involved, verdict.grace = False, max(verdict.grace - 1, 0)
         # A contested tag is tried afresh on every row, since evidence may come to break the tie.
         left_out = verdict.state == State.NAMED or (
             verdict.state >= State.SPIKED and not reading.fresh
@@ -68,6 +77,37 @@ def _is_spike(court: Court, panel: Panel, tag: int) -> bool:
 
 
 @kernel
+def _vouch_for_each_other(court: Court, panel: Panel, step: Step) -> None:
+    """Absolve distrusted tags if everything agrees with them all trusted at once.
+
+    Two tags that truly moved together may each lack the one peer that would clear it.
+    """
+    named = 0
+    for tag in range(len(court.row)):
+        if (
+            court.verdicts[tag].state == State.NAMED
+            and court.habits[tag].screened == Screened.PASSED
+        ):
+            court.row[tag].trusted = court.verdicts[tag].event == Event.NOTHING
+            named += 1
+    if named >= 2:
+        hear_others(panel, court.row, step)
+        press_charges(court, panel)
+    for tag in range(len(court.row)):
+        verdict = court.verdicts[tag]
+        if verdict.state == State.NAMED and court.row[tag].trusted:
+            loudest = verdict.charge
+            for other in court.norms[tag].neighbours:
+                loudest = max(loudest, court.verdicts[other].charge) if other >= 0 else loudest
+            heard = math.isfinite(panel.testimony[PEERS, tag].expected) and verdict.witness == PEERS
+            agreed = named >= 2 and heard and loudest < AGREED and verdict.grace == 0
+            verdict.agreed = verdict.agreed + 1 if agreed else 0
+            if verdict.agreed >= AGREED_ROWS:
+                verdict.event = Event.RECOVERED
+            court.row[tag].trusted = False
+
+
+@kernel
 def _second_thoughts(court: Court, panel: Panel, stirred: bool) -> bool:
     """Deal with the tags that isolation passed over; say whether any lost their trust."""
     changed = False
@@ -86,6 +126,14 @@ def _second_thoughts(court: Court, panel: Panel, stirred: bool) -> bool:
 
 
 @kernel
+def _give_grace(court: Court, tag: int) -> None:
+    court.verdicts[tag].grace = GRACE_ROWS
+    for other in court.norms[tag].neighbours:
+        if other >= 0:
+            court.verdicts[other].grace = GRACE_ROWS
+
+
+@kernel
 def _review(court: Court, panel: Panel, tag: int) -> None:
     """End the cases that have run their course."""
     verdict, reading = court.verdicts[tag], court.row[tag]
@@ -97,45 +145,59 @@ def _review(court: Court, panel: Panel, tag: int) -> None:
             return
         if has_recovered(court, panel, tag) and verdict.event == Event.NOTHING:
             verdict.event = Event.RECOVERED
+        elif plant_has_followed(verdict):
+            verdict.event = Event.ABSOLVED
+            _give_grace(court, tag)
         elif verdict.age >= LAPSE_ROWS and is_thin(court, tag):
             verdict.event, court.plant[0].settling = Event.ABSOLVED, SETTLING_ROWS
 
 
 @kernel
-def _move(court: Court, tag: int, time: float, together: int) -> int:
-    """Apply the tag's event. Tags that freeze or vanish in one row share episode `together`."""
-    verdict, reading, plant = court.verdicts[tag], court.row[tag], court.plant[0]
+def _episode_for(court: Court, tag: int) -> int:
+    """A new episode, unless another tag froze or vanished at the same moment as this one."""
+    verdict = court.verdicts[tag]
+    if verdict.state >= State.FROZEN:
+        for other in range(len(court.row)):
+            fellow = court.verdicts[other]
+            apart = fellow.age
+            if verdict.state == State.FROZEN:
+                apart = abs(court.habits[other].repeats - court.habits[tag].repeats)
+            if fellow.episode and fellow.state == verdict.state and apart <= 2:
+                return int(fellow.episode)
+    court.plant[0].episodes += 1
+    return int(court.plant[0].episodes)
+
+
+@kernel
+def _move(court: Court, tag: int, time: float) -> None:
+    """Apply the tag's event."""
+    verdict, reading = court.verdicts[tag], court.row[tag]
     before, after = verdict.state, NEXT_STATE[verdict.state, verdict.event]
     if reading.fresh:
         verdict.spikes = verdict.spikes + 1 if after == State.SPIKED else 0
     verdict.state, verdict.age = after, verdict.age + 1 if after == before else 0
     if after == before:
-        return together
+        return
     if verdict.confirmed and after != State.PROBATION and before != State.PROBATION:
-        plant.news = True
+        court.plant[0].news = True
     verdict.recovery, verdict.quiet = 0.0, 0
     if after <= State.IMPLICATED and before >= State.CONTESTED:
         reading.trusted = court.habits[tag].screened == Screened.PASSED and verdict.in_service
-        reading.released = reading.trusted and verdict.event != Event.ABSOLVED
+        reading.released = reading.trusted
     if after == State.TRUSTED or (before == State.ABSENT and not verdict.confirmed):
         close_episode(court, tag)
     if after >= State.CONTESTED and verdict.episode == 0:
-        if after < State.FROZEN or not together:
-            plant.episodes += 1
-        if after >= State.FROZEN and not together:
-            together = plant.episodes
-        open_episode(court, tag, together if after >= State.FROZEN else plant.episodes, time)
-    return together
+        open_episode(court, tag, _episode_for(court, tag), time)
 
 
 @kernel
-def _share_blame(court: Court, tag: int, time: float) -> None:
+def _follow_lead(court: Court, tag: int, time: float) -> None:
     """Keep an implicated tag in its lead's episode, for as long as the lead is contested."""
     verdict = court.verdicts[tag]
     lead = court.verdicts[verdict.lead]
     if lead.state != State.CONTESTED:
         verdict.event = Event.ABSOLVED
-        _move(court, tag, time, 0)
+        _move(court, tag, time)
     elif verdict.episode != lead.episode:
         close_episode(court, tag)
         open_episode(court, tag, lead.episode, lead.onset)
@@ -150,7 +212,7 @@ def _note_conduct(court: Court, panel: Panel, tag: int) -> None:
     for witness in range(PEERS, WITNESSES):
         loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
     verdict.noisiness = min(max(verdict.noisiness + min(loudest, 10.0) - 2.5, 0.0), 30.0)
-    if not court.row[tag].trusted:
+    if not (court.row[tag].trusted or verdict.state == State.CONTESTED):
         return
     if verdict.level != verdict.level:
         verdict.level = value
@@ -168,6 +230,7 @@ def judge(court: Court, panel: Panel, model: Any, step: Step, time: float) -> No
     _first_impressions(court)
     hear_past(panel, row, step)
     stirred = note_jolts(court, panel) >= max(3, len(row) // 16)
+    _vouch_for_each_other(court, panel, step)
     hear_others(panel, row, step)
     isolate(court, panel, step)
     revoked = weigh_process(court)
@@ -176,14 +239,13 @@ def judge(court: Court, panel: Panel, model: Any, step: Step, time: float) -> No
         hear_others(panel, row, step)
     combine(court, panel)
 
-    together = 0
     for tag in range(len(row)):
         if verdicts[tag].state != State.TRUSTED:
             _review(court, panel, tag)
-        together = _move(court, tag, time, together)
+        _move(court, tag, time)
     for tag in range(len(row)):
         if verdicts[tag].state == State.IMPLICATED:
-            _share_blame(court, tag, time)
+            _follow_lead(court, tag, time)
         if verdicts[tag].episode:
             follow_episode(court, model, tag)
         if row[tag].fresh:

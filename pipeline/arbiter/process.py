@@ -4,7 +4,6 @@ from pipeline.arbiter.isolation import most_at_once
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
-from pipeline.witnesses.panel import PEERS
 
 YOUNG = 30  # rows for which a verdict is given up when the process turns out to be disturbed
 FAR = 0.5  # of a tag's known range, beyond it
@@ -42,7 +41,8 @@ def weigh_process(court: Court) -> bool:
     plant, verdicts = court.plant[0], court.verdicts
     blamed = 0
     for tag in range(len(verdicts)):
-        blamed += _newly_blamed(court, tag) and court.norms[tag].original == tag
+        sure = court.norms[tag].original == tag and not verdicts[tag].doubtful
+        blamed += sure and _newly_blamed(court, tag)
     if plant.disturbance == Disturbance.NONE:
         if blamed > most_at_once(len(verdicts)):
             plant.disturbance = Disturbance.UNEXPLAINED
@@ -52,9 +52,8 @@ def weigh_process(court: Court) -> bool:
     if plant.disturbance == Disturbance.NONE or blamed == 0:
         return False
     for tag in range(len(verdicts)):
-        # Declared balances and physics hold outside the known range; learned peers may not.
-        sure = plant.disturbance == Disturbance.UNFAMILIAR and verdicts[tag].witness != PEERS
-        if _newly_blamed(court, tag) and not sure:
+        # A fault that began in a disturbed plant has already had to meet a higher bar.
+        if _newly_blamed(court, tag) and not plant.wary:
             verdicts[tag].event, verdicts[tag].involved = Event.ABSOLVED, True
             court.row[tag].trusted = court.row[tag].fresh
     return True
@@ -67,6 +66,13 @@ def follow_process(court: Court, time: float) -> None:
     plant.settling = max(plant.settling - 1, 0)
     if plant.disturbance == Disturbance.UNFAMILIAR:
         plant.settling = max(plant.settling, 2)
+    wary = plant.upset > 0 or plant.disturbance == Disturbance.UNFAMILIAR
+    for verdict in court.verdicts:
+        wary = wary or (
+            verdict.state == State.CONTESTED and verdict.could_leak and verdict.confirmed
+        )
+    plant.news = plant.news or (wary and not plant.wary)
+    plant.wary = wary
     expected = plant.disturbance == Disturbance.UNFAMILIAR and not plant.mature
     if plant.disturbance == Disturbance.NONE or expected:
         plant.unrest = max(plant.unrest - CALMING, 0.0)

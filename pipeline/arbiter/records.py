@@ -29,13 +29,19 @@ VERDICT = np.dtype(
         ("statistic", "f8"),
         ("abrupt", "?"),
         ("could_leak", "?"),  # a leak would explain it as well
+        ("doubtful", "?"),  # the evidence isn't yet enough to act on
+        ("anchor", "f8"),  # the first estimate
+        ("gap", "f8"),  # reading minus estimate, lightly smoothed
+        ("widest", "f8"),  # the gap at its widest
         ("strikes", "i8"),  # readings distrusted
         ("proof", "f8"),  # evidence gathered since the accusation
         ("size", "f8"),  # running mean of reading minus estimate
         ("scatter", "f8"),  # and its variance
         ("recovery", "f8"),  # log odds that the fault has ended
         ("quiet", "i8"),  # readings in a row with nothing against them
+        ("agreed", "i8"),  # rows in a row in which it and other distrusted tags agreed
         # The tag's own conduct, which settles ties.
+        ("grace", "i8"),  # rows in which its peers aren't heard, after the plant moved
         ("jolt", "f8"),
         ("level", "f8"),
         ("swing", "f8"),
@@ -83,6 +89,7 @@ PLANT = np.dtype(
         ("episodes", "i8"),
         ("news", "?"),  # an alarm or notice may have changed in this row
         ("disturbance", "u1"),  # in this row
+        ("wary", "?"),  # the plant is out of sorts, so only a clear jump can name a sensor
         ("unrest", "f8"),
         ("settling", "i8"),  # rows left in which learned relations follow the plant
         ("upset", "i8"),  # the episode of the standing process alarm, or 0

@@ -17,6 +17,8 @@ BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's v
 # A fault in the history spoils a stretch or two. What shows in more is the plant's own way,
 # and must score no more than RECURRING.
 STRETCHES, RECURRENCES, RECURRING = 12, 3, 3.5
+JUMPY = 0.7
+USUAL_FLOOR = 0.04
 FINEST = 0.025  # of the tag's spread: no relation on a real plant is believed to be tighter
 
 
@@ -52,6 +54,7 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     settled[MIDDLE:CREEP] = np.minimum(settled[MIDDLE:CREEP], np.roll(settled[MIDDLE:CREEP], 1, 1))
     worst = [part.max(axis=1) for part in np.array_split(settled, STRETCHES, axis=1)]
     recurring = np.sort(worst, axis=0)[-RECURRENCES] / RECURRING**2
+    recurring[FAST] *= JUMPY
     body = _quantile(settled, BODY[0]) / BODY[1] ** 2
     tail = _quantile(settled, TAIL[0]) / TAIL[1] ** 2
     floor = FINEST**2 * spread[SLOW, 0] + resolution**2 / 6
@@ -61,7 +64,7 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     size = columns.shape[1]
     relation["covariance"][:, :size, :size] = covariance
     relation["baseline"][:, :size] = baseline
-    relation["usual"] = usual + floor / 25
+    relation["usual"] = usual + floor * USUAL_FLOOR
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
     relation["tail"] = tail + floor
     return True

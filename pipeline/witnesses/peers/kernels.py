@@ -33,10 +33,17 @@ STRAIN = 2.5
 SETTLING = 0.7  # a row: a tag may answer late to its peers' moves
 BYSTANDER = 0.6  # of the score, for a tag that stayed put while its peers moved
 RECENT_ROWS = 128.0
+RECENT = 2.0
+SURPRISE = 4.0
+LOST = 1.5
+AGEING = 1.0
+FADING_ROWS = 64.0
+CREPT = 4.0
+CAUTION = 1.3
+RETURNING = 0.5
 
-# Rows of the scratch space; those before them hold a Cholesky factor.
-VECTOR, RESIDUAL, SPREAD = range(TERMS, TERMS + 3)
-SCRATCH_SHAPE = (TERMS + 3, TERMS + 1)
+VECTOR = TERMS  # a row of the scratch space; those before it hold a Cholesky factor
+SCRATCH_SHAPE = (TERMS + 1, TERMS + 1)
 
 
 @kernel
@@ -53,6 +60,7 @@ def _solve(relation: Any, in_use: int, factor: Floats) -> None:
         left = float(covariance[0, 0])
         for k in range(relation.terms):
             used = (in_use >> k) & 1
+            relation.precision[horizon, k] = 1 / covariance[k + 1, k + 1]
             pivot, target = covariance[k + 1, k + 1] * (1 + RIDGE), float(covariance[0, k + 1])
             for j in range(k):
                 entry = float(covariance[k + 1, j + 1])
@@ -72,7 +80,7 @@ def _solve(relation: Any, in_use: int, factor: Floats) -> None:
         if in_use == (1 << relation.terms) - 1:
             relation.fitted[horizon] = left
         relation.lost[horizon] = max(left - relation.fitted[horizon], 0.0)
-    relation.in_use = in_use
+    relation.in_use, relation.current = in_use, False
 
 
 @kernel
@@ -82,11 +90,8 @@ def solve_in_full(state: PeersState, tag: int) -> None:
 
 
 @kernel
-def _examine(state: PeersState, row: Records, tag: int, stale: float) -> bool:
-    """Fill the scratch rows with the terms, each test's prediction and its variance.
-
-    Returns whether the trusted peers are enough to vouch for the tag.
-    """
+def _gather(state: PeersState, row: Records, tag: int) -> bool:
+    """Put the terms in the scratch space, and say if the trusted ones can vouch for the tag."""
     relation, scratch = state.relations[tag], state.scratch
     in_use = 0
     for k in range(relation.terms):
@@ -102,40 +107,43 @@ def _examine(state: PeersState, row: Records, tag: int, stale: float) -> bool:
             in_use |= 1 << k
     if in_use != relation.in_use:
         _solve(relation, in_use, scratch)
+    unexplained = relation.usual[SLOW] + relation.lost[SLOW]
+    return in_use != 0 and unexplained < MOST_UNEXPLAINED * relation.covariance[SLOW, 0, 0]
 
-    outside = creep = shaken = 0.0
+
+@kernel
+def _predict(relation: Any, terms: Floats, stale: float) -> None:
+    """Give each test its prediction, and the variances that judge it and that go with it."""
+    outside = creep = 0.0
     for horizon in range(HORIZONS):
         predicted, stir, count = relation.baseline[horizon, 0], 0.0, 0
         for k in range(relation.terms):
-            if not (in_use >> k) & 1:
+            if not (relation.in_use >> k) & 1:
                 continue
-            value, weight = scratch[VECTOR, k + 1], relation.weight[horizon, k]
+            value, weight = terms[k + 1], relation.weight[horizon, k]
             moved = value - relation.baseline[horizon, k + 1]
             predicted += weight * moved
-            stir += moved * moved / relation.covariance[horizon, k + 1, k + 1]
+            stir += moved * moved * relation.precision[horizon, k]
             count += 1
             if horizon == SLOW:
                 creep += weight * (relation.baseline[MIDDLE, k + 1] - value + moved)
                 if relation.form[k] != SQUARED:
                     excess = max(value - relation.high[k], relation.low[k] - value, 0.0)
                     outside += (weight * excess) ** 2
-        stir /= max(count, 1)
-        calm = max(relation.tail[horizon], 2 * relation.recent[horizon])
-        if horizon == FAST:
-            shaken = scratch[SPREAD, TESTS] = max(calm * STIR * stir, SETTLING * relation.shaken)
-        scratch[RESIDUAL, horizon] = predicted
-        scratch[SPREAD, horizon] = max(calm * (1 - STIR + STIR * stir), shaken)
-    scratch[RESIDUAL, CREEP] = relation.baseline[SLOW, 0] + creep
-    scratch[SPREAD, CREEP] = max(relation.tail[CREEP], 2 * relation.recent[CREEP])
+        relation.predicted[horizon], relation.stir[horizon] = predicted, STIR * stir / count
+    relation.predicted[CREEP] = relation.baseline[SLOW, 0] + creep
+    relation.stir[CREEP], relation.current = STIR, True
+
+    shaken = max(relation.stir[FAST], SETTLING * relation.shaken)
     for test in range(TESTS):
         horizon = min(test, SLOW)
-        scratch[SPREAD, test] += (
-            2 * relation.lost[horizon]
-            + EXTRAPOLATION**2 * outside
-            + _ageing(relation, horizon, stale)
-        )
-    unexplained = relation.usual[SLOW] + relation.lost[SLOW]
-    return in_use != 0 and unexplained < MOST_UNEXPLAINED * relation.covariance[SLOW, 0, 0]
+        added = LOST * relation.lost[horizon] + EXTRAPOLATION**2 * outside
+        added += _ageing(relation, horizon, stale)
+        stirred = 1 - STIR + relation.stir[test]
+        calm = max(relation.tail[test], RECENT * relation.recent[test])
+        relation.spread[test] = max(calm * stirred, shaken * relation.tail[FAST]) + added
+        usual = max(relation.usual[test], relation.recent[test])
+        relation.error[test] = max(usual * stirred, shaken * relation.usual[FAST]) + added
 
 
 @kernel
@@ -143,81 +151,90 @@ def _ageing(relation: Any, horizon: int, stale: float) -> float:
     """The variance that a baseline gains while it can't follow the tag."""
     if stale < 0.01:
         return 0.0
-    gained = relation.usual[SLOW] * stale / (stale + MEMORY[SLOW])
+    gained = AGEING * relation.usual[SLOW] * stale / (stale + MEMORY[SLOW])
     if horizon != SLOW:
-        gained *= 2
+        # Whatever set this baseline apart from the slow one may be over by now.
+        apart = relation.predicted[horizon] - relation.predicted[SLOW]
+        gained = 2 * gained + (apart * stale / (stale + FADING_ROWS)) ** 2
     if horizon == FAST:
         gained += relation.usual[MIDDLE] * stale / (stale + MEMORY[MIDDLE])
     return float(gained)
 
 
 @kernel
-def score(state: PeersState, row: Records, step: Step, testimony: Records) -> None:
-    scratch = state.scratch
-    for tag in range(len(row)):
-        relation, said = state.relations[tag], testimony[tag]
-        stale = relation.stale + max(step.periods - 1, 0.0)
-        if relation.terms == 0 or not _examine(state, row, tag, stale):
-            abstain(testimony, tag)
-            continue
-
-        # A fault that crept in has already pulled the quicker baselines along.
-        age = stale + MEMORY[SLOW] if relation.strained and not row[tag].trusted else stale
-        total = expected = variance = 0.0
-        for horizon in range(HORIZONS):
-            error = max(relation.usual[horizon], relation.recent[horizon]) + relation.lost[horizon]
-            error += _ageing(relation, horizon, stale if horizon == SLOW else age)
-            error *= max(1.0, scratch[SPREAD, horizon] / (error + 2 * relation.tail[horizon]))
-            weight = (relation.usual[SLOW] / error) ** 2
-            total += weight
-            expected += weight * scratch[RESIDUAL, horizon]
-            variance += weight * error
-        said.expected, said.variance = expected / total, variance / total
-
-        said.sudden = said.lasting = said.rival = 0.0
-        if not row[tag].fresh:
-            continue
-        for test in range(TESTS if row[tag].trusted else HORIZONS):
-            seen = relation.baseline[MIDDLE, 0] if test == CREEP else row[tag].value
-            z = (seen - scratch[RESIDUAL, test]) / math.sqrt(scratch[SPREAD, test])
-            residual = seen - scratch[RESIDUAL, test]
-            moved = seen - relation.baseline[min(test, SLOW), 0]
-            if row[tag].trusted and moved * residual < 0.3 * residual**2:
-                z *= BYSTANDER
-            if test == FAST:
-                said.sudden = z
-            elif abs(z) > abs(said.lasting):
-                said.lasting = z
+def _expect(relation: Any, trusted: bool, said: Any) -> None:
+    """Blend the horizons, leaning on the sharpest."""
+    total = expected = variance = 0.0
+    for horizon in range(HORIZONS):
+        error = relation.error[horizon]
+        if relation.strained and not trusted:
+            # A fault that crept in has already pulled the quicker baselines along.
+            error += CREPT * (relation.predicted[horizon] - relation.predicted[SLOW]) ** 2
+        weight = (relation.usual[SLOW] / error) ** 2
+        total += weight
+        expected += weight * relation.predicted[horizon]
+        variance += weight * error
+    said.expected, said.variance = expected / total, CAUTION * variance / total
 
 
 @kernel
-def _follow(state: PeersState, tag: int, reading: Any) -> None:
-    """Move the baselines toward this row, which `_examine` has just put in the scratch space."""
-    relation, scratch = state.relations[tag], state.scratch
-    value = reading.value
+def _test(relation: Any, reading: Any, said: Any) -> None:
+    long_run = abs(reading.value - relation.predicted[SLOW])
+    for test in range(TESTS if reading.trusted else HORIZONS):
+        seen = relation.baseline[MIDDLE, 0] if test == CREEP else reading.value
+        residual = seen - relation.predicted[test]
+        if test != SLOW and long_run < RETURNING * abs(residual):
+            continue  # a return to the long-run relation is no fault
+        z = residual / math.sqrt(relation.spread[test])
+        moved = seen - relation.baseline[min(test, SLOW), 0]
+        if reading.trusted and moved * residual < 0.3 * residual**2:
+            z *= BYSTANDER
+        if test == FAST:
+            said.sudden = z
+        elif abs(z) > abs(said.lasting):
+            said.lasting = z
+
+
+@kernel
+def score(state: PeersState, row: Records, step: Step, testimony: Records) -> None:
+    for tag in range(len(row)):
+        relation, said = state.relations[tag], testimony[tag]
+        abstain(testimony, tag)
+        relation.current = False
+        if relation.terms and _gather(state, row, tag):
+            _predict(relation, state.scratch[VECTOR], relation.stale + max(step.periods - 1, 0.0))
+            _expect(relation, row[tag].trusted, said)
+            if row[tag].fresh:
+                _test(relation, row[tag], said)
+
+
+@kernel
+def _follow(relation: Any, vector: Floats, reading: Any) -> None:
+    """Move the baselines toward this row."""
     if reading.released:
-        relation.baseline[MIDDLE, 0] = scratch[RESIDUAL, CREEP]
-    relation.strained, relation.shaken = False, scratch[SPREAD, TESTS]
+        relation.baseline[MIDDLE, 0] = relation.predicted[CREEP]
+    relation.shaken = max(relation.stir[FAST], SETTLING * relation.shaken)
+    relation.strained = False
     for test in range(TESTS - 1, -1, -1):
-        seen = relation.baseline[MIDDLE, 0] if test == CREEP else value
-        residual, deviation = seen - scratch[RESIDUAL, test], math.sqrt(scratch[SPREAD, test])
-        if test in (MIDDLE, SLOW) and abs(residual) > STRAIN * deviation:
-            relation.strained = True
-        if reading.accepted and test in (MIDDLE, SLOW):
-            relation.baseline[test, 0] += residual / 4
-        residual = min(max(residual, -CLIP * deviation), CLIP * deviation)
+        seen = relation.baseline[MIDDLE, 0] if test == CREEP else reading.value
+        residual, deviation = seen - relation.predicted[test], math.sqrt(relation.error[test])
+        if test == MIDDLE or test == SLOW:
+            relation.strained = relation.strained or abs(residual) > STRAIN * deviation
+            if reading.accepted:
+                relation.baseline[test, 0] += residual / 4
         if relation.stale < 1 and relation.lost[SLOW] == 0:
-            surprise = min(residual**2, CLIP**2 * relation.tail[test])
+            surprise = min(residual**2, SURPRISE * relation.tail[test])
             relation.recent[test] += (surprise - relation.recent[test]) / RECENT_ROWS
         if test == CREEP:
             continue
-        scratch[VECTOR, 0] = value if test == FAST else scratch[RESIDUAL, test] + residual
+        pull = min(max(residual, -CLIP * deviation), CLIP * deviation)
+        vector[0] = reading.value if test == FAST else relation.predicted[test] + pull
         rate = min((1 + min(relation.stale, 4.0)) / MEMORY[test], 1.0)
         for k in range(relation.terms + 1):
-            moved = scratch[VECTOR, k] - relation.baseline[test, k]
+            moved = vector[k] - relation.baseline[test, k]
             if moved == moved:
                 relation.baseline[test, k] += rate * moved
-    relation.stale = min(relation.stale / 4, 4.0)
+    relation.stale = min(relation.stale / 4, 4.0) if relation.stale > 0.01 else 0.0
 
 
 @kernel
@@ -232,8 +249,10 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
         if relation.terms == 0:
             continue
         relation.stale += max(step.periods - 1, 0.0)
-        if reading.trusted and reading.fresh and _examine(state, row, tag, relation.stale):
-            _follow(state, tag, reading)
+        if reading.trusted and reading.fresh and _gather(state, row, tag):
+            if not relation.current:
+                _predict(relation, state.scratch[VECTOR], relation.stale)
+            _follow(relation, state.scratch[VECTOR], reading)
         elif reading.fresh or not reading.trusted:
             relation.stale += 1
             relation.shaken *= SETTLING

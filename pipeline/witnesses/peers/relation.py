@@ -40,12 +40,19 @@ RELATION = np.dtype(
         ("baseline", "f8", (HORIZONS, TERMS + 1)),
         ("recent", "f8", (TESTS,)),  # mean squared residual of late
         ("stale", "f8"),  # rows since the baselines last followed the tag
-        ("shaken", "f8"),  # variance left over from the peers' last quick move
+        ("shaken", "f8"),  # stir left over from the peers' last quick move
         ("strained", "?"),  # the last reading learned was already far out
         # Solved for the terms in use.
         ("in_use", "i4"),  # a bit for each term; -1 if not solved yet
         ("weight", "f8", (HORIZONS, TERMS)),
         ("lost", "f8", (HORIZONS,)),  # variance added by the terms left out
+        ("precision", "f4", (HORIZONS, TERMS)),  # one over each term's variance
+        # Worked out for this row.
+        ("current", "?"),
+        ("predicted", "f8", (TESTS,)),
+        ("stir", "f8", (TESTS,)),  # how unusually far the terms are from their baselines
+        ("error", "f8", (TESTS,)),  # the variance to expect
+        ("spread", "f8", (TESTS,)),  # the variance to judge by, which allows for heavy tails
     ],
     align=True,
 )
