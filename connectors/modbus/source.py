@@ -1,5 +1,6 @@
 """A Modbus link as a source. Silent devices are tried between polls, so the rest stay on time."""
 
+import asyncio
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from pipeline.errors import UserError
 from pipeline.types import Quality
 
 MISSES_TO_REPORT = 3  # one lost reply is ordinary on a serial line
+SHORTEST_KNOCK = 0.03
 ORDERS: tuple[Order, ...] = get_args(Order)
 
 
@@ -74,7 +76,9 @@ class ModbusSource:
                 self._wire.close()  # the connection itself may be what died
             await sink.tick()
         else:
-            async with running(self._knock(due)):
+            async with running(self._knock(due)) as knocking:
+                # A link with no time to spare must still let a device back in.
+                await asyncio.wait(knocking, timeout=self._settings.pause + SHORTEST_KNOCK)
                 await sink.tick()
 
     async def _knock(self, devices: list[Device]) -> None:

@@ -220,7 +220,12 @@ class Session:
         return protocol
 
     async def _open_channel(self) -> None:
-        await self._client.connect_socket()
+        try:
+            await self._client.connect_socket()
+        finally:
+            # On Python 3.11 this loses a cancellation that comes just as it finishes.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
         self._protocol.pre_request_hook = None
         await self._client.send_hello()
         await self._client.open_secure_channel()

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from connectors.opcua.reader import Reader
 from connectors.opcua.session import LoginRefused, Session, connect
@@ -19,6 +20,7 @@ from pipeline.types import Quality
 
 LOGIN_RETRY = 30.0
 EXPIRY_CHECK = 3600.0
+SMALLEST_GUESS = 16  # nodes a request
 
 
 class OpcUaSource:
@@ -32,21 +34,14 @@ class OpcUaSource:
         self._settings, self._state_dir, self._period = settings, state_dir, period
         self._tags = TagMap(addresses)
         self._backoff = Backoff()
+        self._size_works = False  # a whole read has been answered
         self._reported = np.zeros(len(addresses), np.int64)  # 0, or 1 + a bad tag's status
 
     async def run(self, sink: Sink) -> None:
         while True:
             try:
                 async with connect(self._settings, self._state_dir) as session:
-                    try:
-                        await together(
-                            self._follow(session, sink),
-                            session.keep_open(),
-                            _watch_expiry(session, sink),
-                        )
-                    except OSError as error:  # now, since closing a dead session takes a while
-                        sink.lost(str(session.explain(error)))
-                        raise
+                    await self._serve(session, sink)
             except UserError as error:
                 sink.lost(str(error))
                 self._backoff.failed()
@@ -54,22 +49,37 @@ class OpcUaSource:
                 await asyncio.sleep(LOGIN_RETRY if refused else self._backoff.remaining)
 
     async def probe(self) -> list[Probe]:
-        async with connect(self._settings, self._state_dir) as session:
-            samples = await Reader(session, self._tags.nodes, max_age=0).read()
-        readings = self._tags.readings(samples)
-        return [
-            Probe(
-                str(address), value, Quality(code), self._tags.reason(tag, samples) if code else ""
-            )
-            for tag, (address, value, code) in enumerate(
-                zip(
-                    self._tags.addresses,
-                    readings.values.tolist(),
-                    readings.quality.tolist(),
-                    strict=True,
-                )
-            )
-        ]
+        samples = None
+        while samples is None:
+            async with connect(self._settings, self._state_dir) as session:
+                try:
+                    samples = await Reader(session, self._tags.nodes, max_age=0).read()
+                except ConnectionError:
+                    if not self._ask_for_less():
+                        raise
+        values, quality, _, _ = self._tags.readings(samples)
+        probes = []
+        for tag, address in enumerate(self._tags.addresses):
+            remark = self._tags.reason(tag, samples) if quality[tag] else ""
+            probes.append(Probe(str(address), float(values[tag]), Quality(quality[tag]), remark))
+        return probes
+
+    async def _serve(self, session: Session, sink: Sink) -> None:
+        work = self._follow(session, sink), session.keep_open(), _watch_expiry(session, sink)
+        try:
+            await together(*work)
+        except OSError as error:
+            sink.lost(str(session.explain(error)))  # now, since closing a dead session is slow
+            if not self._size_works:
+                self._ask_for_less()
+            raise
+
+    def _ask_for_less(self) -> bool:
+        """Some servers meet a large request by hanging up, or by never answering."""
+        size = min(self._settings.max_per_read, len(self._tags.nodes)) // 2
+        if size >= SMALLEST_GUESS:
+            self._settings = replace(self._settings, max_per_read=size)
+        return size >= SMALLEST_GUESS
 
     async def _follow(self, session: Session, sink: Sink) -> None:
         # Letting the server answer from a fresh cache spares the controllers behind it.
@@ -86,6 +96,7 @@ class OpcUaSource:
             if (samples := await fetch()) is not None:
                 self._deliver(samples, sink)
                 self._backoff.succeeded()
+                self._size_works = True
 
     def _deliver(self, samples: Samples, sink: Sink) -> None:
         values, quality, times, status = self._tags.readings(samples)

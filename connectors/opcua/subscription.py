@@ -16,7 +16,6 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
-from asyncua.ua.uaerrors import BadTooManyMonitoredItems
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from connectors.opcua.reader import Reader
@@ -29,7 +28,6 @@ MOST_PER_CALL = 500  # asyncua encodes these, which holds up the event loop
 
 _DATA_CHANGE = ua.NodeId(ua.Int32(ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
 _STATUS_CHANGE = ua.NodeId(ua.Int32(ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
-_NO_SUBSCRIPTIONS = (StatusCodes.BadTooManySubscriptions, StatusCodes.BadServiceUnsupported)
 
 
 class Subscription:
@@ -61,9 +59,7 @@ class Subscription:
         request.Parameters.RequestedLifetimeCount = ua.UInt32(SESSION_LIFETIME / self._interval)
         try:
             granted = (await self._session.call(request, ua.CreateSubscriptionResponse)).Parameters
-        except UaStatusCodeError as error:
-            if error.code not in _NO_SUBSCRIPTIONS:
-                raise
+        except UaStatusCodeError:
             return  # and every node stays polled
         self._id = granted.SubscriptionId
         silence = granted.RevisedPublishingInterval / 1000 * (granted.RevisedMaxKeepAliveCount + 1)
@@ -106,7 +102,7 @@ class Subscription:
             stale = ~self._monitored & (self._items >= 0)
             await in_batches(self._forget, np.flatnonzero(stale).tolist(), most)
             wanted = ~self._monitored & (self._samples.status >> 31 == 0)
-            with suppress(BadTooManyMonitoredItems):
+            with suppress(UaStatusCodeError):  # those refused stay polled
                 await in_batches(self._monitor, np.flatnonzero(wanted).tolist(), most)
             self._quiet[:] = True
             await asyncio.sleep(AUDIT_INTERVAL)

@@ -1,3 +1,4 @@
+import copy
 import logging
 import re
 import shutil
@@ -6,6 +7,7 @@ from ipaddress import ip_address
 
 import pytest
 import pytest_asyncio
+from asyncua.common.connection import SecureConnection
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -159,7 +161,15 @@ async def test_a_certificate_near_its_end_is_reported(plant, state, stranger, tm
 @on_the_servers_loop
 @pytest.mark.parametrize("mode", ["poll", "subscribe"])
 async def test_the_channel_renews_under_load_without_a_gap(plant, state, monkeypatch, mode):
-    monkeypatch.setattr(session, "CHANNEL_LIFETIME", 1.0)
+    issue = SecureConnection.open
+
+    def issue_by_a_clock_that_was_never_set(*arguments):
+        result = copy.deepcopy(issue(*arguments))
+        result.SecurityToken.CreatedAt = datetime(2000, 1, 1, tzinfo=UTC)
+        return result
+
+    monkeypatch.setattr(SecureConnection, "open", issue_by_a_clock_that_was_never_set)
+    monkeypatch.setattr(session, "CHANNEL_LIFETIME", 1.5)
     async with Relay(plant.port) as relay:
         settings = pinned(plant, relay.port, mode=mode)
         async with recording(settings, nodes("flow-meter"), state, period=0.01) as sink:

@@ -19,7 +19,7 @@ from pipeline.errors import UserError
 from pipeline.types import Quality
 from tests.support import free_port
 from tests.support.opcua import URI, nodes, serve, unsecured
-from tests.support.recorder import recording
+from tests.support.recorder import Recorder, recording
 from tests.support.relay import Relay
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -166,6 +166,31 @@ async def test_a_read_limit_that_is_not_advertised_is_found_once(plant, limit):
         await sink.reads(*range(250))
     assert 50 < max(plant.read_sizes) <= 100
     assert not sink.losses
+
+
+async def test_a_server_that_hangs_up_on_a_large_request_is_asked_for_less(plant):
+    def hang_up_on_many(request):
+        if int.from_bytes(request[4:8], "little") > 4000:
+            raise ConnectionError
+
+    async with Relay(plant.port) as relay:
+        relay.swallow = hang_up_on_many
+        async with recording(unsecured(relay.port), nodes(*MANY)) as sink:
+            await sink.reads(*range(250))
+        probes = await open_source(unsecured(relay.port), nodes(*MANY), None, 1).probe()
+    assert [probe.value for probe in probes] == list(range(250))
+
+
+async def test_a_stop_is_never_lost_whichever_step_it_meets(plant):
+    for port in (plant.port, free_port()):
+        for steps in range(12):
+            source = open_source(unsecured(port), nodes("T1"), None, 1)
+            task = asyncio.create_task(source.run(Recorder(1)))
+            for _ in range(steps):
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task], timeout=10)
+            assert task.cancelled()
 
 
 async def test_an_advertised_read_limit_is_never_passed(plant):
