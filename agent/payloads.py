@@ -7,6 +7,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import msgspec
@@ -174,6 +175,7 @@ class Reply(Struct, frozen=True, kw_only=True):
 encode = msgspec.json.Encoder().encode  # strict JSON: NaN and infinity become null
 
 
+@lru_cache(maxsize=16)  # the assets of a frame share its time
 def iso_time(seconds: float) -> str:
     """Times have one width, so they sort as text."""
     moment = _EPOCH + timedelta(milliseconds=round(seconds * 1000))

@@ -29,6 +29,10 @@ class AlarmSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     suppress_when_shut_down: Annotated[
         bool, Meta(description="Hold back sensor and KPI alarms while an asset is shut down.")
     ] = True
-    history_mb: Annotated[
+    history_megabytes: Annotated[
         float, Meta(ge=0.01, le=10_000, description="Disk space for past alarm events, in MB.")
     ] = 20.0
+
+    @property
+    def history_mb(self) -> float:
+        return self.history_megabytes

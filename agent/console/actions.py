@@ -53,7 +53,7 @@ def show_history(path: Path | None, asset: str | None, name: str | None, as_json
     except PermissionError as error:
         raise UserError(f"You may not read {error.filename}. Run this with sudo.") from error
     if not shown:
-        view.say(f"No such alarm event is on record in {folder}.")
+        view.remark(f"No such alarm event is on record in {folder}.")
 
 
 def show_standing(target: Target, asset: str | None, name: str | None, as_json: bool) -> None:
@@ -62,8 +62,8 @@ def show_standing(target: Target, asset: str | None, name: str | None, as_json: 
         _require_an_agent(client, target)
         for agent, status in client.statuses.items():
             if not status.online:
-                view.say(f"The agent {agent} is offline, so its alarms may be out of date.")
-        view.table(_standing(client, asset, name))
+                view.remark(f"The agent {agent} is offline, so its alarms may be out of date.")
+        view.standing(_standing(client, asset, name))
 
     _run(target, show)
 
@@ -79,10 +79,10 @@ def watch(
             view.event(agent, event)
 
     def show_status(agent: str, status: AgentStatus) -> None:
-        view.say(f"The agent {agent} is {'online' if status.online else 'offline'}.")
+        view.remark(f"The agent {agent} is {'online' if status.online else 'offline'}.")
 
     async def follow(client: Client) -> None:
-        view.say(f"Watching alarms on {target.mqtt.address}. Ctrl-C ends it.")
+        view.remark(f"Watching alarms on {target.mqtt.address}. Ctrl-C ends it.")
         for agent, status in client.statuses.items():
             show_status(agent, status)
         for agent, event in _standing(client, asset, name):
@@ -91,7 +91,7 @@ def watch(
         try:
             await client.listen(math.inf)
         except LinkLost as lost:
-            view.say(f"Lost the broker: {lost}. Trying again.")
+            view.remark(f"Lost the broker: {lost}. Trying again.")
 
     async def follow_to_the_end(client: Client) -> None:
         with suppress(TimeoutError):
@@ -117,9 +117,9 @@ def order(target: Target, request: Request) -> None:
             reply = await client.send(agent, decode_command(encode(command)))  # checks its limits
             if not reply.ok:
                 raise UserError(reply.message)
-            View().say(reply.message)
+            View().remark(reply.message)
         if not commands:
-            View().say("No standing alarm awaits acknowledgement.")
+            View().remark("No standing alarm awaits acknowledgement.")
 
     _run(target, send)
 
@@ -151,7 +151,9 @@ def _commands(request: Request, standing: list[AlarmEvent]) -> list[Command]:
         return [command(asset, EVERY) for asset in sorted(assets)]
     if request.every:
         return [command(asset, EVERY)]
-    ids = [event.id for event in standing if _concerns(event, asset, name)]
+    matches = [event for event in standing if _concerns(event, asset, name)]
+    its_own = [event for event in matches if event.kind == "sensor" and event.tags == (name,)]
+    ids = [event.id for event in its_own or matches]
     if verb != "relearn" and (name in ids or asset == AGENT):
         return [command(asset, name)]
     if verb in ("relearn", "out_of_service", "in_service"):
