@@ -26,7 +26,7 @@ class Output(Protocol):
     def alarm(self, event: AlarmEvent) -> None: ...
 
     async def run(self) -> None:
-        """Own its sockets until cancelled. A `UserError`, such as a port in use, stops the start."""
+        """Own its sockets until cancelled. A `UserError`, as for a port in use, stops the start."""
 
 
 class PipelineView(Protocol):

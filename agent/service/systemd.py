@@ -9,7 +9,7 @@ from contextlib import suppress
 
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 _CHATTY = ("asyncua", "pymodbus", "aiohttp.access", "numba")  # we log each loss once, ourselves
-_CONTROL = {code: " " for code in (*range(32), 127)}
+_CONTROL = dict.fromkeys((*range(32), 127), " ")
 
 
 def notify(*lines: str) -> None:

@@ -10,7 +10,7 @@ from iotcore import Broker
 
 from pipeline.errors import UserError
 
-# Left to its defaults, rumqttd binds every interface, drops payloads over 20 kB and grows to 350 MB.
+# By default, rumqttd binds every interface, drops payloads over 20 kB and grows to 350 MB.
 _CONFIG = """
 id = 0
 

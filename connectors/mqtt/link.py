@@ -181,7 +181,7 @@ class Link:
             self._retained.add(message.topic)
 
     def _count_eviction(self) -> None:
-        """A broker throws a client off when another comes with its id, and lets it straight back."""
+        """A broker throws a client off when another comes with its id, yet lets it back in."""
         self._evictions += 1
         if self._evictions >= EVICTIONS and not self.rival:
             self.rival = (

@@ -1,0 +1,1 @@
+"""The live agent under load and under faults, with real processes on loopback."""

@@ -1,0 +1,64 @@
+"""A refinery made of crude units: 17 balanced flows and three more instruments each."""
+
+from pathlib import Path
+
+import numpy as np
+
+from agent.config import load_config
+from agent.replay.model import Learned, save_model
+from pipeline.types import Block, Floats
+from sim_plant.plants import PLANTS
+from sim_plant.simulation import simulate
+
+UNIT = PLANTS["crude_unit"]
+SIGMAS = {tag.name: tag.sigma for tag in UNIT.tags} | {
+    "heater": 0.5,
+    "pressure": 0.02,
+    "level": 0.3,
+}
+WIDTH = len(SIGMAS)
+SPACING = 1000.0  # between numbered tags, each of which reads its number times this
+
+
+def readings(rows: int, seed: int) -> Floats:
+    run = simulate(UNIT.name, rows, seed=seed)
+    load = run.truth[:, :1] / np.median(run.truth[:, 0])
+    noise = np.random.default_rng(seed).normal(0, list(SIGMAS.values())[-3:], (rows, 3))
+    return np.hstack([run.readings, load * [40, 1.5, 10] + [320, 1, 45] + noise])
+
+
+def node(number: int) -> str:
+    return f"ns=2;s=Refinery.PV{number:06d}"
+
+
+def header(period: float, broker: int, server: int, model: bool = False) -> str:
+    learned = 'model = "unit.model"' if model else ""
+    return (
+        f"[agent]\nperiod = {period}\n{learned}\n[mqtt]\nport = {broker}\n"
+        f'[sources.dcs]\nurl = "opc.tcp://127.0.0.1:{server}"\nsecurity = "none"\n'
+    )
+
+
+def units(count: int) -> str:
+    lines = []
+    for unit in range(count):
+        lines += [
+            f"[assets.unit{unit}]",
+            f"balances = {list(UNIT.balances)}",
+            f"[assets.unit{unit}.tags]",
+        ]
+        lines += [
+            f'{tag} = {{ source = "dcs", node = "{node(number)}", sigma = {sigma} }}'
+            for number, (tag, sigma) in enumerate(SIGMAS.items(), unit * WIDTH)
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def write_model(config: Path) -> None:
+    """Fit four hours of another seed than is served. Every unit starts from this model."""
+    from pipeline.fitting import fit
+
+    spec = load_config(config).assets["unit0"].spec
+    history = readings(14_400, seed=1)
+    arrays, _ = fit(spec, Block.of(np.arange(len(history), dtype=float), history))
+    save_model(config.with_name("unit.model"), {"unit0": Learned(spec, arrays)})
