@@ -17,6 +17,8 @@ from pipeline.types import Floats
 ONSETS = 10  # their ages double, up to about 8,000 rows
 _SHORTEST = 4  # rows between new onsets
 _SEARCH = 2 * math.log(10)  # what picking the best onset adds to a squared score
+_RECENT = 100  # rows
+_NOTICED = 3.0  # a score
 
 
 class Causes(NamedTuple):
@@ -28,30 +30,48 @@ class Causes(NamedTuple):
     energies: Floats  # the signature squared, likewise
 
 
+class Survey(NamedTuple):
+    """The likeliest causes. `fault` and `building` are positions on the causes' last axis."""
+
+    sensor: int
+    fault: int
+    score: float  # signed
+    runner_up: float  # the best score of any other sensor
+    push: float  # the best score of any push
+    building: int
+    build_up: float  # the best score of a push that is still accumulating in its state
+
+
 def no_causes(states: int, n: int, outputs: int) -> Causes:
     count = (2 * outputs + states) * ONSETS
     return Causes(np.zeros((n + outputs, count)), *np.zeros((3, count)))
 
 
 @kernel
-def forget(causes: Causes, first: int, every: int) -> None:
-    for h in range(first, len(causes.ages), every):
+def forget_all(causes: Causes) -> None:
+    for onset in range(ONSETS):
+        _forget(causes, onset)
+
+
+@kernel
+def _forget(causes: Causes, onset: int) -> None:
+    for h in range(onset, len(causes.ages), ONSETS):
         causes.ages[h] = causes.matches[h] = causes.energies[h] = 0.0
         for i in range(len(causes.errors)):
             causes.errors[i, h] = 0.0
 
 
 @kernel
-def carry(causes: Causes, slopes: Floats, states: int, row: int, moved: Floats) -> None:
+def carry(causes: Causes, slopes: Floats, row: int, moved: Floats) -> None:
     """Move every cause on to this row. `moved` is scratch, states by causes."""
     errors, ages = causes.errors, causes.ages
-    n = slopes.shape[1]
+    states, n = len(moved), slopes.shape[1]
     outputs = len(slopes) - n
     if row % _SHORTEST == 0:  # as the marks on a ruler: onset k is renewed half as often as k - 1
         mark, onset = row // _SHORTEST, 0
         while mark % 2 == 0 and onset < ONSETS - 1:
             mark, onset = mark // 2, onset + 1
-        forget(causes, onset, ONSETS)
+        _forget(causes, onset)
     for h in range(len(ages)):
         ages[h] += 1
     for i in range(states):
@@ -95,19 +115,70 @@ def weigh(causes: Causes, joint: Floats, k: int, innovation: float, spread: floa
 
 
 @kernel
-def likeliest(causes: Causes, first: int, end: int) -> tuple[int, float]:
-    """The best onset of any of a run of causes, and its signed score."""
-    best, most = first * ONSETS, 0.0
-    for h in range(first * ONSETS, end * ONSETS):
-        if causes.matches[h] ** 2 > most * causes.energies[h] and causes.energies[h] > 0:
-            best, most = h, causes.matches[h] ** 2 / causes.energies[h]
-    return best, math.copysign(math.sqrt(max(most - _SEARCH, 0.0)), causes.matches[best])
+def _square(causes: Causes, h: int) -> float:
+    """The squared score, less what the search for the best onset adds by chance."""
+    return float(causes.matches[h] ** 2 / (causes.energies[h] + 1e-300) - _SEARCH)
 
 
 @kernel
-def undo(causes: Causes, h: int, mean: Floats, joint: Floats, n: int) -> None:
-    """Take back out of the prediction what cause `h` put in while its sensor was trusted."""
-    size = causes.matches[h] / causes.energies[h]
+def _accumulates(causes: Causes, slopes: Floats, h: int) -> bool:
+    """Whether a push is younger than its state's time constant, and so acts like a ramp."""
+    state = h // ONSETS - 2 * (len(slopes) - slopes.shape[1])
+    return bool(state >= 0 and (1 - slopes[state, state]) * max(causes.ages[h], 10.0) < 0.7)
+
+
+@kernel
+def survey(causes: Causes, slopes: Floats) -> Survey:
+    outputs = len(slopes) - slopes.shape[1]
+    fault = building = 0
+    first = second = push = build_up = 0.0
+    for h in range(len(causes.ages)):
+        square, sensor = _square(causes, h), h // (2 * ONSETS)
+        if sensor >= outputs:
+            push = max(push, square)
+            if square > build_up and _accumulates(causes, slopes, h):
+                building, build_up = h, square
+        elif sensor != fault // (2 * ONSETS):
+            second = max(second, min(square, first))
+        if sensor < outputs and square > first:
+            fault, first = h, square
+    score = math.copysign(math.sqrt(first), causes.matches[fault])
+    sensor = fault // (2 * ONSETS)
+    return Survey(sensor, fault, score, second**0.5, push**0.5, building, build_up**0.5)
+
+
+@kernel
+def is_calm(causes: Causes) -> bool:
+    for h in range(len(causes.ages)):
+        if causes.ages[h] <= _RECENT and _square(causes, h) > _NOTICED**2:
+            return False
+    return True
+
+
+@kernel
+def could_hide(causes: Causes, slopes: Floats, k: int, residual: float) -> bool:
+    """Whether a recent push could put this residual on output `k` and show nowhere else."""
+    for h in range(len(causes.ages)):
+        if causes.ages[h] <= _RECENT and _accumulates(causes, slopes, h):
+            size = residual / causes.errors[k, h]
+            unseen = (causes.matches[h] - size * causes.energies[h]) ** 2 / (
+                causes.energies[h] + 1e-300
+            )
+            if causes.ages[h] >= _SHORTEST and unseen < _NOTICED**2:
+                return True
+    return False
+
+
+@kernel
+def effect(causes: Causes, h: int, k: int) -> float:
+    """The error that cause `h`, at its likeliest size, makes in component `k`."""
+    return float(causes.errors[k, h] * causes.matches[h] / causes.energies[h])
+
+
+@kernel
+def undo(causes: Causes, h: int, mean: Floats, joint: Floats, slopes: Floats) -> None:
+    """Take back out of the prediction what cause `h` has put in."""
+    size, n = causes.matches[h] / causes.energies[h], slopes.shape[1]
     for i in range(len(mean)):
         mean[i] += size * _harm(causes, h, i, n)
         for j in range(len(mean)):

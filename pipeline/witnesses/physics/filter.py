@@ -221,17 +221,9 @@ def take_in(mean: Floats, joint: Floats, k: int, reading: float, noise: float) -
 
 
 @kernel
-def keep(mean: Floats, joint: Floats, z: Floats, p: Floats) -> None:
-    for i in range(len(z)):
+def keep(mean: Floats, joint: Floats, learning: int, z: Floats, p: Floats) -> None:
+    """Make the update the estimate. Past the first `learning`, z stays as it was (Schmidt)."""
+    for i in range(learning):
         z[i] = mean[i]
         for j in range(len(z)):
-            p[i, j] = joint[i, j]
-
-
-@kernel
-def correct(mean: Floats, joint: Floats, y: Floats, r: Floats, z: Floats, p: Floats) -> None:
-    """The measurement update, with NaN for a reading that is to be left out."""
-    for j in range(len(y)):
-        if not math.isnan(y[j]):
-            take_in(mean, joint, len(z) + j, y[j], r[j])
-    keep(mean, joint, z, p)
+            p[i, j] = p[j, i] = joint[i, j]

@@ -8,27 +8,34 @@ import numpy as np
 from pipeline.jit import kernel
 from pipeline.types import Floats, Indices, Records
 from pipeline.witnesses.interface import abstain
-from pipeline.witnesses.physics.causes import Causes, carry, forget, likeliest, undo, weigh
+from pipeline.witnesses.physics import causes as slow
+from pipeline.witnesses.physics.causes import Causes
 from pipeline.witnesses.physics.filter import fade, keep, take_in
-
-SENSOR = np.dtype(
-    [
-        ("seen", "i8"),  # readings taken in
-        ("noise", "f8"),  # variance
-        ("last", "f8"),  # residual
-        ("doubted", "i8"),  # fresh readings in a row that were left out
-        ("offset", "f8"),  # their recent mean residual
-        ("held", "f8"),  # the prediction's variance when they began; NaN once the fault has ended
-    ],
-    align=True,
+from pipeline.witnesses.physics.sensors import (
+    NOISE_ROWS,
+    SETTLING,
+    is_running_away,
+    note_doubted,
+    note_trusted,
+    standing_score,
 )
-PROGRESS = np.dtype([("age", "i8"), ("rows", "i8")])  # rows since the last start, and ever
 
-_SETTLING = 5  # rows
-_NOISE_ROWS = 30  # readings from which an unknown sigma is first estimated
-_NOISE_MEMORY = 2000
-_RECENT = 4  # rows in a doubted sensor's offset
-_NAMED = 3.0  # a score from which a sensor's slow fault is taken back out of the estimate
+PROGRESS = np.dtype(
+    [
+        ("age", "i8"),  # rows since the filter started
+        ("skipped_seconds", "f8"),  # since the last row with inputs
+        ("skipped_periods", "f8"),
+        ("upset", "i8"),  # rows for which the plant has not obeyed the model
+        ("calm", "i8"),  # rows for which it has again
+        ("strength", "f8"),  # the upset's score
+    ]
+)
+
+_HINT = 2.0  # a score from which a push is allowed for in what is sudden
+_NAMED = 3.0  # from which a sensor's slow fault is taken back out of the estimate
+_UPSET = 6.0  # from which a push is an upset
+_AS_GOOD = 0.9  # of a sensor's score: on such a tie, doubt the plant first
+_CALM_ROWS = 60
 
 
 class Wiring(NamedTuple):
@@ -54,69 +61,55 @@ def read_inputs(row: Records, columns: Indices, last: Floats, inputs: Floats) ->
 @kernel
 def testify(
     wiring: Wiring,
-    age: int,
+    predicted: bool,
+    progress: Records,
     sensors: Records,
     causes: Causes,
     mean: Floats,
     joint: Floats,
+    slopes: Floats,
     row: Records,
     testimony: Records,
 ) -> None:
     """Only earlier rows go into what is expected, so a fault can't mislead us about another tag."""
+    now, n = progress[0], slopes.shape[1]
     for tag in range(len(testimony)):
         abstain(testimony, tag)
-    if age < _SETTLING:
+    if now.upset:  # the model is no guide to any one sensor now
+        for tag in wiring.outputs:
+            if row[tag].trusted:
+                testimony[tag].lasting, testimony[tag].rival = now.strength, 1.5 * now.strength
         return
-    outputs = len(sensors)
-    n = len(mean) - outputs
-    process = abs(likeliest(causes, 2 * outputs, 2 * outputs + wiring.states)[1])
-    first = second = 0.0
-    for j in range(outputs):
-        slow = likeliest(causes, 2 * j, 2 * j + 2)[1]
-        testimony[wiring.outputs[j]].lasting = slow
-        first, second = max(first, abs(slow)), max(second, min(first, abs(slow)))
+    if not predicted or now.age < SETTLING:
+        return
 
-    for j in range(outputs):
+    found = slow.survey(causes, slopes)
+    plant_first = found.build_up > max(_HINT, _AS_GOOD * abs(found.score))
+    for j in range(len(sensors)):
         sensor, reading, said = sensors[j], row[wiring.outputs[j]], testimony[wiring.outputs[j]]
-        if math.isnan(wiring.noises[j]) and sensor.seen < _NOISE_ROWS:
-            abstain(testimony, wiring.outputs[j])
+        if sensor.seen < (NOISE_ROWS if math.isnan(wiring.noises[j]) else 1):
             continue
         said.expected = mean[n + j]
         said.variance = joint[n + j, n + j] + sensor.noise
-        said.rival = process
-        if abs(said.lasting) < first:
-            said.lasting = 0.0
-        else:  # no more than the evidence that it is this sensor rather than the next likeliest
-            lead = 2 * math.sqrt(first**2 - second**2)
-            said.lasting = math.copysign(min(first, lead), said.lasting)
+        said.rival = found.push
+        if j == found.sensor and not plant_first:
+            # No more than the evidence that it is this sensor, rather than the next likeliest.
+            lead = 2 * math.sqrt(found.score**2 - found.runner_up**2)
+            said.lasting = math.copysign(min(abs(found.score), lead), found.score)
         if reading.fresh and math.isfinite(reading.value):
             residual = reading.value - said.expected
-            said.sudden = residual / math.sqrt(said.variance)
             if sensor.doubted:
-                offset, held = _standing(sensor, residual, joint[n + j, n + j])
-                doubt = joint[n + j, n + j] if math.isnan(held) else held
-                said.lasting = offset / math.sqrt(doubt + sensor.noise / _RECENT)
-
-
-@kernel
-def _standing(sensor: Any, residual: float, variance: float) -> tuple[float, float]:
-    """A doubted sensor's offset with this reading, and the variance to hold it against.
-
-    Left without the sensor, the prediction's variance grows until any bias would pass. So the
-    variance from the onset is kept, until the reading is seen to jump back.
-    """
-    if sensor.doubted == 0:
-        return residual, variance
-    jump = abs(residual - sensor.offset)
-    if jump > 3.5 * math.sqrt(sensor.noise) and abs(residual) < jump:
-        return residual, math.nan
-    return sensor.offset + (residual - sensor.offset) / _RECENT, sensor.held
+                said.lasting = standing_score(sensor, residual, joint[n + j, n + j])
+            elif plant_first:
+                pushed = residual - slow.effect(causes, found.building, n + j)
+                residual = pushed if abs(pushed) < abs(residual) else residual
+            said.sudden = residual / math.sqrt(said.variance)
 
 
 @kernel
 def update(
     wiring: Wiring,
-    rows: int,
+    progress: Records,
     sensors: Records,
     causes: Causes,
     mean: Floats,
@@ -125,50 +118,67 @@ def update(
     slopes: Floats,
     row: Records,
     scratch: Floats,
-    v: Floats,
     z: Floats,
     p: Floats,
 ) -> None:
-    n, outputs = len(z), len(sensors)
-    y, r = scratch[0, :outputs], scratch[1, :outputs]
-    carry(causes, slopes, wiring.states, rows, scratch[2:])
+    now, n, outputs = progress[0], len(z), len(sensors)
+    y, r, v = scratch[0, :outputs], scratch[1, :outputs], scratch[2, :outputs]
+    now.age += 1
+    slow.carry(causes, slopes, now.age, scratch[3:])
+    _follow_upset(now, causes, mean, joint, slopes)
     for j in range(outputs):
         sensor, reading = sensors[j], row[wiring.outputs[j]]
         y[j] = reading.value if reading.fresh and reading.trusted else math.nan
         if not math.isnan(y[j]):
-            _learn_noise(sensor, wiring.noises[j], y[j], y[j] - mean[n + j])
-            sensor.doubted = 0
-        elif reading.fresh and math.isfinite(reading.value):
-            h, slow = likeliest(causes, 2 * j, 2 * j + 2)
-            if abs(slow) > _NAMED:
-                undo(causes, h, mean, joint, n)
-                forget(causes, 0, 1)
-            residual = reading.value - mean[n + j]
-            sensor.offset, sensor.held = _standing(sensor, residual, joint[n + j, n + j])
-            sensor.doubted += 1
-        r[j] = sensor.noise
+            note_trusted(sensor, wiring.noises[j], y[j], y[j] - mean[n + j])
+        elif reading.fresh and math.isfinite(reading.value) and not now.upset:
+            _leave_out(now, sensor, j, reading.value, causes, mean, joint, slopes)
+        r[j], v[j] = sensor.noise, sensor.square
 
     fade(mean, joint, carried, slopes, wiring.states, y, r, v, wiring.weakening)
     for j in range(outputs):
+        sensors[j].square = v[j]
         if not math.isnan(y[j]):
-            weigh(causes, joint, n + j, y[j] - mean[n + j], joint[n + j, n + j] + r[j])
+            slow.weigh(causes, joint, n + j, y[j] - mean[n + j], joint[n + j, n + j] + r[j])
             take_in(mean, joint, n + j, y[j], r[j])
-    keep(mean, joint, z, p)
+    # The parameters must not learn a leak.
+    keep(mean, joint, wiring.states if now.upset > 1 else n, z, p)
 
 
 @kernel
-def _learn_noise(sensor: Any, declared: float, value: float, residual: float) -> None:
-    """Estimate an unknown sigma from the residual's changes, which a slow error hardly touches."""
-    floor = (1e-6 * value) ** 2 + 1e-24
-    if not math.isnan(declared):
-        sensor.noise = declared
-    elif sensor.seen < _SETTLING:
-        sensor.noise = max((0.003 * value) ** 2, 1e-6)
-    else:
-        square = 0.5 * (residual - sensor.last) ** 2
-        if sensor.seen >= _NOISE_ROWS:
-            square = min(square, 12 * sensor.noise)
-        weight = 1 / min(sensor.seen - _SETTLING + 1, _NOISE_MEMORY)
-        sensor.noise = max(sensor.noise + weight * (square - sensor.noise), floor)
-    sensor.last = residual
-    sensor.seen += 1
+def _follow_upset(now: Any, causes: Causes, mean: Floats, joint: Floats, slopes: Floats) -> None:
+    if now.upset:
+        now.upset += 1
+        now.calm = now.calm + 1 if slow.is_calm(causes) else 0
+        if now.calm >= _CALM_ROWS:
+            now.upset = 0
+            slow.forget_all(causes)
+        return
+    found = slow.survey(causes, slopes)
+    if found.build_up > max(_UPSET, _AS_GOOD * abs(found.score)):
+        slow.undo(causes, found.building, mean, joint, slopes)
+        now.upset, now.calm, now.strength = 1, 0, found.build_up
+
+
+@kernel
+def _leave_out(
+    now: Any,
+    sensor: Any,
+    j: int,
+    value: float,
+    causes: Causes,
+    mean: Floats,
+    joint: Floats,
+    slopes: Floats,
+) -> None:
+    k = slopes.shape[1] + j
+    found = slow.survey(causes, slopes)
+    named = found.sensor == j and abs(found.score) > _NAMED
+    if named and found.build_up < _AS_GOOD * abs(found.score):
+        slow.undo(causes, found.fault, mean, joint, slopes)
+        slow.forget_all(causes)
+    residual = value - mean[k]
+    note_doubted(sensor, value, residual, joint[k, k])
+    if is_running_away(sensor, value, joint[k, k]) and slow.could_hide(causes, slopes, k, residual):
+        strength = abs(residual) / math.sqrt(joint[k, k] + sensor.noise)
+        now.upset, now.calm, now.strength = 1, 0, max(strength, _UPSET)

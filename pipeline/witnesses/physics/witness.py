@@ -12,12 +12,14 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Floats, Records
 from pipeline.witnesses.interface import History, Job, Step
 from pipeline.witnesses.physics import kernels
-from pipeline.witnesses.physics.causes import Causes, forget, no_causes
+from pipeline.witnesses.physics.causes import forget_all, no_causes
 from pipeline.witnesses.physics.filter import Prediction
 from pipeline.witnesses.physics.models import build_model
+from pipeline.witnesses.physics.sensors import SENSOR
 from pipeline.witnesses.physics.settings import physics_problems
 
 _LONGEST_GAP = 5.5  # periods that the inputs can be guessed across
+_LONGEST_UPSET = 10_000  # rows, after which the plant is taken to have changed for good
 _INPUT_DOUBT = 1 / 3  # the mean square of a moment spread evenly over the period
 _AGEING_SECONDS = 90 * 86400  # in which a parameter may wander by `parameter_error`
 
@@ -27,7 +29,6 @@ class PhysicsState(NamedTuple):
     estimate: Floats  # the states, then each parameter as a multiple of its nominal value
     covariance: Floats
     inputs: Floats  # in the last row
-    innovations: Floats  # each output's recent mean square, for the fading factor
     sensors: Records
     errors: Floats  # these four are the `Causes`
     ages: Floats
@@ -56,78 +57,93 @@ class PhysicsWitness:
         priors += [(1.0, error**2, error**2 / _AGEING_SECONDS)] * model.parameters
         self._start, self._spread, self._q = np.array(priors, float).T.copy()
         self._prediction = Prediction(model, settings.method, outputs)
-        self._predicted = False
+        self._predicted = self._lost = False
         self._inputs = np.zeros((3, len(settings.input_tags)))
-        self._causes: Causes = no_causes(states, len(priors), outputs)
-        self._scratch = np.zeros((2 + states, len(self._causes.ages)))
+        self._causes = no_causes(states, len(priors), outputs)
+        self._scratch = np.zeros((3 + states, len(self._causes.ages)))
         self.state = PhysicsState(
             np.zeros(1, kernels.PROGRESS),
             self._start.copy(),
             np.diag(self._spread),
             np.full(len(settings.input_tags), np.nan),
-            np.zeros(outputs),
-            np.zeros(outputs, kernels.SENSOR),
+            np.zeros(outputs, SENSOR),
             *self._causes,
         )
         self._now = self.state.progress[0]
 
     def score(self, row: Records, step: Step, testimony: Records) -> None:
-        state, ahead = self.state, self._prediction
-        self._predicted = (
-            step.periods < _LONGEST_GAP
-            and kernels.read_inputs(row, self._wiring.inputs, state.inputs, self._inputs)
-            and ahead.predict(
-                state.estimate, state.covariance, self._q, self._inputs, step.seconds, _INPUT_DOUBT
-            )
-        )
-        age = self._now["age"] if self._predicted else 0
-        kernels.testify(
-            self._wiring, age, state.sensors, self._causes, ahead.mean, ahead.joint, row, testimony
-        )
-
-    def learn(self, row: Records, step: Step) -> None:
         state, ahead, now = self.state, self._prediction, self._now
-        if not self._predicted:
-            self._restart()
-            return
-        now["age"] += 1
-        now["rows"] += 1
-        state.inputs[:] = self._inputs[1]
-        kernels.update(
+        self._predicted = False
+        self._lost = now["skipped_periods"] + step.periods > _LONGEST_GAP
+        if not self._lost and kernels.read_inputs(
+            row, self._wiring.inputs, state.inputs, self._inputs
+        ):
+            seconds = now["skipped_seconds"] + step.seconds
+            self._predicted = ahead.predict(
+                state.estimate, state.covariance, self._q, self._inputs, seconds, _INPUT_DOUBT
+            )
+            self._lost = not self._predicted
+        kernels.testify(
             self._wiring,
-            now["rows"],
+            self._predicted,
+            state.progress,
             state.sensors,
             self._causes,
             ahead.mean,
             ahead.joint,
-            ahead.carried,
             ahead.slopes,
             row,
-            self._scratch,
-            state.innovations,
-            state.estimate,
-            state.covariance,
+            testimony,
         )
 
+    def learn(self, row: Records, step: Step) -> None:
+        state, ahead, now = self.state, self._prediction, self._now
+        if now["upset"] > _LONGEST_UPSET:
+            self._restart(len(self._start))
+        elif self._lost:  # a model that fails from a fresh start may have learned nonsense
+            failed_afresh = now["age"] == 0 and now["skipped_periods"] + step.periods < 2
+            self._restart(len(self._start) if failed_afresh else self._wiring.states)
+        elif not self._predicted:
+            now["skipped_seconds"] += step.seconds
+            now["skipped_periods"] += step.periods
+        else:
+            now["skipped_seconds"] = now["skipped_periods"] = 0
+            state.inputs[:] = self._inputs[1]
+            kernels.update(
+                self._wiring,
+                state.progress,
+                state.sensors,
+                self._causes,
+                ahead.mean,
+                ahead.joint,
+                ahead.carried,
+                ahead.slopes,
+                row,
+                self._scratch,
+                state.estimate,
+                state.covariance,
+            )
+
     def fit(self, history: History) -> Job[Arrays]:
+        """Nothing: the filter learns its parameters as it goes."""
         yield
         return {}
 
     def adopt(self, learned: Arrays) -> None:
-        """The filter learns its parameters as it goes."""
+        pass
 
     def vouchers(self, tag: int) -> list[int]:
         if tag not in self._wiring.outputs:
             return []
         return sorted({*self._wiring.inputs.tolist(), *self._wiring.outputs.tolist()} - {tag})
 
-    def _restart(self) -> None:
-        """Find the states afresh, keeping what is known of the parameters."""
-        state, states = self.state, self._wiring.states
-        self._now["age"] = 0
-        state.estimate[:states] = self._start[:states]
-        state.covariance[:states] = state.covariance[:, :states] = 0
-        state.covariance[:states, :states] = np.diag(self._spread[:states])
+    def _restart(self, first: int) -> None:
+        """Find the first so many states and parameters afresh."""
+        state = self.state
+        state.progress[:] = 0
+        state.estimate[:first] = self._start[:first]
+        state.covariance[:first] = state.covariance[:, :first] = 0
+        state.covariance[:first, :first] = np.diag(self._spread[:first])
         state.inputs[:] = np.nan
-        state.innovations[:] = 0
-        forget(self._causes, 0, 1)
+        state.sensors["square"] = 0
+        forget_all(self._causes)

@@ -1,0 +1,1 @@
+"""The physics witness on the drum boiler: `detection` and `speed`."""
