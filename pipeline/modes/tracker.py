@@ -134,7 +134,8 @@ class SystemModeTracker:
         slack = _OVERSHOOT * np.nan_to_num(centre - self.state.centres[now["slot"]])
         fits = [(self._misfit(slot, centre, slack).rmse, slot) for slot in others]
         rmse, slot = min(fits, default=(np.inf, 0))
-        if rmse > _SURELY_KNOWN and now["strange"] <= _PARTS:
+        wait = _PARTS if self._settings.sliding else _PARTS - 1  # tumbling is late as it is
+        if rmse > _SURELY_KNOWN and now["strange"] <= wait:
             return
         if rmse > _KNOWN:
             if now["named"] and slots["looks"][now["slot"]] < _ESTABLISHED:

@@ -148,23 +148,23 @@ def survey(causes: Causes, slopes: Floats) -> Survey:
 
 
 @kernel
-def is_calm(causes: Causes) -> bool:
+def unrest(causes: Causes) -> float:
+    """The best score of any cause that began lately."""
+    most = 0.0
     for h in range(len(causes.ages)):
-        if causes.ages[h] <= _RECENT and _square(causes, h) > _NOTICED**2:
-            return False
-    return True
+        if causes.ages[h] <= _RECENT:
+            most = max(most, _square(causes, h))
+    return math.sqrt(most)
 
 
 @kernel
-def could_hide(causes: Causes, slopes: Floats, k: int, residual: float) -> bool:
-    """Whether a recent push could put this residual on output `k` and show nowhere else."""
+def could_hide(causes: Causes, slopes: Floats, k: int, residual: float, rows: int) -> bool:
+    """Whether a push could have put this residual on output `k` in `rows`, unseen elsewhere."""
+    youngest = min(2 + rows // _SHORTEST, _SHORTEST + 1)  # a younger one has had no time to show
     for h in range(len(causes.ages)):
-        if causes.ages[h] <= _RECENT and _accumulates(causes, slopes, h):
-            size = residual / causes.errors[k, h]
-            unseen = (causes.matches[h] - size * causes.energies[h]) ** 2 / (
-                causes.energies[h] + 1e-300
-            )
-            if causes.ages[h] >= _SHORTEST and unseen < _NOTICED**2:
+        if youngest <= causes.ages[h] <= _RECENT and _accumulates(causes, slopes, h):
+            unseen = causes.matches[h] - residual / causes.errors[k, h] * causes.energies[h]
+            if unseen**2 <= _NOTICED**2 * causes.energies[h] and causes.errors[k, h] != 0:
                 return True
     return False
 

@@ -27,7 +27,7 @@ PROGRESS = np.dtype(
         ("skipped_periods", "f8"),
         ("upset", "i8"),  # rows for which the plant has not obeyed the model
         ("calm", "i8"),  # rows for which it has again
-        ("strength", "f8"),  # the upset's score
+        ("strength", "f8"),  # the upset's highest score
     ]
 )
 
@@ -35,6 +35,7 @@ _HINT = 2.0  # a score from which a push is allowed for in what is sudden
 _NAMED = 3.0  # from which a sensor's slow fault is taken back out of the estimate
 _UPSET = 6.0  # from which a push is an upset
 _AS_GOOD = 0.9  # of a sensor's score: on such a tie, doubt the plant first
+_CALM = 0.2  # of an upset's highest score
 _CALM_ROWS = 60
 
 
@@ -149,7 +150,9 @@ def update(
 def _follow_upset(now: Any, causes: Causes, mean: Floats, joint: Floats, slopes: Floats) -> None:
     if now.upset:
         now.upset += 1
-        now.calm = now.calm + 1 if slow.is_calm(causes) else 0
+        unrest = slow.unrest(causes)
+        now.strength = max(now.strength, unrest)
+        now.calm = now.calm + 1 if unrest < max(_NAMED, _CALM * now.strength) else 0
         if now.calm >= _CALM_ROWS:
             now.upset = 0
             slow.forget_all(causes)
@@ -179,6 +182,8 @@ def _leave_out(
         slow.forget_all(causes)
     residual = value - mean[k]
     note_doubted(sensor, value, residual, joint[k, k])
-    if is_running_away(sensor, value, joint[k, k]) and slow.could_hide(causes, slopes, k, residual):
+    if is_running_away(sensor, value, joint[k, k]) and slow.could_hide(
+        causes, slopes, k, residual, sensor.doubted
+    ):
         strength = abs(residual) / math.sqrt(joint[k, k] + sensor.noise)
         now.upset, now.calm, now.strength = 1, 0, max(strength, _UPSET)

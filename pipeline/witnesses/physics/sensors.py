@@ -16,7 +16,8 @@ SENSOR = np.dtype(
         ("doubted", "i8"),  # fresh readings in a row that were left out
         ("first_value", "f8"),  # the first of them
         ("first", "f8"),  # its residual
-        ("receding", "?"),  # no residual since has turned back
+        ("receding", "?"),  # the residuals since have grown steadily, or not at all
+        ("pace", "f8"),  # the last one's growth
         ("offset", "f8"),  # their recent mean residual
         ("held", "f8"),  # the prediction's variance when they began; NaN once the fault has ended
     ],
@@ -29,7 +30,7 @@ _NOISE_MEMORY = 2000
 _RECENT = 4  # rows in a doubted sensor's offset
 _JUMP = 3.5  # sigmas
 _RUNAWAY = 5.0  # standard deviations
-_RUNAWAY_ROWS = (4, 30)
+_RUNAWAY_ROWS = (3, 30)
 
 
 @kernel
@@ -54,8 +55,11 @@ def note_doubted(sensor: Any, value: float, residual: float, variance: float) ->
     sensor.offset, sensor.held = _standing(sensor, residual, variance)
     if sensor.doubted == 0:
         sensor.first_value, sensor.first, sensor.receding = value, residual, True
-    elif (sensor.last - residual) * np.sign(sensor.first) > _JUMP * math.sqrt(sensor.noise):
-        sensor.receding = False
+    else:
+        pace, leeway = (residual - sensor.last) * np.sign(sensor.first), _JUMP * sensor.noise**0.5
+        steady = sensor.doubted == 1 or abs(pace - sensor.pace) < 0.2 * pace + 1.5 * leeway
+        sensor.receding = sensor.receding and steady and pace > -leeway
+        sensor.pace = pace
     sensor.last = residual
     sensor.doubted += 1
 
