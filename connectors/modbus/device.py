@@ -92,13 +92,11 @@ class Device:
         self.backoff.succeeded()
 
     async def knock(self, wire: Wire) -> None:
-        """Ask for a sign of life, in a reply that cannot be taken for the one that is missing."""
+        """Ask for a sign of life."""
         if missed := self._missed:
-            step = 8 if missed.of_bits else 1
-            amount = missed.amount - step if missed.amount > step else missed.amount + step
             self.last_knock = time.monotonic()
             self.backoff.failed()
-            await self._ask(wire, missed._replace(amount=amount))
+            await self._ask(wire, wire.knock_for(missed))
 
     def overhear(self, reply: Reply) -> None:
         if reply.exception not in _ABSENCES:

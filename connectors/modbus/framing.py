@@ -48,6 +48,9 @@ class TcpFraming:
     def withdraw(self) -> None:
         """The latest request never reached the device."""
 
+    def knock_for(self, missed: Request) -> Request:
+        return missed
+
     def decode(self, received: bytearray) -> Replies:
         while len(received) >= 6:
             transaction, protocol, length = struct.unpack_from(">HHH", received)
@@ -89,6 +92,11 @@ class RtuFraming:
         """The latest request never reached the device."""
         if waiting := self._unanswered[self._latest.device]:
             waiting.pop()
+
+    def knock_for(self, missed: Request) -> Request:
+        """A request whose reply cannot be taken for the one that is missing."""
+        step = 8 if missed.of_bits else 1
+        return missed._replace(amount=missed.amount + (-step if missed.amount > step else step))
 
     def decode(self, received: bytearray) -> Replies:
         while frame := self._next_frame(received):

@@ -44,6 +44,9 @@ class Wire:
             self.close()
             raise UserError(describe_os_error(self._name, error, self._settings.timeout)) from error
 
+    def knock_for(self, missed: Request) -> Request:
+        return self._framing.knock_for(missed)
+
     def close(self) -> None:
         if line := self._line:
             self._line = None
@@ -63,9 +66,8 @@ class Wire:
         if not answer.done():
             return None
         if isinstance(outcome := answer.result(), OSError):
-            if (
-                line.requests == 2
-            ):  # it takes one request a connection, and ours crossed its goodbye
+            # A device that takes one request a connection never saw the second.
+            if line.requests == 2:
                 self._framing.withdraw()
             raise outcome
         return outcome

@@ -66,11 +66,8 @@ class Reader:
         """Samples for all nodes, of which only those at `positions` are read, if it is given."""
         await self._prepare()
         samples = Samples.blank(len(self._names), NO_NAMESPACE)
-        waiting = (
-            np.flatnonzero(self._resolved)
-            if positions is None
-            else positions[self._resolved[positions]]
-        )
+        wanted = np.arange(len(self._names)) if positions is None else positions
+        waiting = wanted[self._resolved[wanted]]
 
         async def work() -> None:
             nonlocal waiting

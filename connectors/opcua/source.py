@@ -90,13 +90,12 @@ class OpcUaSource:
             subscription = Subscription(session, reader, await reader.read(), self._period)
             await together(subscription.follow(), self._each_tick(subscription.latest, sink))
 
-    async def _each_tick(self, fetch: Callable[[], Awaitable[Samples | None]], sink: Sink) -> None:
+    async def _each_tick(self, fetch: Callable[[], Awaitable[Samples]], sink: Sink) -> None:
         while True:
             await sink.tick()
-            if (samples := await fetch()) is not None:
-                self._deliver(samples, sink)
-                self._backoff.succeeded()
-                self._size_works = True
+            self._deliver(await fetch(), sink)
+            self._backoff.succeeded()
+            self._size_works = True
 
     def _deliver(self, samples: Samples, sink: Sink) -> None:
         values, quality, times, status = self._tags.readings(samples)

@@ -42,15 +42,17 @@ class Subscription:
         self._quiet = np.ones(count, bool)
         self._heard = False
 
-    async def latest(self) -> Samples | None:
-        """None if the server has not spoken since the last call: old values must not look live."""
+    async def latest(self) -> Samples:
+        """Returns only once the server has spoken again: old values must not look live."""
         polled = np.flatnonzero(~self._monitored)
         if len(polled):
             fresh = await self._reader.read(polled)
             polled = polled[~self._monitored[polled]]
             self._samples.put(polled, fresh.take(polled))
-        heard, self._heard = self._heard, False
-        return self._samples if heard or not self._monitored.any() else None
+        elif not self._heard:  # the server may have granted slower keep-alives than we asked for
+            await self._session.server_value(ObjectIds.Server_ServerStatus_State)
+        self._heard = False
+        return self._samples
 
     async def follow(self) -> None:
         request = ua.CreateSubscriptionRequest()

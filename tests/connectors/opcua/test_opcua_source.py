@@ -312,6 +312,20 @@ async def test_a_subscribed_value_that_never_changes_stays_good(plant, monkeypat
     assert not plant.read_sizes
 
 
+async def test_slow_keep_alives_leave_no_gap(plant, monkeypatch):
+    service = plant.server.iserver.subscription_service
+    create = service.create_subscription
+
+    def grant_slowly(parameters, *arguments, **keywords):
+        parameters.RequestedMaxKeepAliveCount = 10_000
+        return create(parameters, *arguments, **keywords)
+
+    monkeypatch.setattr(service, "create_subscription", grant_slowly)
+    async with recording(unsecured(plant.port, mode="subscribe"), nodes("T1")) as sink:
+        await sink.next(8)
+    assert not sink.losses
+
+
 async def test_a_server_without_subscriptions_is_polled(plant, monkeypatch):
     async def unsupported(*_, **__):
         raise ServiceError(ua.StatusCodes.BadTooManySubscriptions)
