@@ -1,6 +1,6 @@
 """A figure as `charts.js` takes it: panels over one time axis. NaN goes out as null."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,11 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from agent.charts.samples import distance
-from pipeline.types import Records
+from pipeline.types import Notice, Records
 
 MOST_PEERS = 4
 MOST_MARKS = 20
-MARKED_NOTICES = ("mode", "shutdown", "restart")
+MARKS = {"mode": "mode change", "shutdown": "shutdown", "restart": "restart"}  # by kind of notice
 
 
 class Reading(Struct, tag="reading"):
@@ -67,6 +67,7 @@ class Figure(Struct):
     panels: list[Panel]
     spans: list[Span]
     marks: list[Mark]
+    gaps: list[tuple[float, float]] = []  # stretches with no rows, cut out of the time axis
 
 
 def reading(tag: str, unit: str, samples: Records) -> Reading:
@@ -90,6 +91,10 @@ def agreement(tags: Mapping[str, Records]) -> Agreement:
 
 def quantity(title: str, unit: str, samples: Records, *, around_zero: bool = False) -> Quantity:
     return Quantity(title, unit, _line(title, samples, samples["raw"]), around_zero)
+
+
+def marks(notices: Iterable[Notice]) -> list[Mark]:
+    return [Mark(MARKS[one.kind], one.time) for one in notices if one.kind in MARKS][-MOST_MARKS:]
 
 
 def _line(name: str, samples: Records, values: NDArray[Any]) -> Line:

@@ -57,11 +57,12 @@ class Screen:
 
     def alarm(self, event: AlarmEvent) -> None:
         subject = f"{event.asset}: {', '.join(event.tags[:4]) or event.id}"
+        advice = f"{event.message} Action: {event.action.rstrip('.')}."
         if event.event == "raised":
-            self.agent("Alarm raised", f"{event.message} {event.action}", event.severity)
+            self.agent("Alarm raised", advice, event.severity)
         elif event.event == "updated":
             if event.fault != self._faults.get(event.id):
-                self.agent("Diagnosis", f"{event.message} {event.action}", event.severity)
+                self.agent("Diagnosis", advice, event.severity)
         elif event.event == "cleared":
             self.agent("Alarm cleared", subject, "good")
         else:

@@ -31,7 +31,7 @@ class Report:
     def asset(
         self, name: str, spec: AssetSpec, vouchers: Callable[[str], Sequence[str]]
     ) -> AssetRecord:
-        """Start an asset's part. Give each chunk of its results to the part's `add`."""
+        """Start an asset's part, whose `add` takes its results. Only `write` asks `vouchers`."""
         self._records.append(AssetRecord(name, spec, vouchers, Spool(self._samples)))
         return self._records[-1]
 

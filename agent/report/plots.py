@@ -4,7 +4,7 @@ from itertools import chain, zip_longest
 from typing import NamedTuple
 
 from agent.charts import figures
-from agent.charts.figures import MOST_PEERS, Figure, Mark, Panel, Span
+from agent.charts.figures import MOST_PEERS, Figure, Panel, Span
 from agent.report.record import AssetRecord, Episode
 from agent.report.tables import Job
 from pipeline.types import Records
@@ -24,6 +24,15 @@ class Window(NamedTuple):
     def read(self, column: int, most: int) -> Records:
         return self.record.spool.read(column, self.start, self.end, most)
 
+    def gaps(self) -> list[tuple[float, float]]:
+        """The longest ones, in time order."""
+        inside = [gap for gap in self.record.gaps if self.start <= gap[0] and gap[1] <= self.end]
+        return sorted(sorted(inside, key=lambda gap: gap[0] - gap[1])[: figures.MOST_MARKS])
+
+    def figure(self, panels: list[Panel], spans: list[Span]) -> Figure:
+        notices = (one for one in self.record.notices if self.start <= one.time <= self.end)
+        return Figure(panels, spans, figures.marks(notices), self.gaps())
+
 
 def choose(jobs: list[Job], events: list[Episode]) -> list[Episode]:
     """The episodes to plot. If there are too many, every sensor gets its turn."""
@@ -38,20 +47,21 @@ def samples_each(plots: int) -> int:
 
 def of_episode(record: AssetRecord, episode: Episode, most: int) -> Figure:
     end = record.last if episode.end is None else episode.end
-    step = (record.last - record.first) / max(record.rows - 1, 1)
-    margin = max(0.5 * (end - episode.start), CONTEXT_ROWS * step)
+    idle = sum(last - first for first, last in Window(record, episode.start, end).gaps())
+    margin = max(0.5 * (end - episode.start - idle), CONTEXT_ROWS * record.step)
     window = Window(record, episode.start - margin, end + margin)
     tags = episode.finding.tags
     if episode.finding.kind == "sensor" and len(tags) == 1:
         panels = _sensor(window, tags[0], most)
     else:
         panels = _group(window, tags, most)
-    return Figure(panels, [Span(episode.label, episode.start, episode.end)], _marks(window))
+    return window.figure(panels, [Span(episode.label, episode.start, episode.end)])
 
 
 def of_tag(record: AssetRecord, tag: str, most: int) -> Figure:
     """One tag over the whole file."""
-    return Figure([_reading(Window(record, record.first, record.last), tag, most)], [], [])
+    window = Window(record, record.first, record.last)
+    return window.figure([_reading(window, tag, most)], [])
 
 
 def _reading(window: Window, tag: str, most: int) -> Panel:
@@ -62,7 +72,7 @@ def _reading(window: Window, tag: str, most: int) -> Panel:
 def _sensor(window: Window, tag: str, most: int) -> list[Panel]:
     record = window.record
     panels = [_reading(window, tag, most)]
-    if peers := [peer for peer in record.vouchers(tag) if peer in record.columns][:MOST_PEERS]:
+    if peers := record.vouchers(tag)[:MOST_PEERS]:
         lines = {name: window.read(record.columns[name], most // 2) for name in (tag, *peers)}
         panels.append(figures.agreement(lines))
     return panels
@@ -78,12 +88,3 @@ def _group(window: Window, tags: tuple[str, ...], most: int) -> list[Panel]:
             title = spec.balances[index]
             panels.append(figures.quantity(title, "left minus right", samples, around_zero=True))
     return panels
-
-
-def _marks(window: Window) -> list[Mark]:
-    marks = [
-        Mark(notice.kind, notice.time)
-        for notice in window.record.notices
-        if notice.kind in figures.MARKED_NOTICES and window.start <= notice.time <= window.end
-    ]
-    return marks[-figures.MOST_MARKS :]

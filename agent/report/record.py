@@ -8,10 +8,12 @@ import numpy as np
 
 from agent.report.spool import Spool
 from pipeline.spec import AssetSpec
-from pipeline.types import Fault, Finding, Notice, Results, Status
+from pipeline.types import Fault, Finding, Floats, Notice, Results, Status
 
 MOST_EPISODES = 10_000
 MOST_NOTICES = 1000
+MOST_GAPS = 10_000
+GAP_STEPS = 8  # a longer wait for the next row is a gap
 
 
 @dataclass
@@ -40,6 +42,8 @@ class AssetRecord:
         self.columns = {tag: column for column, tag in enumerate(spec.tags)}
         self.rows = 0
         self.first, self.last = np.inf, -np.inf
+        self.step = 0.0  # the usual time between rows
+        self.gaps: deque[tuple[float, float]] = deque(maxlen=MOST_GAPS)
         self.statuses = np.zeros((len(spec.tags), len(Status)), np.int64)
         self.spikes = np.zeros(len(spec.tags), np.int64)
         self.notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
@@ -56,6 +60,7 @@ class AssetRecord:
         if not len(results.time):
             return
         self.spool.add(results)
+        self._find_gaps(np.append(self.last, results.time) if self.rows else results.time)
         self.rows += len(results.time)
         self.first = min(self.first, float(results.time[0]))
         self.last = float(results.time[-1])
@@ -65,6 +70,12 @@ class AssetRecord:
         self.notices.extend(results.notices)
         for finding in results.findings:
             self._follow(finding)
+
+    def _find_gaps(self, time: Floats) -> None:
+        if len(steps := np.diff(time)):
+            self.step = float(np.median(steps))
+            for row in np.flatnonzero(steps > GAP_STEPS * self.step):
+                self.gaps.append((time.item(row), time.item(row + 1)))
 
     def _follow(self, finding: Finding) -> None:
         if finding.key not in self._standing:

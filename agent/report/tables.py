@@ -27,8 +27,7 @@ class Job(NamedTuple):
 
     @property
     def unit(self) -> str:
-        tags = self.chief.finding.tags
-        return self.record.spec.tags[tags[0]].unit if len(tags) == 1 else ""
+        return self.record.spec.tags[self.chief.finding.tags[0]].unit
 
     @property
     def urgency(self) -> tuple[bool, int, float]:

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from agent.alarms.lifecycle import TRANSITIONS, Trigger
 from agent.charts import figures
-from agent.charts.figures import MARKED_NOTICES, MOST_PEERS, Figure, Mark, Panel, Span
+from agent.charts.figures import MOST_PEERS, Figure, Panel, Span
 from agent.payloads import AlarmEvent
 from agent.web import answers
 from agent.web.answers import AlarmRow, AssetRow, KpiRow, Listing, Query, SensorRow
@@ -101,7 +101,7 @@ def _figure(
     asset: AssetWatch, panels: list[Panel], ended: list[Span], alarms: list[AlarmEvent]
 ) -> Figure:
     standing = [Episode.of(alarm).span for alarm in alarms[:MOST_SPANS] if alarm.active]
-    marks = [Mark(one.kind, one.time) for one in asset.notices if one.kind in MARKED_NOTICES]
+    marks = figures.marks(asset.notices)
     return Figure(panels if asset.latest else [], standing + ended[-MOST_SPANS:], marks)
 
 

@@ -4,9 +4,10 @@ const STATUSES = ["good", "unchecked", "suspect", "substituted", "bad"];
 const INK = "#22282e", MUTED = "#5d6670", FAINT = "#98a1aa", GRID = "#e6e9ec";
 const BAND = "rgba(120,132,144,0.2)", SPAN = "rgba(226,150,20,0.11)";
 const ESTIMATE = "#1663c7", DOUBT = "#b86200", ALARM = "#c1271d";
+const OWN = { color: INK, width: 1.2 }, PEER = { color: "#a3acb5", width: 0.8 };
 const HEIGHTS = { reading: 230, agreement: 120, quantity: 130 };
 const HEADING = 40, FOOT = 44; // pixels above each panel, and below the last
-const DASHES = ["solid", "dot", "dash", "dashdot"];
+const LEGEND = 560, LETTER = 7; // pixels that a full legend and the margins take, and one letter
 
 // Plotly reads a subset of HTML in its labels, and a tag's name must stay text.
 const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
@@ -40,8 +41,13 @@ function readingRange(panel) {
   const values = [...panel.raw, ...panel.value].filter((value) => value != null);
   if (!values.length) return undefined;
   const bands = panel.band.filter((band) => band != null).sort((a, b) => a - b);
+  const widest = 3 * (bands[bands.length >> 1] ?? 0);
+  panel.expected.forEach((centre, i) => {
+    const half = panel.band[i];
+    if (centre != null && half != null && half <= widest) values.push(centre - half, centre + half);
+  });
   const low = Math.min(...values), high = Math.max(...values);
-  const margin = Math.max(0.08 * (high - low), bands[bands.length >> 1] ?? 0, 1e-4 * Math.abs(high)) || 1;
+  const margin = 0.08 * (high - low) || 1e-3 * Math.abs(high) || 1;
   return [low - margin, high + margin];
 }
 
@@ -55,7 +61,7 @@ function readingPanel(panel) {
   const traces = [
     trace("95 % band", band.x, band.y, { width: 0 }, { fill: "toself", fillcolor: BAND, hoverinfo: "skip" }),
     trace("Expected", x, panel.expected, { color: FAINT, width: 1, dash: "dot" }),
-    trace("Raw", x, panel.raw, { color: INK, width: 1.2 }),
+    trace("Raw", x, panel.raw, OWN),
     trace("Published estimate", x, only("substituted", panel.value), { color: ESTIMATE, width: 2.4 }, {
       mode: "lines+markers",
       marker: { symbol: "diamond", size: x.map((_, i) => (lone(i) ? 7 : 0)), opacity: 1, line: { width: 0 } },
@@ -72,6 +78,7 @@ function readingPanel(panel) {
     note: panel.unit,
     traces: traces.filter(({ y }) => y.some((value) => value != null)),
     axis: { range },
+    crowded: true,
   };
 }
 
@@ -80,14 +87,14 @@ function agreementPanel(panel) {
   const squeeze = (bands) => (bands == null ? null : Math.asinh(bands));
   const traces = panel.lines.map(({ name, time, value }, i) =>
     trace(name, time.map(utc), value.map(squeeze),
-      i ? { color: FAINT, width: 1, dash: DASHES[(i - 1) % DASHES.length] } : { color: INK, width: 1.4 },
-      { customdata: value, hovertemplate: "%{customdata:.1f} bands", zorder: i ? 0 : 1 }));
+      i ? PEER : OWN, { customdata: value, hovertemplate: "%{customdata:.1f} bands", showlegend: false })).reverse();
+  const key = [trace("This tag", [null], [null], OWN), trace("Its peers", [null], [null], PEER)];
   const reach = Math.max(squeeze(2), ...traces.flatMap(({ y }) => y.map(Math.abs))) * 1.1;
-  const ticks = [-1000, -10, -1, 1, 10, 1000].filter((tick) => reach < 5 || Math.abs(tick) > 1);
+  const ticks = reach < 3 ? [-4, -1, 1, 4] : reach < 5 ? [-10, -1, 1, 10] : [-1000, -10, 10, 1000];
   return {
     title: "Against its peers",
     note: "distance from expected, in bands",
-    traces,
+    traces: [...traces, ...key],
     axis: { range: [-reach, reach], tickvals: ticks.map(squeeze), ticktext: ticks.map(String) },
     shade: [squeeze(-1), squeeze(1)],
   };
@@ -97,7 +104,7 @@ function quantityPanel({ title, unit, line, around_zero }) {
   return {
     title,
     note: unit,
-    traces: [trace(title, line.time.map(utc), line.value, { color: INK, width: 1.2 }, { showlegend: false })],
+    traces: [trace(title, line.time.map(utc), line.value, OWN, { showlegend: false })],
     axis: around_zero ? { rangemode: "tozero", zeroline: true, zerolinecolor: FAINT } : {},
   };
 }
@@ -110,12 +117,26 @@ function timeRange(figure) {
   return ends.length ? [Math.min(...ends), Math.max(...ends)] : null;
 }
 
-// Fault spans and mode changes, across all panels. Crowded labels are left out.
-function overlays({ spans, marks }, [first, last], top) {
+// Plotly would space the ticks by the clock, and so pile them up at the cuts.
+function withoutGaps(gaps, [first, last]) {
+  const length = gaps.reduce((sum, [start, end]) => sum - (end - start), last - first);
+  const timeAt = (share) =>
+    gaps.reduce((time, [start, end]) => (start < time ? time + end - start : time), first + share * length);
+  return {
+    rangebreaks: gaps.map(([start, end]) => ({ bounds: [start + 1e-3, end - 1e-3].map(utc) })),
+    tickvals: [1, 3, 5, 7, 9, 11].map((twelfths) => utc(timeAt(twelfths / 12))),
+    tickformat: "%H:%M<br>%b %-d, %Y",
+  };
+}
+
+// Fault spans, mode changes and gaps, across all panels. Crowded labels are left out.
+function overlays({ spans, marks, gaps }, [first, last], top) {
+  const shown = (time) => gaps.reduce((sum, [start, end]) => sum - (end <= time ? end - start : 0), time - first);
+  const cuts = gaps.map(([start]) => ({ label: "gap", time: start }));
   const shapes = [], annotations = [];
   const across = { xref: "x", yref: "paper", y0: 0, y1: top, layer: "below" };
   const label = (text, time, color, place) => {
-    const share = (time - first) / (last - first);
+    const share = shown(time) / shown(last);
     if (annotations.some((other) => other.y === place.y && Math.abs(other.share - share) < 0.12)) return;
     annotations.push({
       share, text: literal(text), x: utc(time), xref: "x", yref: "paper", showarrow: false,
@@ -128,7 +149,7 @@ function overlays({ spans, marks }, [first, last], top) {
     shapes.push({ ...across, type: "rect", x0: utc(start), x1: utc(end), fillcolor: SPAN, line: { width: 0 } });
     label(span.label, start, DOUBT, { y: top, yanchor: "top" });
   }
-  for (const { label: text, time } of marks.filter(({ time }) => time >= first && time <= last)) {
+  for (const { label: text, time } of [...marks, ...cuts].filter(({ time }) => time >= first && time <= last)) {
     shapes.push({ ...across, type: "line", x0: utc(time), x1: utc(time), line: { color: FAINT, width: 1, dash: "dash" } });
     label(text, time, MUTED, { y: 0, yanchor: "bottom" });
   }
@@ -153,9 +174,10 @@ export function draw(element, figure, { revision = 1, stretch = 1 } = {}) {
     hovermode: "x unified",
     hoverlabel: { bgcolor: "#fff", bordercolor: GRID, namelength: 40 },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-    showlegend: true,
+    showlegend: element.clientWidth > LEGEND,
     xaxis: {
       type: "date", range: range.map(utc), anchor: "free", position: 0, gridcolor: GRID,
+      ...(figure.gaps.length ? withoutGaps(figure.gaps, range) : {}),
       tickangle: 0, nticks: 9, hoverformat: "%Y-%m-%d %H:%M:%S UTC",
     },
     ...overlays(figure, range, 1 - HEADING / inner),
@@ -163,7 +185,8 @@ export function draw(element, figure, { revision = 1, stretch = 1 } = {}) {
   const data = [];
   let top = inner;
   figure.panels.forEach((source, i) => {
-    const { title, note, traces, axis, shade } = PANELS[source.type](source);
+    const { title, note, traces, axis, shade, crowded } = PANELS[source.type](source);
+    const room = Math.max((element.clientWidth - (crowded ? LEGEND : 280)) / LETTER - note.length, 18);
     const id = i ? i + 1 : "";
     top -= HEADING;
     const bottom = top - HEIGHTS[source.type] * stretch, y = top / inner;
@@ -175,7 +198,7 @@ export function draw(element, figure, { revision = 1, stretch = 1 } = {}) {
       orientation: "h", x: 1, xanchor: "right", y, yanchor: "bottom", traceorder: "normal", itemwidth: 30,
     };
     layout.annotations.push({
-      text: `<b>${literal(title)}</b>  <span style="color:${MUTED}">${literal(note)}</span>`,
+      text: `<b>${literal(title.length > room ? `${title.slice(0, room)}…` : title)}</b>  <span style="color:${MUTED}">${literal(note)}</span>`,
       xref: "paper", yref: "paper", x: 0, y, xanchor: "left", yanchor: "bottom", yshift: 4,
       showarrow: false, font: { size: 12, color: INK },
     });

@@ -6,12 +6,12 @@ export const words = (name) => name.replaceAll("_", " ");
 export const capital = (text) => text[0].toUpperCase() + text.slice(1);
 export const moment = (seconds) => `${new Date(seconds * 1000).toISOString().slice(0, 19).replace("T", " ")} UTC`;
 
-// As many decimals as the uncertainty justifies, or else five figures.
+// As many decimals as the uncertainty justifies, or else four figures.
 export function amount(value, uncertainty) {
   if (value == null) return "–";
   const magnitude = (number) => Math.floor(Math.log10(Math.abs(number) || 1));
   const most = 5 - magnitude(value);
-  const decimals = uncertainty > 0 ? Math.min(1 - magnitude(uncertainty), most) : most - 1;
+  const decimals = uncertainty > 0 ? Math.min(1 - magnitude(uncertainty), most) : most - 2;
   const text = decimals > 9 || Math.abs(value) >= 1e12 ? value.toExponential(3) : value.toFixed(Math.max(decimals, 0));
   return text.replace(/^-/, "−");
 }

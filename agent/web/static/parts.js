@@ -40,12 +40,14 @@ export const modeOf = ({ mode, shut_down }) => (shut_down ? "Shut down" : mode <
 export function sensorCard({ rows, total }, { withAsset }) {
   const row = (sensor) =>
     h("tr", { "data-key": JSON.stringify([sensor.asset, sensor.tag]) },
-      h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag)), withAsset && [" ", h("span.muted", {}, sensor.asset)]),
+      h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag))),
+      withAsset && h("td.muted", {}, assetLink(sensor.asset)),
       h("td", {}, sensorState(sensor)),
       h("td.number", {}, amount(sensor.raw, sensor.uncertainty)),
       h("td.number", {}, h(sensor.status === "substituted" ? "b" : "span", {}, amount(sensor.value, sensor.uncertainty))),
       h("td.muted.tight", {}, sensor.uncertainty > 0 && `± ${amount(sensor.uncertainty, sensor.uncertainty)} `, sensor.unit));
-  const head = h("tr", {}, h("th", {}, "Tag"), h("th", {}, "Status"), h("th.number", {}, "Raw"), h("th.number", {}, "Published"), h("th"));
+  const head = h("tr", {}, h("th", {}, "Tag"), withAsset && h("th.asset", {}, "Asset"), h("th.status", {}, "Status"),
+    h("th.number", {}, "Raw"), h("th.number", {}, "Published"), h("th.unit"));
   return h("section.card", { id: "sensors", "data-key": "sensors" },
     h("header", {}, h("h2", {}, "Sensors, worst first"),
       h("input", { id: "search", type: "search", placeholder: "Search by tag, asset or status", "aria-label": "Search", maxlength: 200, "data-own": "search" })),
@@ -64,7 +66,7 @@ export function more(rows, total, noun) {
 function evidenceOf({ evidence }, now) {
   if (evidence.statistic == null) return null;
   const began = duration(now - Date.parse(evidence.onset) / 1000);
-  return `Evidence: ${evidence.test}, ${brief(evidence.statistic)} against a limit of ${brief(evidence.limit)}. It began about ${began} ago.`;
+  return `The “${evidence.test}” test gave ${brief(evidence.statistic)}, where the limit is ${brief(evidence.limit)}. It began about ${began} ago.`;
 }
 
 function alarmItem({ alarm, commands }, status, detailed) {
@@ -85,7 +87,7 @@ function alarmItem({ alarm, commands }, status, detailed) {
         h("span.muted", {}, tags.length > 6 && !ours && `and ${tags.length - 6} more `,
           !ours && [alarm.kind === "process" ? "process alarm in " : "in ", assetLink(asset)],
           ` · ${standing}`, alarm.comment && ` · “${alarm.comment}”`)),
-      h("p", {}, alarm.message, active && [" ", h("b", {}, "Action:"), " ", alarm.action]),
+      h("p", {}, alarm.message, active && [" ", h("span.action", {}, h("b", {}, "Action: "), alarm.action)]),
       detailed && h("p.muted", {}, evidenceOf(alarm, status.now))),
     h("div.buttons", {}, buttons));
 }

@@ -19,14 +19,14 @@ function healthTiles({ health, alarms }, counts) {
   const doubted = total(counts.slice(2)), worst = STATUSES[counts.findLastIndex((number) => number)];
   return h("div.tiles", {},
     tile("Alarms", alarms.standing ? count(alarms.standing) : "None",
-      alarms.standing ? `${count(alarms.unacknowledged)} not acknowledged` : "standing", alarms.worst),
+      alarms.standing ? `${count(alarms.unacknowledged)} to acknowledge` : "standing", alarms.worst),
     doubted
       ? tile("Sensors", `${count(doubted)} in doubt`, `of ${count(total(counts))}`, worst)
       : tile("Sensors", `${count(counts[0])} good`, counts[1] ? `${count(counts[1])} not yet checked` : `of ${count(total(counts))}`),
     tile("Sources", `${up} of ${sources.length}`, "connected", up < sources.length && "high"),
     tile("Broker", broker.connected ? "Connected" : "Lost", broker.address, !broker.connected && "high"),
-    tile("Backlog", count(outbox.backlog),
-      outbox.dropped ? `${count(outbox.dropped)} dropped at the cap` : `messages, ${bytes(outbox.size)} of ${bytes(outbox.cap)}`,
+    tile("Backlog", [count(outbox.backlog), h("small", {}, " waiting")],
+      outbox.dropped ? `${count(outbox.dropped)} dropped at the cap` : `${bytes(outbox.size)} of ${bytes(outbox.cap)}`,
       outbox.size > 0.8 * outbox.cap && "medium"));
 }
 
@@ -103,7 +103,7 @@ function serviceButtons({ asset, tag, in_service }) {
 export function tag(view, status, choices) {
   const { sensor, vouchers, episodes } = view;
   const figure = (value) => [amount(value, sensor.uncertainty), value != null && h("small", {}, ` ${sensor.unit}`)];
-  const within = (half) => (half == null ? "" : `± ${amount(half, half)}, 95 % of the time`);
+  const within = (half) => (half == null ? "" : `± ${amount(half, half)} at 95 %`);
   const off = sensor.raw != null && sensor.expected != null && sensor.raw - sensor.expected;
   return [
     h("div.heading", {}, h("h1", {}, sensor.tag), h("span", {}, sensorState(sensor)), h("span.muted", {}, verdict(sensor)),

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -97,6 +99,21 @@ def test_thousands_of_findings_still_fit_in_a_mail(tmp_path):
     html = report_on(tmp_path, [results])
     assert len(html) < 15e6
     assert re.search(r"\d+ of 2,900 findings are plotted", html)
+
+
+def test_a_gap_between_chunks_is_cut_out_of_the_plot(tmp_path):
+    before, after = steady(100, 4, 1), steady(100, 4, 1, START + 86_400)
+    before.findings.append(finding(["steam"], START + 80))
+    (plot,) = plots(report_on(tmp_path, [before, after]))
+    assert plot["gaps"] == [[START + 99, START + 86_400]]
+
+
+def test_the_real_boilers_report_can_be_mailed(tmp_path, public_data):
+    data, report = public_data / "plants" / "drum_boiler_225mw.csv", tmp_path / "report.html"
+    options = [data, "-o", tmp_path / "out.csv", "--report", report]
+    subprocess.run([sys.executable, "-m", "agent", "validate", *options], check=True)
+    assert report.stat().st_size < 15e6
+    assert "99 tags" in report.read_text() and plots(report.read_text())
 
 
 def test_a_file_with_no_rows_gives_an_empty_report(tmp_path):
