@@ -8,7 +8,7 @@ from pipeline.types import Floats
 from pipeline.witnesses.past.algebra import MAD_TO_SIGMA, median, solve
 from pipeline.witnesses.past.filter import forecast, loosen, update
 from pipeline.witnesses.past.state import OPENING, STATES, TERMS, WARM_UP, WIDEST_CORE, Track
-from pipeline.witnesses.past.tail import MOVE, learn_tail, note_jump
+from pipeline.witnesses.past.tail import MOVE, learn_tail, note_jump, usual_spike
 
 MEMORY = 500  # readings, for the weights and the noise
 QUICK = 0.05  # the gain of what must notice a change within a few dozen readings
@@ -27,10 +27,17 @@ def _belief(track: Track, z: float) -> float:
     """The chance that a reading with this scaled error is true, given how often the tag spikes."""
     if not abs(z) > 1 or track.P[0, 0] > 10 * track.noise:
         return 1.0
-    # The spikes that matter here are the smallest, which are the ones that slip through.
-    spike = max(MOVE * math.sqrt(track.noise / track.P[0, 0]), abs(z))
+    spike = max(usual_spike(track) / math.sqrt(track.P[0, 0]), abs(z))
     odds = (track.spikes + 1e-3) * math.exp(min(spike * (abs(z) - spike / 2), 50.0))
     return float(1 / (1 + odds))
+
+
+@kernel
+def size_if_misjudged(track: Track, error: float, variance: float) -> float:
+    """A scaled error, had the last reading been judged the other way; its rarity counts too."""
+    if track.blind == 0:
+        variance += track.weights[0] ** 2 * track.noise
+    return math.sqrt((error - track.other) ** 2 / variance - 2 * math.log(track.other_odds))
 
 
 @kernel
@@ -128,6 +135,9 @@ def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
     without = forecast(track)
     update(track, error, belief, misjudged * (1 - misjudged))
     track.other, track.other_odds = without - forecast(track), misjudged
+    if abs(z) < MOVE:  # as a spike it was larger than it looked
+        hidden = max(usual_spike(track) - abs(error), 0.0)
+        track.other -= track.weights[0] * math.copysign(hidden, error)
     track.base = track.x[0]
     for i in range(TERMS):
         track.terms[i] = track.x[i + 1] - track.base

@@ -6,7 +6,13 @@ from typing import Any
 from pipeline.jit import kernel
 from pipeline.types import Records
 from pipeline.witnesses.interface import Step, abstain
-from pipeline.witnesses.past.adaptive import MEMORY, adapt, burst_variance, pass_over
+from pipeline.witnesses.past.adaptive import (
+    MEMORY,
+    adapt,
+    burst_variance,
+    pass_over,
+    size_if_misjudged,
+)
 from pipeline.witnesses.past.filter import HORIZON, gap_variance, loosen, predict, update
 from pipeline.witnesses.past.state import (
     ADAPTIVE,
@@ -60,8 +66,7 @@ def score(state: PastState, row: Records, step: Step, testimony: Records) -> Non
         if row[tag].fresh and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
             size = min(abs(error) / math.sqrt(said.variance), 1e9)
             if track.other_odds > 0.01:
-                other = (error - track.other) ** 2 / said.variance - 2 * math.log(track.other_odds)
-                size = min(size, math.sqrt(other))
+                size = min(size, size_if_misjudged(track, error, said.variance))
             said.sudden = math.copysign(_surprise(track, size), error)
 
 

@@ -47,6 +47,7 @@ TRACK = np.dtype(
         ("other", "f8"),  # how far off the forecast is, if the last reading was misjudged...
         ("other_odds", "f8"),  # ...and the chance that it was
         ("spikes", "f8"),  # share of readings that were spikes
+        ("spike_size", "f8"),  # their recent mean size, beyond the least that counts
         ("shoulder", "f8"),  # share of trusted readings that came close to being one
         ("slack", "f8"),  # and of errors too small for it
         ("jump", "f8"),  # a large error that may yet prove a true move, or 0

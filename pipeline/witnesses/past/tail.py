@@ -23,11 +23,17 @@ def tail_share(track: Track, size: float) -> float:
 
 @kernel
 def _count_move(track: Track, size: float, weight: float) -> None:
-    """A move of one size makes larger ones likely too, by a cubic law."""
+    """A move of one size makes larger ones likely too, by an inverse square law."""
     ratio = 2 / size
     for i in range(TAIL_BINS):
-        track.moves[i] = max(track.moves[i] + weight / (1 + ratio * ratio * ratio), 0.0)
+        track.moves[i] = max(track.moves[i] + weight / (1 + ratio * ratio), 0.0)
         ratio *= math.sqrt(2.0)
+
+
+@kernel
+def usual_spike(track: Track) -> float:
+    """In the tag's unit. Only the larger ones get noticed, so their mean overstates it."""
+    return float(MOVE + max(track.spike_size - 0.6, 0.0)) * math.sqrt(track.noise)
 
 
 @kernel
@@ -37,15 +43,17 @@ def note_jump(track: Track, error: float, size: float) -> None:
 
 
 @kernel
-def _settle_jump(track: Track, error: float) -> None:
+def _settle_jump(track: Track, value: float) -> None:
     """A jump that the next trusted reading stays with was a true move. Spikes don't stay."""
-    variance = track.P[0, 0]
+    error, variance = value - track.x[0], track.P[0, 0]
     if track.blind == 0:  # the jump was taken in: ask what would have been expected without it
         error, variance = error - track.other, track.noise * (1 + track.weights[0] ** 2)
-    if error / track.jump > 0.5 and error * error > SHOULDER**2 * variance:
+    stayed = error / track.jump > 0.5 and error * error > SHOULDER**2 * variance
+    if stayed or value == 0:  # a pulse from zero is a shut line that opened
         _count_move(track, track.jump_size, 1.0)
     else:
         track.spikes += 1 / RECENT
+        track.spike_size += 0.1 * (min(track.jump_size - MOVE, MOVE) - track.spike_size)
         _count_move(track, track.jump_size, -track.spikes)  # two in a row will pass for a move
 
 
@@ -54,7 +62,7 @@ def learn_tail(track: Track, value: float, size: float) -> None:
     """Count a trusted reading, whose error was `size` standard deviations."""
     error, settling = value - track.x[0], track.jump != 0 and track.blind <= LONGEST_SPIKE
     if settling:
-        _settle_jump(track, error)
+        _settle_jump(track, value)
     track.jump = 0.0
     track.spikes *= 1 - 1 / RECENT
     if value != track.last and not settling:

@@ -88,7 +88,9 @@ def refit(track: Track, options: Any, window: Floats, value: float, scratch: Flo
     sigma = MAD_TO_SIGMA * median(spare, count)
     for i in range(STATES):
         track.weights[i] = 0.0
-    track.noise, track.freedom = sigma * sigma, MAD_EFFICIENCY * count
+    track.noise = sigma * sigma
+    # Each robust correlation is rough, and makes the limit less sure.
+    track.freedom = MAD_EFFICIENCY * count / (1 + options.highest_order / 3)
     if sigma > 0 and count > 4 * LAGS:
         for i in range(count):
             y[i] = (y[i] - centre) / sigma

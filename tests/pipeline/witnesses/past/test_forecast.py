@@ -88,6 +88,12 @@ def test_habitual_steps_are_no_surprise_but_one_step_blinds_nothing():
     assert listen(once, distrusted=(200, 201))["sudden"][500] > LIMIT
 
 
+def test_pulses_from_a_shut_line_are_no_surprise():
+    rng = np.random.default_rng(0)
+    pulses = (rng.random(4000) < 0.2) * rng.exponential(20, 4000)
+    assert (np.abs(listen(pulses)["sudden"][2000:]) > LIMIT).mean() <= 0.001
+
+
 def test_a_coarse_tag_may_flicker_after_a_long_rest():
     values = np.round(0.18 * noise(20_000))
     assert np.count_nonzero(values) > 50
