@@ -45,6 +45,7 @@ class Pipeline:
         self._court = _open_court(spec)
         self._physics = None
         past, peers, balances = PastWitness(spec), PeersWitness(spec), BalanceWitness(spec)
+        self._balances = balances
         self.witnesses: dict[str, Witness] = {"past": past, "peers": peers, "balances": balances}
         if spec.physics:
             from pipeline.witnesses.physics.witness import PhysicsWitness
@@ -117,6 +118,7 @@ class Pipeline:
         self._court.verdicts["pardoned"][chosen] = True
         self._court.plant["settling"] = SETTLING_ROWS
         self._court.habits[chosen] = new_habits(len(chosen))
+        self._balances.relearn(chosen)
         self._recent.values[:, chosen] = np.nan
         self.learner.reservoir.forget(chosen)
         self.learner.postpone(self._rows, RUN_ROWS)

@@ -17,7 +17,8 @@ LIVELY = 0.03  # least share of readings at which a measured signal turns; a ram
 HABIT_ROWS = 64.0
 USUAL_RUNS = 2.0
 RUN_MEMORY = 640.0
-RESTS = (0.0, 100.0)  # a shut line, a valve wide open
+SHUT = 0.02  # of a tag's usual magnitude
+WIDE_OPEN = 100.0  # a valve, in per cent
 
 
 class Screened(IntEnum):
@@ -39,6 +40,7 @@ HABIT = np.dtype(
         ("change", "f8"),  # the last one that wasn't zero
         ("changes", "i8"),
         ("repeats", "i8"),  # of the last value, so far
+        ("magnitude", "f8"),
         ("repeat_rate", "f8"),
         ("turn_rate", "f8"),
         ("longest", "f8"),  # run of repeats that the tag is known to make
@@ -71,7 +73,7 @@ def new_habits(count: int) -> Records:
 
 @kernel
 def at_rest(habit: Any) -> bool:
-    return bool(habit.last in RESTS or habit.last == habit.rest)
+    return bool(abs(habit.last) <= SHUT * habit.magnitude or habit.last in (WIDE_OPEN, habit.rest))
 
 
 @kernel
@@ -95,6 +97,7 @@ def _note(habit: Any, value: float) -> None:
         habit.turn_rate += rate * ((change * habit.change < 0) - habit.turn_rate)
         habit.change = change
         if not at_rest(habit):
+            habit.magnitude += rate * (min(abs(value), 4 * abs(habit.last)) - habit.magnitude)
             # One long run may have been a fault, so it counts for little.
             run = min(habit.repeats, 2 * habit.longest + 2) if habit.changes > 20 else habit.repeats
             habit.longest = max(habit.longest * (1 - 1 / RUN_MEMORY), run)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.estimate import BRIDGED
+from pipeline.arbiter.estimate import BRIDGED, may_be_leading
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import State
 from pipeline.classify import kernels as classifier
@@ -14,6 +14,9 @@ from pipeline.witnesses.panel import PEERS, WITNESSES, Panel
 
 QUIET_SCORE = 2.5
 QUIET_ROWS = 8
+RISE = 0.5
+RISE_SCORE = 9.0
+RISE_ROWS = 6
 FADED = 0.6
 FOLLOWED = 0.2
 FOLLOW_ROWS = 60
@@ -32,8 +35,9 @@ def open_episode(court: Court, tag: int, episode: int, time: float) -> None:
     verdict = court.verdicts[tag]
     verdict.episode, verdict.onset, verdict.confirmed = episode, time, False
     verdict.strikes = verdict.quiet = verdict.unannounced = 0
+    verdict.ramping, verdict.rising = not verdict.abrupt, False
     verdict.proof = verdict.size = verdict.scatter = verdict.recovery = verdict.widest = 0.0
-    verdict.anchor = math.nan
+    verdict.first_reading = math.nan
     verdict.fault = verdict.announced = Fault.UNCLASSIFIED
     classifier.begin(court.traces[tag])
 
@@ -76,17 +80,28 @@ def plant_has_followed(verdict: Any) -> bool:
     """Whether the others are closing the gap: then the tag led a true move, as a feed does."""
     if not 2 < verdict.strikes < FOLLOW_ROWS or verdict.scatter > verdict.size**2 / 2:
         return False
-    drawn = (verdict.expected - verdict.anchor) / verdict.widest
+    drawn = (verdict.expected - verdict.first_reading + verdict.first_error) / verdict.widest
     closed = 1 - verdict.gap / verdict.widest
     return bool(
-        min(drawn, closed) > FOLLOWED and (drawn * verdict.widest) ** 2 > 9 * verdict.variance
+        min(drawn, closed) > FOLLOWED and (drawn * verdict.widest) ** 2 > 9 * verdict.first_variance
     )
 
 
 @kernel
-def _weigh(verdict: Any, error: float) -> None:
-    if verdict.anchor != verdict.anchor:
-        verdict.anchor, verdict.gap = verdict.expected, error
+def _weigh(verdict: Any, reading: float) -> None:
+    error = reading - verdict.expected
+    if verdict.first_reading != verdict.first_reading:
+        verdict.first_reading, verdict.gap = reading, error
+        verdict.first_error, verdict.first_variance = error, verdict.variance
+    growth = min(
+        error / verdict.first_error - 1, (reading - verdict.first_reading) / verdict.first_error
+    )
+    rose = (
+        growth > RISE and (growth * verdict.first_error) ** 2 > RISE_SCORE * verdict.first_variance
+    )
+    steady = error * verdict.first_error > 0 and verdict.scatter < verdict.size**2
+    verdict.rising = steady and (verdict.rising or (rose and 1 < verdict.strikes <= RISE_ROWS))
+    verdict.ramping = steady and (verdict.rising or not verdict.abrupt)
     verdict.gap += (error - verdict.gap) / 2
     if abs(verdict.gap) > abs(verdict.widest):
         verdict.widest = verdict.gap
@@ -124,7 +139,7 @@ def follow_episode(court: Court, model: Any, tag: int) -> None:
         return
     verdict.strikes += 1
     if math.isfinite(error):
-        _weigh(verdict, error)
+        _weigh(verdict, reading.value)
     verdict.fault = _class_of(court, model, tag)
 
     if verdict.state == State.ABSENT:
@@ -136,6 +151,7 @@ def follow_episode(court: Court, model: Any, tag: int) -> None:
         patience = LEARNED_PATIENCE if verdict.witness == PEERS else DECLARED_PATIENCE
         due = verdict.strikes >= patience and verdict.proof > PROOF
         due = due and not (verdict.state == State.CONTESTED and verdict.doubtful)
+        due = due and not may_be_leading(verdict)
     differs = verdict.fault != verdict.announced and verdict.fault != Fault.UNCLASSIFIED
     verdict.unannounced = verdict.unannounced + 1 if differs else 0
     if verdict.unannounced >= STEADY_CLASS if verdict.confirmed else due:

@@ -1,6 +1,7 @@
 """Put the witnesses' expectations together, and decide what to publish."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from pipeline.witnesses.panel import BALANCES, PAST, PEERS, PHYSICS, WITNESSES, 
 Z95 = 1.96
 BRIDGED = 2  # readings that a tag's own past may stand in for
 THIN = 0.1  # of the tag's variance: peers that leave more can't stand in for long
+FROZEN_THIN = 0.02
+LEAD_ROWS = 20
 THIN_ROWS = 200
 
 RAW, VALUE, RECONCILED, UNCERTAINTY, EXPECTED, BAND = NUMBERS = range(6)
@@ -57,6 +60,12 @@ def is_thin(court: Court, tag: int) -> bool:
 
 
 @kernel
+def may_be_leading(verdict: Any) -> bool:
+    """A quick ramp may be a true move that the rest of the plant has yet to follow."""
+    return bool(verdict.rising and BRIDGED < verdict.strikes < LEAD_ROWS)
+
+
+@kernel
 def _can_stand_in(court: Court, tag: int) -> bool:
     verdict = court.verdicts[tag]
     if not (court.limits[tag].sensor and math.isfinite(verdict.expected)):
@@ -79,11 +88,18 @@ def _rule(court: Court, panel: Panel, tag: int) -> tuple[Status, int]:
     if verdict.state == State.SPIKED:
         return Status.SUBSTITUTED, Fault.SPIKE.value
     if verdict.state == State.NAMED or verdict.state == State.FROZEN:
-        if verdict.state == State.FROZEN:
-            replaced = replaced and not is_thin(court, tag) and verdict.proof > 0
+        if screened == Screened.FROZEN:
+            loose = (
+                verdict.basis == PEERS
+                and verdict.variance > FROZEN_THIN * court.norms[tag].variance
+            )
+            telling = verdict.size**2 > 9 * verdict.variance
+            replaced = replaced and verdict.basis != PAST and (telling or not loose)
+        if verdict.ramping and is_thin(court, tag):
+            replaced = False
         # A line that reads shut may well be shut, whatever its learned peers are used to.
         shut = abs(court.row[tag].value) <= court.norms[tag].idle and verdict.strikes > BRIDGED
-        if shut and verdict.basis == PEERS:
+        if (shut and verdict.basis == PEERS) or may_be_leading(verdict):
             replaced = False
         return Status.SUBSTITUTED if replaced else Status.SUSPECT, int(verdict.fault)
     if verdict.state == State.CONTESTED:

@@ -63,14 +63,15 @@ def press_charges(court: Court, panel: Panel) -> float:
 def _note_guilt(court: Court, panel: Panel, tag: int, accuser: int, trial: Floats) -> None:
     """How oddly a tag has itself behaved: by sticking, or by a jump or a stray of the right size."""
     verdict, value = court.verdicts[tag], court.row[tag].value
-    too_small = COMMENSURATE * (value - panel.testimony[accuser, tag].expected) ** 2
+    error = value - panel.testimony[accuser, tag].expected
+    too_small = COMMENSURATE * error**2
     trial[JUMP] = 3 * stuck_evidence(court.habits[tag])
     if not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
         trial[JUMP] = max(trial[JUMP], verdict.jolt)
-    strayed = (value - verdict.level) ** 2
+    strayed = value - verdict.level
     trial[GUILT] = trial[JUMP]
-    if verdict.swing > 0 and not strayed < too_small:
-        trial[GUILT] = max(trial[JUMP], strayed / verdict.swing)
+    if verdict.swing > 0 and not (strayed**2 < too_small or strayed * error < 0):
+        trial[GUILT] = max(trial[JUMP], strayed**2 / verdict.swing)
 
 
 @kernel
@@ -202,14 +203,15 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         best = _likeliest(court, count)
         tag, jumped = int(court.trials[best, TAG]), court.trials[best, JUMP] > TELLING
         verdict, company = verdicts[tag], _in_company(court, tag)
-        if plant.wary and verdict.episode == 0 and (company or not jumped):
+        if plant.wary and verdict.episode == 0 and (company or not (jumped and abrupt)):
             hear_others(panel, court.row, step)
             press_charges(court, panel)
             if not weak:
-                _blame_process(court, charge, accuser == BALANCES)
+                _blame_process(court, charge, accuser == BALANCES and leak > 0)
             return
         verdict.doubtful = company or (weak and not jumped)
-        verdict.could_leak = leak > 0 and not jumped
+        standing = verdict.could_leak and verdict.confirmed
+        verdict.could_leak = (leak > 0 or standing) and not jumped
         tied = _share_blame(court, count, best) or verdict.could_leak or verdict.doubtful
         verdict.event = Event.TIED if tied else Event.SINGLED_OUT
         verdict.witness, verdict.statistic = accuser, charge

@@ -4,10 +4,13 @@ from pipeline.arbiter.isolation import most_at_once
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
+from pipeline.screen import Screened
 
 YOUNG = 30  # rows for which a verdict is given up when the process turns out to be disturbed
 FAR = 0.5  # of a tag's known range, beyond it
 UPSET_ROWS = 12.0  # of disturbance, before a process alarm
+BRIEFLY_WARY = 20
+LONG_WARY = 200
 SETTLING_ROWS = 16
 MOST_UNREST, CALMING = 24.0, 0.25
 IDLE_SHARE, IDLE_ROWS = 0.4, 30
@@ -36,27 +39,50 @@ def _newly_blamed(court: Court, tag: int) -> bool:
 
 
 @kernel
+def _creeping(court: Court, tag: int) -> bool:
+    verdict = court.verdicts[tag]
+    slow = verdict.ramping if verdict.episode else not verdict.abrupt
+    return bool(slow and verdict.statistic > court.thresholds.accuse and _newly_blamed(court, tag))
+
+
+@kernel
+def _creeps_in_company(court: Court, tag: int) -> bool:
+    """Sensors don't begin to drift together; nor is a ramp in an upset plant a sensor's doing."""
+    if not _creeping(court, tag):
+        return False
+    if court.plant[0].wary and court.verdicts[tag].state == State.NAMED:
+        return True
+    for other in court.norms[tag].neighbours:
+        distinct = other >= 0 and court.norms[other].original != court.norms[tag].original
+        if distinct and _creeping(court, other):
+            return True
+    return False
+
+
+@kernel
 def weigh_process(court: Court) -> bool:
     """Drop the young verdicts if the plant itself is disturbed; say whether any were."""
     plant, verdicts = court.plant[0], court.verdicts
-    blamed = 0
+    blamed = creeping = 0
     for tag in range(len(verdicts)):
-        sure = court.norms[tag].original == tag and not verdicts[tag].doubtful
-        blamed += sure and _newly_blamed(court, tag)
+        if _newly_blamed(court, tag):
+            blamed += court.norms[tag].original == tag and not verdicts[tag].doubtful
+            creeping += _creeps_in_company(court, tag)
+    most = most_at_once(len(verdicts))
     if plant.disturbance == Disturbance.NONE:
-        if blamed > most_at_once(len(verdicts)):
+        if blamed > most or creeping:
             plant.disturbance = Disturbance.UNEXPLAINED
-            plant.statistic, plant.limit = blamed, most_at_once(len(verdicts))
+            plant.statistic, plant.limit = max(blamed, creeping), most if blamed > most else 1
         elif _unfamiliar(court):
             plant.disturbance = Disturbance.UNFAMILIAR
-    if plant.disturbance == Disturbance.NONE or blamed == 0:
-        return False
-    for tag in range(len(verdicts)):
-        # A fault that began in a disturbed plant has already had to meet a higher bar.
-        if _newly_blamed(court, tag) and not plant.wary:
-            verdicts[tag].event, verdicts[tag].involved = Event.ABSOLVED, True
-            court.row[tag].trusted = court.row[tag].fresh
-    return True
+    revoked = False
+    for tag in range(len(verdicts) if plant.disturbance != Disturbance.NONE else 0):
+        # A step that came while the plant was already out of sorts has met a higher bar.
+        excused = not plant.wary or blamed > most or _creeping(court, tag)
+        if excused and _newly_blamed(court, tag):
+            verdicts[tag].event, verdicts[tag].involved, revoked = Event.ABSOLVED, True, True
+            court.row[tag].trusted = court.habits[tag].screened == Screened.PASSED
+    return revoked
 
 
 @kernel
@@ -66,13 +92,12 @@ def follow_process(court: Court, time: float) -> None:
     plant.settling = max(plant.settling - 1, 0)
     if plant.disturbance == Disturbance.UNFAMILIAR:
         plant.settling = max(plant.settling, 2)
-    wary = plant.upset > 0 or plant.disturbance == Disturbance.UNFAMILIAR
+    wary = BRIEFLY_WARY if plant.disturbance != Disturbance.NONE else 0
     for verdict in court.verdicts:
-        wary = wary or (
-            verdict.state == State.CONTESTED and verdict.could_leak and verdict.confirmed
-        )
-    plant.news = plant.news or (wary and not plant.wary)
-    plant.wary = wary
+        if verdict.state == State.CONTESTED and verdict.could_leak and verdict.confirmed:
+            wary = BRIEFLY_WARY
+    plant.news = plant.news or (wary > 0 and not plant.wary)
+    plant.wary = max(plant.wary - 1, LONG_WARY if plant.upset else wary)
     expected = plant.disturbance == Disturbance.UNFAMILIAR and not plant.mature
     if plant.disturbance == Disturbance.NONE or expected:
         plant.unrest = max(plant.unrest - CALMING, 0.0)

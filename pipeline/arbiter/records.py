@@ -30,7 +30,11 @@ VERDICT = np.dtype(
         ("abrupt", "?"),
         ("could_leak", "?"),  # a leak would explain it as well
         ("doubtful", "?"),  # the evidence isn't yet enough to act on
-        ("anchor", "f8"),  # the first estimate
+        ("ramping", "?"),  # it came on over several readings, as a true move does
+        ("rising", "?"),  # and quickly
+        ("first_reading", "f8"),
+        ("first_error", "f8"),
+        ("first_variance", "f8"),
         ("gap", "f8"),  # reading minus estimate, lightly smoothed
         ("widest", "f8"),  # the gap at its widest
         ("strikes", "i8"),  # readings distrusted
@@ -89,7 +93,7 @@ PLANT = np.dtype(
         ("episodes", "i8"),
         ("news", "?"),  # an alarm or notice may have changed in this row
         ("disturbance", "u1"),  # in this row
-        ("wary", "?"),  # the plant is out of sorts, so only a clear jump can name a sensor
+        ("wary", "i8"),  # rows left in which only a clean step can name a sensor
         ("unrest", "f8"),
         ("settling", "i8"),  # rows left in which learned relations follow the plant
         ("upset", "i8"),  # the episode of the standing process alarm, or 0

@@ -31,12 +31,13 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     moved, baseline = deviations(columns[complete], follows)
     moved = np.nan_to_num(moved, copy=False)
 
-    first_try = np.abs(_residuals(moved, _weights(_covariance(moved))))
+    untamed = _covariance(moved)
+    first_try = np.abs(_residuals(moved, _weights(untamed)))
     tame = first_try <= WILD / BODY[1] * _quantile(first_try, BODY[0])[:, None]
     tame |= first_try <= 2 * np.sqrt((first_try**2).mean(axis=1, keepdims=True))
     folds = np.array_split(moved * tame[:, :, None], FOLDS, axis=1)
     parts = np.array([_covariance(fold) for fold in folds])
-    covariance = parts.mean(axis=0)
+    covariance = parts.mean(axis=0) + 1e-3 * untamed  # keeps a term that moves only in wild rows
     spread = np.diagonal(covariance, axis1=1, axis2=2)
     if not (spread > 1e-30).all():
         return False

@@ -33,13 +33,14 @@ STRAIN = 2.5
 SETTLING = 0.7  # a row: a tag may answer late to its peers' moves
 BYSTANDER = 0.6  # of the score, for a tag that stayed put while its peers moved
 RECENT_ROWS = 128.0
-RECENT = 2.0
+RECENT = 1.2
 SURPRISE = 4.0
 LOST = 1.5
 AGEING = 1.0
 FADING_ROWS = 64.0
 CREPT = 4.0
 CAUTION = 1.3
+OWN_SHARE = 0.3
 RETURNING = 0.5
 
 VECTOR = TERMS  # a row of the scratch space; those before it hold a Cholesky factor
@@ -138,7 +139,7 @@ def _predict(relation: Any, terms: Floats, stale: float) -> None:
     for test in range(TESTS):
         horizon = min(test, SLOW)
         added = LOST * relation.lost[horizon] + EXTRAPOLATION**2 * outside
-        added += _ageing(relation, horizon, stale)
+        added += _ageing(relation, horizon, stale) + (relation.unsettled if test >= SLOW else 0.0)
         stirred = 1 - STIR + relation.stir[test]
         calm = max(relation.tail[test], RECENT * relation.recent[test])
         relation.spread[test] = max(calm * stirred, shaken * relation.tail[FAST]) + added
@@ -187,8 +188,11 @@ def _test(relation: Any, reading: Any, said: Any) -> None:
             continue  # a return to the long-run relation is no fault
         z = residual / math.sqrt(relation.spread[test])
         moved = seen - relation.baseline[min(test, SLOW), 0]
-        if reading.trusted and moved * residual < 0.3 * residual**2:
+        stayed = reading.trusted and moved * residual < OWN_SHARE * residual**2
+        if stayed:
             z *= BYSTANDER
+        if abs(z) > max(abs(said.sudden), abs(said.lasting)):
+            said.rival = abs(z) if stayed else 0.0
         if test == FAST:
             said.sudden = z
         elif abs(z) > abs(said.lasting):
@@ -215,20 +219,25 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         relation.baseline[MIDDLE, 0] = relation.predicted[CREEP]
     relation.shaken = max(relation.stir[FAST], SETTLING * relation.shaken)
     relation.strained = False
+    relation.unsettled *= 1 - 1 / MEMORY[SLOW]
+    if reading.accepted:
+        shift = relation.predicted[FAST] - relation.predicted[SLOW]
+        relation.unsettled = max(
+            relation.unsettled, min(shift**2, (reading.value - relation.predicted[SLOW]) ** 2) / 4
+        )
     for test in range(TESTS - 1, -1, -1):
         seen = relation.baseline[MIDDLE, 0] if test == CREEP else reading.value
         residual, deviation = seen - relation.predicted[test], math.sqrt(relation.error[test])
         if test == MIDDLE or test == SLOW:
             relation.strained = relation.strained or abs(residual) > STRAIN * deviation
-            if reading.accepted:
-                relation.baseline[test, 0] += residual / 4
         if relation.stale < 1 and relation.lost[SLOW] == 0:
             surprise = min(residual**2, SURPRISE * relation.tail[test])
             relation.recent[test] += (surprise - relation.recent[test]) / RECENT_ROWS
         if test == CREEP:
             continue
         pull = min(max(residual, -CLIP * deviation), CLIP * deviation)
-        vector[0] = reading.value if test == FAST else relation.predicted[test] + pull
+        freely = test == FAST or reading.accepted
+        vector[0] = reading.value if freely else relation.predicted[test] + pull
         rate = min((1 + min(relation.stale, 4.0)) / MEMORY[test], 1.0)
         for k in range(relation.terms + 1):
             moved = vector[k] - relation.baseline[test, k]

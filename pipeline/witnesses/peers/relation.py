@@ -41,6 +41,7 @@ RELATION = np.dtype(
         ("recent", "f8", (TESTS,)),  # mean squared residual of late
         ("stale", "f8"),  # rows since the baselines last followed the tag
         ("shaken", "f8"),  # stir left over from the peers' last quick move
+        ("unsettled", "f8"),  # variance of the slow baseline, since the plant changed
         ("strained", "?"),  # the last reading learned was already far out
         # Solved for the terms in use.
         ("in_use", "i4"),  # a bit for each term; -1 if not solved yet
