@@ -13,9 +13,9 @@ from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.series import (
     Series,
     block_means,
+    error_variance,
     huber_weights,
     smooth,
-    standard_error,
 )
 from pipeline.witnesses.balances.state import MODEL, SMOOTHING, TAPS
 
@@ -41,7 +41,8 @@ def leading_side(series: Series, memories: Floats) -> int | None:
     for rise in rises.T:
         slope = rise @ imbalance / (rise @ rise)
         errors = imbalance - slope * rise
-        scores.append(slope / (standard_error(errors * huber_weights(errors), rise) + 1e-300))
+        variance = error_variance(errors * huber_weights(errors)) / (rise @ rise)
+        scores.append(slope / np.sqrt(variance + 1e-300))
     return 0 if min(scores) > SIGNIFICANT else 1 if max(scores) < -SIGNIFICANT else None
 
 
@@ -56,7 +57,8 @@ def fit_node(
         ahead = series.sides[:, lead, None] - memories[:, lead]
         taps = _lag(ahead[calm], series.imbalance[calm], series.load[calm], model["calm"][lead])
         unexplained = unexplained - ahead @ taps
-    gains, offset = _standing(series.sides[rows], unexplained[rows])
+    rises = (memories[:, 0, 1:3] - memories[:, 0, 4:6]) - (memories[:, 1, 1:3] - memories[:, 1, 4:6])
+    gains, offset = _standing(series.load[rows], rises[rows], unexplained[rows])
     model["gain"], model["offset"] = 1 - gains, offset
     if lead is not None:
         model["dynamic"] = True
@@ -99,7 +101,7 @@ def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> F
     """Robust least squares, pulled toward `start` by `penalty` a row."""
     target = target - features @ start
     weights = np.ones(len(target))
-    for _ in range(3):
+    for _ in range(4):
         weighted = features.T * weights
         gram = weighted @ features + penalty * weights.sum() * np.eye(len(start))
         change = np.linalg.lstsq(gram, weighted @ target)[0]
@@ -107,26 +109,27 @@ def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> F
     return start + change
 
 
-def _standing(sides: Floats, imbalance: Floats) -> tuple[Floats, float]:
-    """The gain on each side and the offset. What could be chance is left at zero."""
+def _standing(load: Floats, rises: Floats, imbalance: Floats) -> tuple[Floats, float]:
+    """The gain on each side and the offset. What could be chance, or storage, is left at zero."""
     length = int(np.clip(len(imbalance) // 20, 1, 32))
-    load = block_means((sides[:, 0] - sides[:, 1]) / 2, length)
-    imbalance = block_means(imbalance, length)
-    centre = float(load.mean())
-    design = np.column_stack([np.ones(len(load)), load - centre])
-    start = np.array([np.median(imbalance), 0.0])
-    level, slope = _ridge(design, imbalance, start, 0.0)
-    errors = imbalance - design @ (level, slope)
-    errors *= huber_weights(errors)
-    sloped = (
-        load.std() > 3 * errors.std() + 1e-9 * abs(centre)
-        and SIGNIFICANT * standard_error(errors, design[:, 1]) < abs(slope) < LARGEST_GAIN
-    )
-    if not sloped:
-        (level,) = _ridge(design[:, :1], imbalance, start[:1], 0.0)
-        errors = (imbalance - level) * huber_weights(imbalance - level)
-        if abs(level) <= 0.75 * SIGNIFICANT * standard_error(errors, design[:, 0]):
-            return np.zeros(2), 0.0
-        # At one load, gain and offset look the same. Meters mostly err in proportion.
-        slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0
+    load, rises, imbalance = (block_means(each, length) for each in (load, rises, imbalance))
+    centre, ones = float(load.mean()), np.ones(len(load))
+    if load.std() > max(3 * imbalance.std(), 0.02 * abs(centre)):
+        design = np.column_stack([ones, load - centre, rises])
+        (level, slope), (_, error) = _regress(design, imbalance)
+        if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
+            return np.array([slope, -slope]) / 2, float(level - slope * centre)
+    (level, _), (error, _) = _regress(np.column_stack([ones, rises]), imbalance)
+    if abs(level) <= SIGNIFICANT * error:
+        return np.zeros(2), 0.0
+    # At one load, gain and offset look the same. Meters mostly err in proportion.
+    slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0
     return np.array([slope, -slope]) / 2, float(level - slope * centre)
+
+
+def _regress(design: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """The first two coefficients of a robust fit, and their standard errors."""
+    found = _ridge(design, target, np.zeros(design.shape[1]), 0.0)
+    errors = target - design @ found
+    variance = error_variance(errors * huber_weights(errors))
+    return found[:2], np.sqrt(variance * np.diag(np.linalg.pinv(design.T @ design))[:2])

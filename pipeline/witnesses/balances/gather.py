@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Records
-from pipeline.witnesses.balances.holdup import SETTLING, movement, residual
+from pipeline.witnesses.balances.holdup import SETTLING, feel_movement, movement, residual, storage_doubt
 from pipeline.witnesses.balances.state import (
     CLOSING,
     COVARIANCE,
@@ -20,7 +20,6 @@ from pipeline.witnesses.balances.state import (
 from pipeline.witnesses.interface import Step
 
 LONGEST_GAP = 8.5  # periods; over a longer one, flows don't tell how an inventory changed
-HOLDUP_ERROR = 0.05  # no model of storage is trusted further than this
 BRIEF = 2  # rows: so short a distrust was a spike, which says nothing of a lasting error
 LARGEST = 1e100  # its square must stay finite
 
@@ -72,6 +71,7 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
 def weigh(state: BalanceState, step: Step) -> None:
     """Set each node's residual at every scale, and its slack: the variance that comes and goes."""
     solver = state.solver[0]
+    _share_movement(state)
     for i in range(len(state.nodes)):
         node = state.nodes[i]
         model = node.model
@@ -80,8 +80,8 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.in_use = view
             for k in range(SCALES):
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
-        now, move = residual(node, view), movement(node, view)
-        stored = HOLDUP_ERROR * abs(residual(node, view | STATIC) - now) if model.dynamic else 0.0
+        now, move = residual(node, view), movement(node, view, node.astir_nearby)
+        stored = storage_doubt(node, view, now)
         standing = _standing_slack(node)
         age = node.age if step.periods <= LONGEST_GAP else 0
         if model.dynamic and age < SETTLING:
@@ -95,12 +95,27 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.residual[k] = (1 - rate) * past + rate * now
             stir = model.looseness[view, k] * move + stored
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
-            slack = model.extra[view, k] + standing + node.stirred[k] ** 2
+            slack = model.extra[view, k] + standing + max(node.stirred[k], min(1.0, 4 * rate) * stir) ** 2
             slack += jitter * rate**2 / (2 - rate)
             slack = _coarse(slack, state.matrices[k, COVARIANCE, i, i]) if model.known else math.inf
             if slack != node.slack[k]:
                 node.slack[k] = slack
                 solver.stale[k] = NOISE_CHANGED
+
+
+@kernel
+def _share_movement(state: BalanceState) -> None:
+    """A load change reaches a node before its outflow shows it, but a neighbour may have seen it."""
+    nodes, terms = state.nodes, state.terms
+    for i in range(len(nodes)):
+        feel_movement(nodes[i])
+        nodes[i].astir_nearby = nodes[i].astir
+    for s in range(len(state.streams)):
+        stream = state.streams[s]
+        for t in range(stream.first, stream.stop):
+            astir = nodes[terms[t].node].astir
+            for u in range(stream.first, stream.stop if astir > 0 else 0):
+                nodes[terms[u].node].astir_nearby = max(nodes[terms[u].node].astir_nearby, astir)
 
 
 @kernel

@@ -15,6 +15,7 @@ from pipeline.witnesses.balances.state import AS_READ, CLEANED, NODE, STATIC, TA
 # A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
 # and slow ramps each show best in one band.
 BANDS = ((0, 3, 1.7), (1, 4, 1.1), (3, 5, 0.45))
+STORED_ERROR, TAIL_ERROR = 0.05, 0.01
 SETTLING = 24  # rows in which a fresh memory finds out what is in storage
 
 
@@ -36,25 +37,40 @@ def residual(node: Any, view: int) -> float:
 
 
 @kernel
-def movement(node: Any, view: int) -> float:
-    """How far the load has lately moved, in a way that one faulty meter can't fake."""
+def feel_movement(node: Any) -> None:
+    """Note how far each side has lately moved, and how surely both have: one meter can't do that."""
     memory, calm = node.memory, node.model.calm
-    largest = 0.0
+    node.moved[0] = node.moved[1] = node.astir = node.swing = 0.0
     for newer, older, noise in BANDS:
         rise_in = memory[CLEANED, 0, newer] - memory[CLEANED, 0, older]
         rise_out = memory[CLEANED, 1, older] - memory[CLEANED, 1, newer]
         if newer == 0:
             rise_in += (node.sides[0] - memory[CLEANED, 0, 0]) / 2
             rise_out -= (node.sides[1] - memory[CLEANED, 1, 0]) / 2
-        inflow = max(0.0, abs(rise_in) - noise * calm[0])
-        outflow = max(0.0, abs(rise_out) - noise * calm[1])
-        if view:
-            move = max(inflow, outflow) if view == STATIC else outflow if view == 1 else inflow
-        else:
+        inflow, outflow = abs(rise_in) - noise * calm[0], abs(rise_out) - noise * calm[1]
+        node.moved[0], node.moved[1] = max(node.moved[0], inflow), max(node.moved[1], outflow)
+        node.swing = max(node.swing, abs(rise_in), abs(rise_out))
+        if inflow > 0 and outflow > 0 and rise_in * rise_out > 0:
             # The side that lags has barely begun to move when the imbalance is already large.
-            move = min(max(inflow, outflow), 8 * min(inflow, outflow)) * (rise_in * rise_out > 0)
-        largest = max(largest, move)
-    return largest
+            node.astir = max(node.astir, min(1.0, 8 * min(inflow, outflow) / max(inflow, outflow)))
+
+
+@kernel
+def movement(node: Any, view: int, astir: float) -> float:
+    """How far the load has moved, by the word of the sides that the view trusts."""
+    agreed: float = node.swing * astir
+    inflow = node.moved[0] if view >= 2 else 0.0
+    return max(agreed, inflow, node.moved[1] if view % 2 else 0.0)
+
+
+@kernel
+def storage_doubt(node: Any, view: int, unexplained: float) -> float:
+    """How wrong a model of storage may be: by a share of what it stores, and in its slow tail."""
+    if not node.model.dynamic:
+        return 0.0
+    doubt: float = STORED_ERROR * abs(residual(node, view | STATIC) - unexplained)
+    side = 1 if view == 1 else 0
+    return doubt + TAIL_ERROR * abs(node.sides[side] - node.memory[CLEANED, side, TAPS - 1])
 
 
 @kernel
@@ -113,6 +129,7 @@ def _recall(nodes: Records, sides: Floats, follows: Mask, memories: Floats, move
         for side in range(2):
             for tap in range(TAPS):
                 memories[row, side, tap] = node.memory[CLEANED, side, tap]
+        feel_movement(node)
         for view in range(VIEWS):
-            moves[row, view] = movement(node, view)
+            moves[row, view] = movement(node, view, node.astir)
         remember(node, afresh)

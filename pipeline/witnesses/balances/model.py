@@ -22,7 +22,7 @@ from pipeline.witnesses.balances.state import (
 # The variance of each moving average of white noise. No meter is trusted to be truer than a
 # twentieth of its noise, however long we average.
 AVERAGING = np.array([rate / (2 - rate) + 0.05**2 * (rate < 1) for rate in RATES])
-PRIOR_LOOSENESS = 1.0
+PRIOR_LOOSENESS = 1.5
 
 
 class Model(NamedTuple):

@@ -101,11 +101,10 @@ def huber_weights(errors: Floats) -> Floats:
     return weights
 
 
-def standard_error(errors: Floats, regressor: Floats) -> float:
-    """Of a regression coefficient, allowing for errors that follow each other."""
+def error_variance(errors: Floats) -> float:
+    """A regression's error variance, made larger as far as the errors follow each other."""
     total = float(errors @ errors)
     if total == 0:
         return 0.0
     following = np.clip(errors[1:] @ errors[:-1] / total, 0.0, 0.9)
-    variance = total / max(len(errors) - 2, 1) * (1 + following) / (1 - following)
-    return float(np.sqrt(variance / (regressor @ regressor)))
+    return float(total / max(len(errors) - 4, 1) * (1 + following) / (1 - following))

@@ -40,7 +40,8 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats) -> Spread:
         tail = _tail(evidence / np.sqrt(variance + (looseness[k] * stir) ** 2 + 1e-300))
         excess[k] = variance * tail**2 - noise[k]
         looseness[k] *= tail
-    return Spread(excess, looseness)
+    # A model's error is the same at every scale, though a row's noise may hide it.
+    return Spread(excess, np.maximum(looseness, looseness[2]))
 
 
 def _looseness(surplus: Floats, stir: Floats, variance: float, row_variance: float) -> float:
@@ -49,7 +50,7 @@ def _looseness(surplus: Floats, stir: Floats, variance: float, row_variance: flo
     moving = stir**2 > variance
     # A fault that happened to fall in a transient counts for no more than the prior would.
     seen = max(0.0, float(np.minimum(surplus, stir**2 + 9 * variance)[moving].sum()))
-    return float(np.sqrt((2 * seen + PRIOR_LOOSENESS**2 * doubt) / (stir @ stir + doubt)))
+    return float(np.sqrt((4 * seen + PRIOR_LOOSENESS**2 * doubt) / (stir @ stir + doubt)))
 
 
 def _tail(scores: Floats) -> float:

@@ -61,6 +61,10 @@ NODE = np.dtype(
         ("doubted", "i8"),
         ("in_use", "i8"),  # the view
         ("repeats", "f8"),
+        ("moved", "f8", (2,)),
+        ("swing", "f8"),  # the larger side's movement, noise and all
+        ("astir", "f8"),  # from 0 to 1: how surely its load is moving
+        ("astir_nearby", "f8"),
         ("restored", "f8", (2, SCALES)),  # by side: evidence of streams that are on trial
         ("stirred", "f8", (SCALES,)),
         ("slack", "f8", (PROBLEMS,)),
