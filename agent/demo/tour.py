@@ -64,12 +64,15 @@ class Tour:
         self._boiler.inject(ProcessEvent("load_step", size=LOAD_STEP, duration=30 / PERIOD))
         await self._heard.pause(LOAD_CHANGE)
         frames = [data for data in self._heard.data[BOILER] if data.seq > before.seq]
-        statuses = [result.status for data in frames for result in data.tags.values()]
-        replaced, raised = statuses.count("substituted"), self._heard.totals["alarms"] - alarms
+        results = [result for data in frames for result in data.tags.values()]
+        spikes = sum(result.fault == "spike" for result in results)
+        replaced = sum(one.status == "substituted" and one.fault != "spike" for one in results)
+        raised = self._heard.totals["alarms"] - alarms
         self._screen.agent(
             "Not left alone" if replaced or raised else "Left alone",
             f"Steam went from {_steam([before]):.1f} to {_steam(frames[-5:]):.1f} {UNIT}. "
-            f"Alarms: {raised}. Readings replaced: {replaced} of {len(statuses)}.",
+            f"Alarms: {raised}. Readings replaced: {replaced} of {len(results)}"
+            + (f", and {spikes} taken for spikes." if spikes else "."),
             "medium" if replaced or raised else "good",
         )
 
