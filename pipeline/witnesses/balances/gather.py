@@ -87,6 +87,7 @@ def weigh(state: BalanceState, step: Step) -> None:
         if model.dynamic and age < SETTLING:
             standing += state.matrices[0, COVARIANCE, i, i] / age
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
+        jitter += max(0.0, node.slosh - state.matrices[0, COVARIANCE, i, i] - jitter)
         for k in range(SCALES):
             rate = RATES[k]
             past = node.evidence[view, k]

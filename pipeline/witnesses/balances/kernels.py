@@ -218,6 +218,11 @@ def _accumulate(node: Any) -> None:
             node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
     for k in range(1, SCALES):
         node.stir[k] = node.stirred[k]
+    if node.level_noise > 0 and node.model.looseness[0, 0] > 0:
+        # A level sloshes while its tank fills. Differences show that, and no flow's bias.
+        jump = (borrowed - node.last) ** 2 / 3
+        node.slosh += (jump - node.slosh) * (0.1 if jump > node.slosh else 0.05)
+        node.last = borrowed
     node.held = max(node.repeats, 0.95 * node.held)
 
 

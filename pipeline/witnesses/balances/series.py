@@ -27,6 +27,10 @@ class Series(NamedTuple):
         for side in range(2):
             if (known := np.isfinite(sides[:, side])).any():
                 bridged[:, side] = np.interp(rows, rows[known], sides[known, side])
+        # Breaks that come often are missed rows, which the live memory also runs through.
+        breaks = np.flatnonzero(~follows)
+        follows = follows.copy()
+        follows[breaks[1:][np.diff(breaks) < SETTLING]] = True
         return cls(bridged, imbalance, follows, np.isfinite(imbalance))
 
     @property

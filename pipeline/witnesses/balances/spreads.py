@@ -40,8 +40,9 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats) -> Spread:
         tail = _tail(evidence / np.sqrt(variance + (looseness[k] * stir) ** 2 + 1e-300))
         excess[k] = variance * tail**2 - noise[k]
         looseness[k] *= tail
-    # A model's error is the same at every scale, though a row's noise may hide it.
-    return Spread(excess, np.maximum(looseness, looseness[2]))
+    # Noise hides a model's error at the short scales, but it is there too.
+    looseness[:2] = np.maximum(looseness[:2], looseness[2])
+    return Spread(excess, looseness)
 
 
 def _looseness(surplus: Floats, stir: Floats, variance: float, row_variance: float) -> float:

@@ -49,6 +49,8 @@ NODE = np.dtype(
         ("model", MODEL),
         ("constant", "f8"),
         ("level_noise", "f8"),  # variance of a change of inventory
+        ("slosh", "f8"),  # the recent variance of a tank's residual from row to row
+        ("last", "f8"),  # residual
         ("memory", "f8", (2, 2, TAPS)),  # of each side: cleaned, and as it was read
         ("split", "i8"),  # rows for which the two memories may still differ
         ("age", "i8"),  # of the memory, in rows
