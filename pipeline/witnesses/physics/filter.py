@@ -5,7 +5,6 @@ Gaussian over the point z and the outputs y, so any set of readings can be taken
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +15,18 @@ from pipeline.witnesses.physics.models import Model
 FORGETTING = 0.95  # rho
 
 
-class Rule(NamedTuple):
-    """The points are the mean, and the mean ± `reach` times each column of P's root."""
-
-    reach: float
-    mean_centre: float  # weights
-    mean_side: float
-    spread_centre: float
-    spread_side: float
+# A rule's points are the mean, and the mean ± reach times each column of P's root. The rest are
+# weights: of a side point in the mean, and of the centre and a side point in the spread.
+REACH, MEAN_SIDE, SPREAD_CENTRE, SPREAD_SIDE = range(4)
 
 
-def rule_for(method: str, n: int) -> Rule:
+def rule_for(method: str, n: int) -> tuple[float, float, float, float]:
     if method == "stckf":  # (14)
-        return Rule(math.sqrt(n), 0.0, 0.5 / n, 0.0, 0.5 / n)
-    if method == "ukf":  # scaled, with alpha = 0.5, beta = 2 and kappa = 0
-        return Rule(math.sqrt(n) / 2, -3.0, 2 / n, -0.25, 2 / n)
-    return Rule(0.01, 1.0, 0.0, 0.0, 5000.0)  # a Jacobian, by central differences
+        return math.sqrt(n), 0.5 / n, 0.0, 0.5 / n
+    if method == "ukf":  # alpha = 1, beta = 2 and kappa = 1, so that no weight is negative
+        side = 0.5 / (n + 1)
+        return math.sqrt(n + 1), side, 2 * side + 2, side
+    return 0.01, 0.0, 0.0, 5000.0  # a Jacobian, by central differences
 
 
 class Prediction:
@@ -55,11 +50,11 @@ class Prediction:
     ) -> bool:
         """Move on from `z` and `p`; false if the model gave no number.
 
-        `inputs` is the old, the new and again the old. They changed at some unknown time in between:
+        `inputs` is the old, the new and again the old. They changed at an unknown moment, so
         `doubt` times the square of the difference that this makes is added to the variances.
         """
         rule, root, points, readings = self._rule, self._root, self._points, self._readings
-        _draw(z, p, rule[0], root, points)
+        _draw(z, p, rule[REACH], root, points)
         self._model.advance(points, inputs[:2], seconds)
         _time_update(
             rule, root, points, q, seconds, doubt, self.mean, self.joint, self.carried, self.slopes
@@ -93,9 +88,9 @@ def _centre(rule: Floats, root: Floats, images: Floats, mean: Floats, slopes: Fl
         total = 0.0
         for k in range(1, 2 * n + 1):
             total += images[k, i] - images[0, i]
-        mean[i] = images[0, i] + rule[2] * total
+        mean[i] = images[0, i] + rule[MEAN_SIDE] * total
         for j in range(n - 1, -1, -1):  # slopes @ root = the differences
-            rest = (images[1 + j, i] - images[1 + n + j, i]) / (2 * rule[0])
+            rest = (images[1 + j, i] - images[1 + n + j, i]) / (2 * rule[REACH])
             for k in range(j + 1, n):
                 rest -= slopes[i, k] * root[k, j]
             slopes[i, j] = rest / root[j, j]
@@ -108,7 +103,7 @@ def _covariance(rule: Floats, a: Floats, i: int, b: Floats, j: int) -> float:
     total = 0.0
     for k in range(1, len(a) - 1):
         total += a[k, i] * b[k, j]
-    return float(rule[3] * a[0, i] * b[0, j] + rule[4] * total)
+    return float(rule[SPREAD_CENTRE] * a[0, i] * b[0, j] + rule[SPREAD_SIDE] * total)
 
 
 @kernel
@@ -132,7 +127,7 @@ def _time_update(
             timing = (points[-1, i] - points[0, i]) * (points[-1, j] - points[0, j])
             joint[i, j] = joint[j, i] = carried[i, j] + doubt * timing
         joint[i, i] += q[i] * seconds
-    _draw(mean, joint, rule[0], root, points)
+    _draw(mean, joint, rule[REACH], root, points)
 
 
 @kernel

@@ -137,11 +137,18 @@ def update(
         r[j], v[j] = sensor.noise, sensor.square
 
     fade(mean, joint, carried, slopes, wiring.states, y, r, v, wiring.weakening)
+    found = True
     for j in range(outputs):
         sensors[j].square = v[j]
         if not math.isnan(y[j]):
-            slow.weigh(causes, joint, n + j, y[j] - mean[n + j], joint[n + j, n + j] + r[j])
+            innovation, spread = y[j] - mean[n + j], joint[n + j, n + j] + r[j]
+            slow.weigh(causes, joint, n + j, innovation, spread)
             take_in(mean, joint, n + j, y[j], r[j])
+            if now.age <= SETTLING and innovation**2 > _UPSET**2 * spread:
+                found = False
+    if not found:  # the plant is outside the model's range, as when it is shut down
+        now.age = 1
+        slow.forget_all(causes)
     # The parameters must not learn a leak.
     keep(mean, joint, wiring.states if now.upset > 1 else n, z, p)
 

@@ -76,7 +76,7 @@ def _measure_boiler(constants: Floats, points: Floats, inputs: Floats, readings:
 
 
 class _OwnModel:
-    """The user's two functions. If they fail on the way, the point is NaN and the filter restarts."""
+    """The user's two functions. If they fail on the way, they give NaN and the filter restarts."""
 
     def __init__(self, settings: PhysicsSettings) -> None:
         self._settings = settings
@@ -85,7 +85,7 @@ class _OwnModel:
         self._has_failed = False
         try:
             names = runpy.run_path(str(settings.file))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise UserError(f"physics.file: can't run {settings.file}: {error!r}") from error
         self._rates = self._tried(names, "rates", settings.rates, self._states)
         self._measure = self._tried(names, "measure", settings.measure, len(settings.outputs))
