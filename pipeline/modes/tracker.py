@@ -162,7 +162,8 @@ class SystemModeTracker:
         newest = labels[-_POINTS:]
         if newest[-1] == NOISE or (newest != newest[-1]).any():
             return False
-        return bool(progress[labels == newest[-1]].min() > 0.5)
+        began_in_mode = progress[labels != NOISE].min() < 2 * _RADIUS
+        return bool(began_in_mode and progress[labels == newest[-1]].min() > 0.5)
 
     def _open_slot(self, centre: Floats) -> int:
         """Start a new mode, in place of the one seen longest ago if need be."""

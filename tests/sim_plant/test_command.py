@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 from agent.cli import build_app
 from agent.commands.sim import sim as command
 from agent.config import load_config
+from pipeline.engine import warm_up
 from pipeline.errors import UserError
 from sim_plant.plants import PLANTS
 from sim_plant.servers.addresses import holding, node_id
@@ -92,6 +93,8 @@ def test_the_example_config_names_the_simulators_default_ports_and_addresses():
 def test_the_example_config_runs_against_the_simulator(tmp_path):
     """Only the ports differ from the defaults, so that tests can run side by side."""
 
+    for asset in load_config(ROOT / "config.toml").assets.values():
+        warm_up(asset.spec)
     opcua, modbus = str(free_port()), str(free_port())
     with any_broker(tmp_path) as broker:
         text = (ROOT / "config.toml").read_text(encoding="utf-8")

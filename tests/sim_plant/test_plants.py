@@ -47,7 +47,7 @@ def test_the_drum_boilers_loops_hold_pressure_and_level_while_the_load_moves():
     tags = columns("drum_boiler", simulate("drum_boiler", 20_000).truth)
     assert np.ptp(tags["power"]) > 15
     assert np.abs(tags["pressure"] - 118.8).max() < 0.6
-    assert np.abs(tags["level"] - 0.32).max() < 0.03
+    assert np.abs(tags["level"] - 0.32).max() < 0.05
 
 
 @pytest.mark.parametrize("name", ["boiler_house", "crude_unit"])

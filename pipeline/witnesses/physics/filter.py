@@ -26,7 +26,7 @@ def rule_for(method: str, n: int) -> tuple[float, float, float, float]:
     if method == "ukf":  # alpha = 1, beta = 2 and kappa = 1, so that no weight is negative
         side = 0.5 / (n + 1)
         return math.sqrt(n + 1), side, 2 * side + 2, side
-    return 0.01, 0.0, 0.0, 5000.0  # a Jacobian, by central differences
+    return 1e-3, 0.0, 0.0, 5e5  # a Jacobian, by central differences
 
 
 class Prediction:

@@ -51,7 +51,7 @@ def test_the_worked_example_replaces_a_biased_level(tank):
 
 def test_a_model_that_fails_on_the_way_is_logged_once_and_starts_again(tank, caplog):
     source = tank.physics.file.read_text()
-    tank.physics.file.write_text(source.replace("    return", "    assert u[0] < 60\n    return"))
+    tank.physics.file.write_text(source.replace("    area,", "    assert u[0] < 60\n    area,"))
     results = run(tank, tank_readings(250)[1])
     assert caplog.text.count("AssertionError") == 1
     assert (results.status[:120, 1] == Status.UNCHECKED).all()
