@@ -106,7 +106,7 @@ class AlarmBook:
                 f"An alarm may be shelved for {self.settings.longest_shelve:g} s at most. "
                 "Take it out of service instead, or raise longest_shelve under [alarms]."
             )
-        if command.id is not None and command.asset not in self._panels:
+        if command.tag is None and command.asset not in self._panels:
             raise UserError(f"There is no alarm in an asset named {command.asset!r}.")
         panel = self._open(command.asset, now)
         for alarm in _targets(panel, command, trigger):

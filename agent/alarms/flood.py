@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 from msgspec import Struct
 
-from agent.alarms.lifecycle import SEVERITIES, Condition
+from agent.alarms.lifecycle import Condition
 from agent.alarms.settings import AlarmSettings
 from agent.payloads import AGENT, AlarmEvidence, iso_time
 
 FLOOD = "flood"  # the key, and the fault, of a flood's alarm
-REVIEW_SECONDS = 60.0  # a flood's alarm changes no oftener than this, unless it gets worse
+REVIEW_SECONDS = 60.0  # a flood's alarm takes this long to follow its members, unless it gets worse
 _MOST_TAGS = 100
 
 
@@ -22,14 +22,19 @@ class FloodGauge(Struct):
         self.times = (self.times + [now] * alarms)[-settings.flood_count - 1 :]
 
     def flooded(self, now: float, settings: AlarmSettings) -> bool:
-        recent = sum(0 <= now - time < settings.flood_window for time in self.times)
+        latest = self.times[-settings.flood_count - 1 :]
+        recent = sum(time <= now < time + settings.flood_window for time in latest)
         return 0 < settings.flood_count < recent
+
+    def subsides(self, settings: AlarmSettings) -> float:
+        """When a flood will be over, if no more alarms come."""
+        return min(self.times[-settings.flood_count - 1 :]) + settings.flood_window
 
 
 def flood_condition(
     asset: str, folded: Collection[Condition], onset: float, settings: AlarmSettings
 ) -> Condition:
-    worst = max(folded, key=lambda condition: SEVERITIES.index(condition.severity), default=None)
+    worst = max(folded, key=lambda condition: condition.rank, default=None)
     tags = tuple(dict.fromkeys(tag for condition in folded for tag in condition.tags))
     message = f"Alarm flood: {len(folded)} standing alarms are folded into this one."
     return Condition(

@@ -17,7 +17,8 @@ class Trigger(Enum):
     WORSEN = auto()
     ACKNOWLEDGE = auto()
     SHELVE = auto()
-    UNSHELVE = auto()  # by command or by expiry
+    UNSHELVE = auto()
+    EXPIRE = auto()
     SUPPRESS = auto()  # the asset is shut down
     UNSUPPRESS = auto()
     FOLD = auto()  # a flood's alarm speaks for it
@@ -49,10 +50,12 @@ TRANSITIONS: dict[tuple[State, Trigger], tuple[State, Event | None]] = {
     ("returned_unacknowledged", Trigger.SUPPRESS): ("suppressed", None),
     ("returned_unacknowledged", Trigger.FOLD): ("folded", None),
     ("returned_unacknowledged", Trigger.OUT_OF_SERVICE): ("out_of_service", "out_of_service"),
+    ("returned_unacknowledged", Trigger.EXPIRE): ("normal", None),
     ("shelved", Trigger.APPEAR): ("shelved", None),
     ("shelved", Trigger.VANISH): ("shelved", "cleared"),
     ("shelved", Trigger.SHELVE): ("shelved", "shelved"),
     ("shelved", Trigger.UNSHELVE): ("normal", "unshelved"),
+    ("shelved", Trigger.EXPIRE): ("normal", "unshelved"),
     ("shelved", Trigger.OUT_OF_SERVICE): ("out_of_service", "out_of_service"),
     ("suppressed", Trigger.VANISH): ("normal", "cleared"),
     ("suppressed", Trigger.UNSUPPRESS): ("normal", "unsuppressed"),
@@ -100,6 +103,10 @@ class Condition(Struct, frozen=True, kw_only=True):
                 onset=iso_time(found.onset),
             ),
         )
+
+    @property
+    def rank(self) -> int:
+        return SEVERITIES.index(self.severity)
 
     @property
     def point(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from msgspec import Struct, field
 
 from agent.alarms.flood import FLOOD, REVIEW_SECONDS, FloodGauge, flood_condition
-from agent.alarms.lifecycle import SEVERITIES, TRANSITIONS, Alarm, Condition, Trigger
+from agent.alarms.lifecycle import TRANSITIONS, Alarm, Condition, Trigger
 from agent.alarms.settings import AlarmSettings
 from agent.payloads import AlarmEvent, Event
 
@@ -43,7 +43,9 @@ class Panel:
         """A condition is present. Saying so again is harmless."""
         alarm = self._by_key.get(condition.key) or self._recurring(condition)
         if alarm is None:
-            id = condition.key if condition.key not in self.alarms else f"{condition.key}-{now:.0f}"
+            id = condition.key
+            while id in self.alarms:  # an alarm keeps its first id through recurrences
+                id += "-2"
             alarm = Alarm(id=id, condition=condition, reported=True, changed=now, since=now)
             self.alarms[id] = alarm
         elif alarm.reported and alarm.condition == condition:
@@ -55,11 +57,12 @@ class Panel:
         if not alarm.reported:
             alarm.reported, alarm.changed = True, now
         if alarm.announced and condition != before:
-            worse = SEVERITIES.index(condition.severity) > SEVERITIES.index(before.severity)
-            if worse and alarm.allows(Trigger.WORSEN):
+            if condition.rank > before.rank and alarm.allows(Trigger.WORSEN):
                 self.fire(alarm, Trigger.WORSEN, now)
             else:
                 self._emit(alarm, "updated", now)
+        if alarm.state == "folded":
+            self._flood_changed([alarm], now)
         self._touched[alarm.id] = alarm
 
     def resolve(self, key: str, now: float, last_word: Condition | None = None) -> None:
@@ -83,6 +86,8 @@ class Panel:
 
     def fire(self, alarm: Alarm, trigger: Trigger, now: float) -> None:
         """The only place where an alarm changes state."""
+        if alarm.state == "folded" and trigger is not Trigger.UNFOLD:
+            self._review_flood_by(now + REVIEW_SECONDS)
         alarm.state, event = TRANSITIONS[alarm.state, trigger]
         if alarm.state == "normal" and alarm.present:
             alarm.state, resumed = TRANSITIONS["normal", self._arrival(alarm)]
@@ -115,9 +120,8 @@ class Panel:
             self.settle(time)
 
     def settle(self, now: float) -> None:
-        self._admit(
-            [alarm for alarm in list(self._touched.values()) if self._review(alarm, now)], now
-        )
+        arrivals = [alarm for alarm in list(self._touched.values()) if self._review(alarm, now)]
+        self._admit(arrivals, now)
         if self.state.flood_review is not None and now >= self.state.flood_review:
             self._review_flood(now)
         for alarm in self._touched.values():
@@ -140,10 +144,7 @@ class Panel:
             alarm.present = False
             self.fire(alarm, Trigger.VANISH, now)
         if alarm.expires is not None and now >= alarm.expires:
-            if alarm.state == "shelved":
-                self.fire(alarm, Trigger.UNSHELVE, now)
-            else:
-                alarm.state, alarm.expires = "normal", None
+            self.fire(alarm, Trigger.EXPIRE, now)
         if alarm.state == "suppressed" and not (alarm.announced or self._suppresses(alarm)):
             alarm.present = False  # so it comes anew, and a restart's flood is folded like any
             self.fire(alarm, Trigger.VANISH, now)
@@ -159,11 +160,8 @@ class Panel:
         for alarm in arrivals:
             alarm.present, alarm.since = True, now
             trigger = self._arrival(alarm)
-            if (
-                trigger is Trigger.APPEAR
-                and alarm.condition.foldable
-                and alarm.allows(Trigger.FOLD)
-            ):
+            may_fold = alarm.condition.foldable and alarm.allows(Trigger.FOLD)
+            if trigger is Trigger.APPEAR and may_fold:
                 loud.append(alarm)
             else:
                 self.fire(alarm, trigger if alarm.allows(trigger) else Trigger.APPEAR, now)
@@ -173,30 +171,33 @@ class Panel:
         flooded = self.state.gauge.flooded(now, self.settings)
         for alarm in loud:
             self.fire(alarm, Trigger.FOLD if flooded else Trigger.APPEAR, now)
-        if flooded and self._flood_worsens(loud):
-            self.state.flood_review = now
+        if flooded:
+            self._flood_changed(loud, now)
 
-    def _flood_worsens(self, folded: Iterable[Alarm]) -> bool:
+    def _flood_changed(self, folded: Iterable[Alarm], now: float) -> None:
         flood = self._by_key.get(FLOOD)
-        if flood is None or not flood.reported:
-            return True
-        rank = SEVERITIES.index(flood.condition.severity)
-        return any(SEVERITIES.index(alarm.condition.severity) > rank for alarm in folded)
+        rank = flood.condition.rank if flood and flood.reported else -1
+        worse = any(alarm.condition.rank > rank for alarm in folded)
+        self._review_flood_by(now if worse else now + REVIEW_SECONDS)
+
+    def _review_flood_by(self, time: float) -> None:
+        if self.state.flood_review is None or time < self.state.flood_review:
+            self.state.flood_review, self.unsaved = time, True
+            heapq.heappush(self._timers, (time, FLOOD))
 
     def _review_flood(self, now: float) -> None:
         """A flood ends when new alarms are rare again and the folded ones few enough to show."""
         folded = [alarm for alarm in self.alarms.values() if alarm.state == "folded"]
-        many = 0 < self.settings.flood_count < 2 * len(folded)
-        if many or self.state.gauge.flooded(now, self.settings):
+        self.state.flood_review, self.unsaved = None, True
+        if flooded := self.state.gauge.flooded(now, self.settings):
+            self._review_flood_by(self.state.gauge.subsides(self.settings))
+        if flooded or 0 < self.settings.flood_count < 2 * len(folded):
             flood = self._by_key.get(FLOOD)
             onset = flood.changed if flood and flood.reported else now
             conditions = [alarm.condition for alarm in folded]
             self.report(flood_condition(self.asset, conditions, onset, self.settings), now)
-            self.state.flood_review = now + REVIEW_SECONDS
-            heapq.heappush(self._timers, (self.state.flood_review, FLOOD))
         else:
             self.resolve(FLOOD, now)
-            self.state.flood_review = None
             for alarm in folded:
                 self.fire(alarm, Trigger.UNFOLD, now)
         if (flood := self._by_key.get(FLOOD)) and self._review(flood, now):
@@ -216,9 +217,8 @@ class Panel:
     def _delay_ends(self, alarm: Alarm) -> float:
         if alarm.id == FLOOD:  # its members have waited already
             return alarm.changed
-        return alarm.changed + (
-            self.settings.on_delay if alarm.reported else self.settings.off_delay
-        )
+        delay = self.settings.on_delay if alarm.reported else self.settings.off_delay
+        return alarm.changed + delay
 
     def _recurring(self, condition: Condition) -> Alarm | None:
         """An ended condition's alarm that is shelved, or not yet cleared, takes its recurrence."""

@@ -21,9 +21,9 @@ class Action(StrEnum):
 
 
 def alarms(
-    action: Annotated[Action, typer.Argument(metavar="[ACTION]", show_choices=False)] = Action.LIST,
-    asset: Annotated[str | None, typer.Argument(metavar="[ASSET]")] = None,
-    name: Annotated[str | None, typer.Argument(metavar="[ALARM or TAG]")] = None,
+    action: Annotated[Action, typer.Argument(metavar="ACTION", show_choices=False)] = Action.LIST,
+    asset: Annotated[str | None, typer.Argument(metavar="ASSET")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="ALARM-OR-TAG")] = None,
     config: Annotated[
         Path | None,
         typer.Option("--config", "-c", help="Names the agent and broker; config.toml by default."),

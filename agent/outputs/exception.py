@@ -32,7 +32,3 @@ class ExceptionFilter:
         self._value[picked] = value[picked]
         self._verdict[picked] = verdict[picked]
         return picked
-
-    def reset(self) -> None:
-        """Send everything next time."""
-        self._heartbeat = -np.inf

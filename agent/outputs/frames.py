@@ -28,10 +28,12 @@ def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats) -> Frame:
             reconciled,
             STATUS_NAMES[status],
             FAULT_NAMES[fault],
-            "function_check" if tag in out_of_service else HEALTH_BY_CODES[status][fault],
+            HEALTH_BY_CODES[status][fault]
+            if spec.in_service and tag not in out_of_service
+            else "function_check",
         )
-        for tag, value, raw, uncertainty, reconciled, status, fault in zip(
-            view.spec.tags,
+        for (tag, spec), value, raw, uncertainty, reconciled, status, fault in zip(
+            view.spec.tags.items(),
             results.value[0].tolist(),
             results.raw[0].tolist(),
             results.uncertainty[0].tolist(),

@@ -17,8 +17,9 @@ from connectors.mqtt.session import LinkLost, Login, Session
 from connectors.readings import Frame
 from connectors.sparkplug.backlog import Backlog
 from connectors.sparkplug.node import EdgeNode, Packet, PrimaryHost, asks_for_rebirth
+from connectors.tasks import Backoff, running
 
-SHORTEST_PAUSE, LONGEST_PAUSE = 0.25, 5.0  # seconds between attempts
+HOST_WAIT = 5.0  # seconds before a missing primary host is worth a warning
 STEADY = 15.0  # a session this long was a good one
 BATCH_PAUSE = 0.1  # brokers drop QoS 0 messages that come faster than a host takes them
 FAREWELL = 3.0
@@ -63,20 +64,18 @@ class EdgeLink:
 
     async def run(self) -> None:
         """Connect, publish and reconnect until cancelled."""
-        saving = asyncio.create_task(self._save_backlog())
-        pause = SHORTEST_PAUSE
-        try:
+        backoff = Backoff()
+        async with running(self._save_backlog()):
             while True:
                 began = time.monotonic()
                 try:
                     await self._connect_and_serve()
                 except LinkLost as lost:
                     self._report(f"no link to the broker at {self._login.settings.address}: {lost}")
-                pause = SHORTEST_PAUSE if time.monotonic() - began > STEADY else pause
-                await asyncio.sleep(pause)
-                pause = min(2 * pause, LONGEST_PAUSE)
-        finally:
-            saving.cancel()
+                if time.monotonic() - began > STEADY:
+                    backoff.succeeded()
+                backoff.failed()
+                await asyncio.sleep(backoff.remaining)
 
     async def _save_backlog(self) -> None:
         while True:
@@ -120,7 +119,7 @@ class EdgeLink:
         await self._subscribe(session, self._node.topic("NCMD"))
         if self._host.topic:
             await self._subscribe(session, self._host.topic)
-        while not await session.until(lambda: self._host.online, LONGEST_PAUSE):
+        while not await session.until(lambda: self._host.online, HOST_WAIT):
             self._report(f"the primary host {self._host_id} is not online")
         log.info("Sparkplug: publishing as %s.", self._node.topic("+"))
         self._trouble = None

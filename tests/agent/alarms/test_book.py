@@ -168,6 +168,13 @@ def test_a_worse_alarm_inside_a_flood_is_heard_at_once():
     assert "water reads 8 too high" in desk.events[-1].message
 
 
+def test_a_standing_flood_costs_nothing_when_the_clock_leaps_ahead():
+    desk = Desk()
+    desk.at(0, *burst("raised", 0, 20))
+    assert desk.at(2e9) == [] and desk.book.changed() and not desk.book.advance(START + 3e9)
+    assert desk.find("updated", 3e9, tag="t3", severity="high") == [("updated", "unacknowledged")]
+
+
 def test_the_alarms_of_a_restart_fold_too():
     desk = Desk()
     desk.at(0, *burst("raised", 0, 50), notice="shutdown")
