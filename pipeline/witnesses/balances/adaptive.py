@@ -57,7 +57,9 @@ def fit_node(
         ahead = series.sides[:, lead, None] - memories[:, lead]
         taps = _lag(ahead[calm], series.imbalance[calm], series.load[calm], model["calm"][lead])
         unexplained = unexplained - ahead @ taps
-    rises = (memories[:, 0, 1:3] - memories[:, 0, 4:6]) - (memories[:, 1, 1:3] - memories[:, 1, 4:6])
+    rises = (memories[:, 0, 1:3] - memories[:, 0, 4:6]) - (
+        memories[:, 1, 1:3] - memories[:, 1, 4:6]
+    )
     gains, offset = _standing(series.load[rows], rises[rows], unexplained[rows])
     model["gain"], model["offset"] = 1 - gains, offset
     if lead is not None:
@@ -114,7 +116,7 @@ def _standing(load: Floats, rises: Floats, imbalance: Floats) -> tuple[Floats, f
     length = int(np.clip(len(imbalance) // 20, 1, 32))
     load, rises, imbalance = (block_means(each, length) for each in (load, rises, imbalance))
     centre, ones = float(load.mean()), np.ones(len(load))
-    if load.std() > max(3 * imbalance.std(), 0.02 * abs(centre)):
+    if load.std() > max(2 * imbalance.std(), 0.02 * abs(centre)):
         design = np.column_stack([ones, load - centre, rises])
         (level, slope), (_, error) = _regress(design, imbalance)
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:

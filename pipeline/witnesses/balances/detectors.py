@@ -6,7 +6,7 @@ Each gives its surprise, −ln p. The tests that take a maximum have Šidák's c
 import math
 
 from pipeline.jit import kernel
-from pipeline.types import Floats, Records
+from pipeline.types import Floats
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.state import COVARIANCE, INVERSE, KNOTS, WEIGHT, BalanceState
 
@@ -15,8 +15,8 @@ DETECTORS = 5
 
 
 @kernel
-def apply_test(state: BalanceState, testimony: Records) -> None:
-    """The chosen test says how bad the row is; the meters keep their order of suspicion."""
+def emphasis(state: BalanceState) -> float:
+    """The factor on the row's scores that makes the worst meter's what the chosen test says."""
     solver = state.solver[0]
     largest = _detect(state)
     surprise = _surprise(state)
@@ -28,13 +28,7 @@ def apply_test(state: BalanceState, testimony: Records) -> None:
     worth += (solver.scores[knot] - worth) * (surprise - low) / (high - low)
     if surprise > high:
         worth = solver.scores[knot] * math.sqrt(surprise / high)
-    for s in range(len(state.streams)):
-        stream = state.streams[s]
-        if largest > 0 and not stream.out[0]:
-            said = testimony[stream.tag]
-            said.sudden *= worth / largest
-            if not solver.accumulate:
-                said.rival *= worth / largest
+    return float(worth / largest) if largest > 0 else 1.0
 
 
 @kernel

@@ -94,13 +94,13 @@ def _fit_node(
     """Fit one node in place. Returns rows by views, each from a fit that didn't see the row."""
     start = model.nodes[node].copy()
     memories = recall(start, series.sides, series.follows)[0]
-    tank = bool(network.matrix[node, network.inventory].any())
-    lead = adaptive.leading_side(series, memories) if method == "adaptive" and not tank else None
+    # A tank's storage is measured, and a node with no lag has order zero: the balance itself.
+    lead = adaptive.leading_side(series, memories) if not network.is_tank[node] else None
 
     def fit(rows: Mask) -> Records:
         if method == "adaptive":
             return adaptive.fit_node(start, series, memories, lead, rows)
-        if method == "imb" or tank or network.constant[node]:
+        if method == "imb" or lead is None or network.constant[node]:
             return start
         found = arma.fit_arma(series, rows, unity_gain=method == "dredge")
         noise = side_noise(network, model.sigma)[node, 1]
@@ -136,7 +136,7 @@ def _fit_spreads(
         noises[view] = np.sum(noise @ errors * noise, axis=1)
         moving = moves[rows, view] if method == "adaptive" else None
         excesses[view], fitted["looseness"][view] = measure(
-            residuals[rows, view], moving, noises[view]
+            residuals[rows, view], moving, noises[view], bool(network.is_tank[node])
         )
     fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
     if method == "adaptive":
@@ -144,7 +144,7 @@ def _fit_spreads(
         fitted["loads"] = np.quantile(load, (0.001, 0.999))
         # Beyond the loads seen, doubt half of the learned gain, and let the unexplained part grow.
         unexplained = np.sqrt(excesses[0, -1]) / (np.abs(load).max() + 1e-300)
-        fitted["reach"] = abs(np.diff(fitted["gain"][STATIC])[0]) / 2 + min(unexplained, 0.1)
+        fitted["reach"] = abs(np.diff(fitted["gain"][STATIC])[0]) / 2 + min(5 * unexplained, 0.05)
     excess: Floats = excesses[0]
     return excess
 

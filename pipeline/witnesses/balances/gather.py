@@ -5,7 +5,13 @@ from typing import Any
 
 from pipeline.jit import kernel
 from pipeline.types import Records
-from pipeline.witnesses.balances.holdup import SETTLING, feel_movement, movement, residual, storage_doubt
+from pipeline.witnesses.balances.holdup import (
+    SETTLING,
+    feel_movement,
+    movement,
+    residual,
+    storage_doubt,
+)
 from pipeline.witnesses.balances.state import (
     CLOSING,
     COVARIANCE,
@@ -96,7 +102,11 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.residual[k] = (1 - rate) * past + rate * now
             stir = model.looseness[view, k] * move + stored
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
-            slack = model.extra[view, k] + standing + max(node.stirred[k], min(1.0, 4 * rate) * stir) ** 2
+            slack = (
+                model.extra[view, k]
+                + standing
+                + max(node.stirred[k], min(1.0, 4 * rate) * stir) ** 2
+            )
             slack += jitter * rate**2 / (2 - rate)
             slack = _coarse(slack, state.matrices[k, COVARIANCE, i, i]) if model.known else math.inf
             if slack != node.slack[k]:

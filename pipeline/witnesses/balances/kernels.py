@@ -7,7 +7,7 @@ from pipeline.jit import kernel
 from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
-from pipeline.witnesses.balances.detectors import MEASUREMENT, apply_test
+from pipeline.witnesses.balances.detectors import MEASUREMENT, emphasis
 from pipeline.witnesses.balances.gather import BRIEF, LARGEST, LONGEST_GAP, gather, weigh
 from pipeline.witnesses.balances.holdup import SETTLING, realign, remember, residual
 from pipeline.witnesses.balances.state import (
@@ -22,7 +22,7 @@ from pipeline.witnesses.interface import Step, abstain
 
 SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
 WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
-REFUTED = 4.5
+REFUTED = 20.0  # twice the log odds of "gone" against "as it was"
 FADING = 600  # rows in which the slowest tap forgets
 
 
@@ -44,10 +44,9 @@ def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
         if reading.fresh and not math.isnan(reading.value - said.expected):
             error = min(max(reading.value - said.expected, -LARGEST), LARGEST)
             said.sudden = error / math.sqrt(said.variance)
+            said.sudden *= 1.0 if stream.out[0] else state.solver[0].emphasis
             if state.solver[0].accumulate and not (reading.released or stream.ended):
                 said.lasting = _lasting(stream, error)
-    if state.solver[0].test != MEASUREMENT:
-        apply_test(state, testimony)
 
 
 @kernel
@@ -99,6 +98,7 @@ def _analyse(state: BalanceState, row: Records, step: Step) -> None:
     weigh(state, step)
     for k in range(SCALES):
         solve(state, k)
+    solver.emphasis = 1.0 if solver.test == MEASUREMENT else emphasis(state)
     for i in range(len(state.nodes)):
         node = state.nodes[i]
         best = 0.0
@@ -106,7 +106,8 @@ def _analyse(state: BalanceState, row: Records, step: Step) -> None:
             weight = state.matrices[k, WEIGHT, i, i]
             # A leak can only make the inflow exceed the outflow.
             if node.pull[k] > 0 and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
-                best = max(best, node.pull[k] ** 2 / weight - (SEARCH if k else 0.0))
+                square = node.pull[k] ** 2 / weight
+                best = max(best, square - SEARCH if k else square * solver.emphasis**2)
         node.leak = math.sqrt(best)
 
 
@@ -156,8 +157,8 @@ def _refuted(stream: Any, error: float) -> bool:
             continue
         for short in range(long):
             recent = _error(stream, short, error) if short else error
-            drop = abs(remembered) - (recent if remembered > 0 else -recent)
-            if drop > abs(remembered) / 2 and drop**2 > REFUTED**2 * stream.variance[short]:
+            odds = ((recent - remembered) ** 2 - recent**2) / stream.variance[short]
+            if odds > REFUTED and recent**2 < 9 * stream.variance[short]:
                 return True
     return False
 
@@ -218,7 +219,7 @@ def _accumulate(node: Any) -> None:
             node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
     for k in range(1, SCALES):
         node.stir[k] = node.stirred[k]
-    if node.level_noise > 0 and node.model.looseness[0, 0] > 0:
+    if node.level_noise > 0:
         # A level sloshes while its tank fills. Differences show that, and no flow's bias.
         jump = (borrowed - node.last) ** 2 / 3
         node.slosh += (jump - node.slosh) * (0.1 if jump > node.slosh else 0.05)

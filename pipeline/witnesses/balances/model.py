@@ -22,7 +22,9 @@ from pipeline.witnesses.balances.state import (
 # The variance of each moving average of white noise. No meter is trusted to be truer than a
 # twentieth of its noise, however long we average.
 AVERAGING = np.array([rate / (2 - rate) + 0.05**2 * (rate < 1) for rate in RATES])
-PRIOR_LOOSENESS = 1.5
+# The imbalance allowed for each unit of load movement until a fit knows better. A tank's storage is
+# measured, so only the timing of its readings is in doubt.
+PRIOR_LOOSENESS, TANK_LOOSENESS = 1.5, 0.05
 
 
 class Model(NamedTuple):
@@ -42,6 +44,7 @@ def prior(network: Network, sigma: Floats, method: Method) -> Model:
     nodes["period"] = np.inf
     if method == "adaptive":
         nodes["looseness"] = PRIOR_LOOSENESS
+        nodes["looseness"][network.is_tank] = TANK_LOOSENESS
         nodes["calm"] = np.sqrt(side_noise(network, sigma))
     return Model(nodes, AVERAGING[:, None, None] * noise, sigma)
 

@@ -71,7 +71,7 @@ def signatures(model: Records) -> Floats:
 
 def smooth(values: Floats, rate: float) -> Floats:
     """The moving average down each column, from zero, passing over NaN."""
-    columns = np.array(values.reshape(len(values), -1), order="C")
+    columns = np.array(values[:, None] if values.ndim == 1 else values, order="C")
     _smooth(columns, rate)
     return columns.reshape(values.shape)
 

@@ -12,6 +12,7 @@ from pipeline.witnesses.balances.state import RATES, SCALES
 
 HEAVIEST_TAIL = 2.5  # beyond this, a tail is taken for faults that nobody noticed
 FEWEST_LOOKS = 8
+TANK_SCALES = 2  # a level's errors during a change cancel over the longer scales
 
 
 class Spread(NamedTuple):
@@ -21,11 +22,13 @@ class Spread(NamedTuple):
     looseness: Floats
 
 
-def measure(residual: Floats, moves: Floats | None, noise: Floats) -> Spread:
+def measure(residual: Floats, moves: Floats | None, noise: Floats, tank: bool) -> Spread:
     """`noise` is the variance at each scale if the meters' noise were all there is."""
     excess, looseness = np.zeros(SCALES), np.zeros(SCALES)
     for k, rate in enumerate(RATES):
         evidence = smooth(residual, rate)
+        if tank and k > TANK_SCALES:
+            moves = None
         stir = np.zeros(len(residual)) if moves is None else smooth(moves, rate)
         calm = evidence[stir <= np.median(stir)]
         looks = len(calm) * rate / (2 - rate)  # independent ones

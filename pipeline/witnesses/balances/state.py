@@ -120,6 +120,7 @@ SOLVER = np.dtype(
         ("rank", "i8", (PROBLEMS,)),
         ("seconds", "f8"),  # the time step that the closing problem was set up for
         ("solved", "?"),
+        ("emphasis", "f8"),
         ("detectors", "f8", (5,)),
     ],
     align=True,
