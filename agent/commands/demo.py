@@ -18,7 +18,7 @@ def demo(
         Option(
             metavar="HOST[:PORT]",
             help="Publish to your own MQTT broker. Also mqtt://USER@HOST or mqtts://USER@HOST, "
-            "with the password in TAGWARDEN_MQTT_PASSWORD.",
+            "with the password in TAGWARDEN_PASSWORD.",
         ),
     ] = None,
     web: Annotated[bool, Option(help="Serve the live page, with controls for faults.")] = True,

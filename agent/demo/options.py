@@ -7,7 +7,7 @@ from connectors.mqtt.settings import MqttSettings
 from connectors.secrets import Secret
 from pipeline.errors import UserError
 
-PASSWORD = "TAGWARDEN_MQTT_PASSWORD"
+PASSWORD = "TAGWARDEN_PASSWORD"
 _FORMS = "--broker takes HOST, HOST:PORT, mqtt://USER@HOST:PORT or mqtts://USER@HOST:PORT."
 
 

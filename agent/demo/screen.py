@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -40,6 +41,12 @@ class Screen:
 
     def note(self, text: str, style: str = "") -> None:
         self._console.print(text, style=style, soft_wrap=not self._console.is_terminal)
+
+    def busy(self, text: str) -> AbstractContextManager[object]:
+        if self._console.is_interactive:
+            return self._console.status(text, spinner="line", refresh_per_second=4)
+        self.note(text)
+        return nullcontext()
 
     def begin(self, places: Mapping[str, str]) -> None:
         """Unwrapped, so that each can be copied."""

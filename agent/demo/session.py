@@ -42,9 +42,9 @@ def run_demo(options: Options) -> None:
             asyncio.run(probe_broker(options.broker))
         _vacant(options.web_port or 0)
         screen.note("Tagwarden demo: a boiler and a crude unit, at ten times real speed.", "bold")
-        screen.note("Learning four hours of their history. The first start also compiles…", "dim")
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="tagwarden-demo-")))
-        simulations = learn(folder)
+        with screen.busy("Learning their history. A first start also compiles, for half a minute."):
+            simulations = learn(folder)
         broker = options.broker or MqttSettings(
             port=stack.enter_context(embedded_broker()), version="3.1.1"
         )

@@ -1,5 +1,6 @@
 """Who may ask: keeps other machines out, and other sites that the user's browser has open."""
 
+import asyncio
 import hmac
 import ssl
 from urllib.parse import urlsplit
@@ -11,6 +12,7 @@ from agent.web.settings import WebSettings, is_loopback
 from pipeline.errors import UserError
 
 SHORTEST_TOKEN = 16
+MOST_CONNECTIONS = 100  # so that visitors can't use up the files that the agent may open
 HEADERS = {
     # Plotly sets styles inline. Scripts come only from our own files.
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
@@ -44,6 +46,15 @@ def guard(settings: WebSettings) -> Middleware:
 async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(HEADERS)
     response.headers["Cache-Control"] = "no-cache" if _is_public(request) else "no-store"
+
+
+def admit(server: web.Server) -> asyncio.Protocol:
+    return server() if len(server.connections) < MOST_CONNECTIONS else _HangUp()
+
+
+class _HangUp(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        transport.close()
 
 
 def tls_context(settings: WebSettings) -> ssl.SSLContext | None:

@@ -5,8 +5,10 @@ import logging
 import os
 import time
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from contextlib import closing
+from functools import cached_property, partial
 from pathlib import Path
+from typing import cast
 
 import msgspec
 from aiohttp import web
@@ -63,26 +65,30 @@ class Page:
         self._watch.alarm(event)
 
     async def run(self) -> None:
-        runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=0.5)
+        runner = web.AppRunner(
+            self._application(), access_log=None, keepalive_timeout=30, shutdown_timeout=0.5
+        )
         await runner.setup()
         try:
-            await self._listen(runner)
-            await asyncio.Future()
+            with closing(await self._listen(cast(web.Server, runner.server))):
+                log.info("The live page is at %s", self.url)
+                self.listening.set()
+                await asyncio.Future()
         finally:
             await runner.cleanup()
 
-    async def _listen(self, runner: web.AppRunner) -> None:
+    async def _listen(self, server: web.Server) -> asyncio.Server:
         host, port = self._settings.host, self._settings.port
         try:
-            await web.TCPSite(runner, host, port, ssl_context=self._tls).start()
+            return await asyncio.get_running_loop().create_server(
+                partial(guard.admit, server), host, port, ssl=self._tls
+            )
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error
             raise UserError(
                 f"The page can't listen on {host}:{port} ({reason}). "
                 "Stop what holds that port, or change host or port under [web]."
             ) from error
-        log.info("The live page is at %s", self.url)
-        self.listening.set()
 
     def _application(self) -> web.Application:
         app = web.Application(

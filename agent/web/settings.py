@@ -28,8 +28,8 @@ class WebSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
         bool, Meta(description="If true, the page cannot acknowledge, shelve or change anything.")
     ] = False
     history_megabytes: Annotated[
-        int, Meta(ge=1, le=16384, description="Memory for the trends behind the page.")
-    ] = 128
+        int, Meta(ge=1, le=16384, description="Memory for trends; each tag takes 1.8 kB at least.")
+    ] = 32
     tag_metrics: Annotated[
         bool, Meta(description="Add a status series for every tag to `/metrics`.")
     ] = False

@@ -35,7 +35,7 @@ export function tally(counts) {
   return h("span.counts", {}, others.length ? states : state("good", "All good"));
 }
 
-export const modeOf = ({ mode, shut_down }) => (shut_down ? "Shut down" : mode < 0 ? "Mode not yet known" : `Mode ${mode}`);
+export const modeOf = ({ mode, shut_down }) => (shut_down ? "Shut down" : `Mode ${mode}`);
 
 export function sensorCard({ rows, total }, { withAsset }) {
   const row = (sensor) =>

@@ -21,7 +21,7 @@ function healthTiles({ health, alarms }, counts) {
     tile("Alarms", alarms.standing ? count(alarms.standing) : "None",
       alarms.standing ? `${count(alarms.unacknowledged)} to acknowledge` : "standing", alarms.worst),
     doubted
-      ? tile("Sensors", `${count(doubted)} in doubt`, `of ${count(total(counts))}`, worst)
+      ? tile("Sensors", count(doubted), `of ${count(total(counts))} need${doubted > 1 ? "" : "s"} attention`, worst)
       : tile("Sensors", `${count(counts[0])} good`, counts[1] ? `${count(counts[1])} not yet checked` : `of ${count(total(counts))}`),
     tile("Sources", `${up} of ${sources.length}`, "connected", up < sources.length && "high"),
     tile("Broker", broker.connected ? "Connected" : "Lost", broker.address, !broker.connected && "high"),

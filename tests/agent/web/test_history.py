@@ -4,7 +4,6 @@ from hypothesis import strategies as st
 
 from agent.charts.samples import SAMPLE, pack
 from agent.web.history import BUCKET, TIERS, History, depth_within
-from agent.web.settings import WebSettings
 from pipeline.types import Fault
 from tests.support.results import spoil, steady
 
@@ -35,6 +34,7 @@ def test_a_spike_outlives_every_thinning(row):
     assert results.time[row] in fed(results, BUCKET).read(0, since=0)["time"]
 
 
-def test_sixty_thousand_tags_fit_the_default_memory():
-    megabytes = WebSettings().history_megabytes
-    assert TIERS * depth_within(megabytes, 60_000) * 60_000 * SAMPLE.itemsize <= megabytes * 1e6
+@given(megabytes=st.integers(1, 1000), tags=st.integers(1, 60_000))
+def test_memory_stays_within_the_setting_or_the_least_for_each_tag(megabytes, tags):
+    size = TIERS * depth_within(megabytes, tags) * tags * SAMPLE.itemsize
+    assert size <= max(megabytes * 1e6, 1800 * tags)

@@ -1,3 +1,4 @@
+import asyncio
 import socket
 import ssl
 import subprocess
@@ -6,11 +7,12 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from agent.web.guard import MOST_CONNECTIONS
 from agent.web.settings import WebSettings, web_problems
 from connectors.secrets import Secret
 from pipeline.errors import UserError
 from pipeline.types import Fault, Status
-from tests.support import program
+from tests.support import free_port, program
 from tests.support.page import StagedAgent
 from tests.support.results import START, finding, spoil, steady
 
@@ -181,6 +183,20 @@ async def test_a_port_in_use_is_explained():
     with socket.create_server(("127.0.0.1", 0)) as holder, pytest.raises(UserError, match="in use"):
         async with faulty_boiler(port=holder.getsockname()[1]).serving():
             pass
+
+
+async def test_visitors_past_the_limit_are_turned_away_until_others_leave():
+    port = free_port()
+    async with faulty_boiler(port=port).serving() as url:
+        idle = [await asyncio.open_connection("127.0.0.1", port) for _ in range(MOST_CONNECTIONS)]
+        await asyncio.sleep(0.1)
+        with pytest.raises(aiohttp.ClientConnectionError):
+            await ask(url + "healthz")
+        for reader, writer in idle:
+            writer.write_eof()
+            await reader.read()
+            writer.close()
+        assert (await ask(url + "healthz"))[0] == 200
 
 
 async def test_healthz_fails_only_for_a_stall():
