@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -44,8 +43,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     )
     app.callback()(_options)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        if find_spec(f"agent.commands.{name}"):
-            app.command()(getattr(import_module(f"agent.commands.{name}"), name))
+        app.command()(getattr(import_module(f"agent.commands.{name}"), name))
     return app
 
 

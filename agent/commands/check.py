@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-from pipeline.errors import UserError
-
 
 def check(
     config: Annotated[Path, typer.Option("--config", "-c", help="The config to check.")] = Path(
@@ -15,17 +13,12 @@ def check(
     connect: Annotated[
         bool, typer.Option("--connect", help="Also read every tag once, and try the broker.")
     ] = False,
-    files: Annotated[
-        bool, typer.Option("--files", help="Check only what `fit` and `validate` need.")
-    ] = False,
 ) -> None:
     """Check a config, and report every problem with its place."""
     from agent.config import review_config
     from agent.terminal import counted, say
 
-    if connect and files:
-        raise UserError("--files ignores addresses, so it can't go with --connect. Drop one.")
-    settings, warnings = review_config(config, live=not files)
+    settings, warnings = review_config(config, live=True if connect else None)
     assets = [asset.spec for asset in settings.assets.values()]
     contents = [
         counted(len(settings.sources), "source"),
@@ -34,6 +27,8 @@ def check(
         counted(sum(len(spec.balances) for spec in assets), "balance"),
     ]
     say([*warnings, f"{config} is valid: {', '.join(contents)}."])
+    if not settings.sources:
+        say(["With no sources it serves `fit` and `validate`, but not `run`."])
     if connect:
         from agent.config.trial import try_connections
 

@@ -1,6 +1,7 @@
 """From a file to a `Config`, or to everything that is wrong with it."""
 
 import gc
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,11 +29,14 @@ def load_config(path: Path, *, live: bool = True) -> Config:
     return review_config(path, live=live).config
 
 
-def review_config(path: Path, *, live: bool = True) -> Review:
-    """Raises one `UserError` that lists every problem with its place."""
+def review_config(path: Path, *, live: bool | None = True) -> Review:
+    """Raises one `UserError` that lists every problem. With None, any source makes it `live`."""
     text = syntax.read_text(path)
     with _no_garbage_collection():
-        return _review(syntax.parse(text, path), path, text, live)
+        document = syntax.parse(text, path)
+        if live is None:
+            live = "sources" in document or bool(re.search(r"(?m)^[^#\n]*?\bsource\s*=", text))
+        return _review(document, path, text, live)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ The config is one TOML file. [Describe a plant](describe-a-plant.md) shows how t
 
 - `tagwarden check -c config.toml` lists every problem with its line, and exits with status 2 if
   there is one. An unknown key is a problem. `--connect` also reads every tag and tries the broker.
-- `fit` and `validate` need only `[assets]`, and ignore addresses. `check --files` does likewise.
+- `fit` and `validate` need only `[assets]`, and ignore addresses.
 - A relative path starts from the config's folder. Times are in seconds.
 - Put quotes around a name that holds more than letters, digits, `-` and `_`: `"FIC101.PV"`.
 - The file may be in UTF-8, UTF-16 or Windows-1252, with any line ends.

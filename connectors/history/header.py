@@ -85,7 +85,7 @@ def _time_column(rows: list[Row], options: ReadOptions) -> int | None:
     named = [
         column
         for row in filled[:_ROWS_TO_JUDGE_BY]
-        if sum(map(bool, row)) > 1 and not any(map(is_number, row[:8]))
+        if sum(map(bool, row)) > 1
         for column, name in enumerate(row)
         if TIME_NAME.fullmatch(name)
     ]
@@ -111,7 +111,7 @@ def _holds_dates(text: str) -> bool:
 
 def _is_data(row: Row, time: int | None) -> bool:
     if time is None:
-        return any(is_number(cell) and not cell[-1].isalpha() for cell in row)
+        return any(cell and not read_number(cell.replace(",", "."), "point")[1] for cell in row)
     return is_number(row[time])
 
 

@@ -84,9 +84,10 @@ class Pace:
 
     def _on_change(self, steps: Floats, periodic: Mask, wide: bool) -> Mask:
         lone = (self.readings == 1) & (self.rows > 2)
-        sparse = ((self._after_gap > 0.5 * steps) | lone) & ~periodic
+        sparse: Mask = ((self._after_gap > 0.5 * steps) | lone) & ~periodic
         if wide and self._steady_rows >= 0.8 * (self.rows - 2):  # a table logged by the clock
-            return sparse & (self.readings < 0.2 * self.rows) & (self._repeats <= 0.2 * steps)
+            rare: Mask = (self.readings < 0.2 * self.rows) & (self._repeats <= 0.2 * steps)
+            return sparse & rare
         if self._repeats.sum() > 0.002 * steps.sum():  # a log of changes repeats no value
             return sparse
         mostly_gappy = not wide and np.mean(self._after_gap > 0.05 * steps) >= 0.5

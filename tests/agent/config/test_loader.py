@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -147,6 +148,12 @@ def test_files_need_only_assets_and_ignore_addresses(saved):
     assert "`sigma`" in refusal(saved(text.replace("sigma", "sigam")), live=False)
 
 
+def test_a_config_that_names_no_source_is_checked_as_one_for_files(saved):
+    assert review_config(saved("[assets.a.tags]\nx = {}  # source = 1"), live=None).config.assets
+    with pytest.raises(UserError, match=r"add \[sources.dcs\]"):
+        review_config(saved('[assets.a.tags]\nx = { source = "dcs" }'), live=None)
+
+
 def test_an_asset_too_large_is_told_how_to_split(saved):
     tags = "".join(f"t{n} = {{ unti = 'K' }}\n" for n in range(MOST_TAGS + 1))
     message = refusal(saved("[assets.site.tags]\n" + tags), live=False)
@@ -184,3 +191,11 @@ def test_the_reference_is_current():
 
 def test_the_reference_explains_every_key():
     assert not [line for line in reference().splitlines() if line.endswith("|  |")]
+
+
+def test_the_guides_examples_are_valid(saved):
+    page = (Path(__file__).parents[3] / "docs" / "describe-a-plant.md").read_text("utf-8")
+    examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    assert examples
+    for example in examples:
+        assert load_config(saved(example), live=False).assets

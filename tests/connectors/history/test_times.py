@@ -114,7 +114,7 @@ def test_counted_times_need_a_unit(read):
     with pytest.raises(UserError, match="--time-unit"):
         read(table(0, 1))
     assert read(table(0, 1), time_unit="min").time.tolist() == [0, 60]
-    assert read("Time (h),a\n0,1\n0.5,2\n").time.tolist() == [0, 1800]
+    assert read("Time (h),1FT-01\n0,1\n0.5,2\n").time.tolist() == [0, 1800]
 
 
 @pytest.mark.parametrize("start", ["2024-10-26T23:00Z", "2024-03-30T23:00Z"])
