@@ -51,7 +51,8 @@ def _incidents(name: str, table: object) -> list[Incident]:
             f"{str(error).replace('`$', f'`{name}')}. A plant has `faults` "
             f"({', '.join(FAULT_KINDS)}) and `events` ({', '.join(EVENT_KINDS)})."
         ) from error
-    for key, incidents in (("faults", script.faults), ("events", script.events)):
+    lists: dict[str, tuple[Incident, ...]] = {"faults": script.faults, "events": script.events}
+    for key, incidents in lists.items():
         for number, incident in enumerate(incidents):
             try:
                 check(incident, plant)
@@ -61,7 +62,7 @@ def _incidents(name: str, table: object) -> list[Incident]:
 
 
 def obey(line: str, simulations: Mapping[str, Simulation]) -> str:
-    """Carry out `KIND PLANT[.TAG] [key=value ...]`, where KIND may be `clear`. Says what was done."""
+    """Carry out `KIND PLANT[.TAG] [key=value ...]`, where KIND may be `clear`, and say so."""
     if len(words := line.split()) < 2:
         raise UserError(f"Give a kind and a plant. {_EXAMPLE}")
     kind, target, *options = words

@@ -37,7 +37,7 @@ class Run(NamedTuple):
 
 
 class Simulation:
-    """One seeded plant. With `load_changes`, its load ramps to a new level every half hour or so."""
+    """One seeded plant. With `load_changes`, its load ramps about twice an hour."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Simulation:
             truth[first : first + at_once] = fine[::steps]
         readings, faults = self._sensors.read(truth, now)
         self.rows += rows
-        time = (now + np.arange(rows)) * self.period
+        time = np.arange(now, now + rows, dtype=np.float64) * self.period
         return Run(time, readings, truth, faults, events, demand["mode"].copy())
 
 

@@ -11,10 +11,9 @@ from benchmarks.physics import printed
 from benchmarks.simulated import spec_of, validate
 from pipeline.equations.drum_boiler import COEFFICIENTS
 from pipeline.types import Mask, Status
-from pipeline.witnesses.physics.settings import PhysicsSettings
 from sim_plant.plant import Plant
 from sim_plant.plants.drum_boiler import DRUM_BOILER, DrumBoiler
-from sim_plant.scenario import ProcessEvent, SensorFault
+from sim_plant.scenario import FaultKind, ProcessEvent, SensorFault
 from sim_plant.simulation import Run, simulate
 
 USUAL = {"pressure": 118.8, "power": 85.06, "level": 0.32}
@@ -61,15 +60,14 @@ def faulty_run(
             times = PERIOD * np.arange(BEFORE, BEFORE + rows, 40)
             faults += [SensorFault("spike", tag, at, size=size) for at in times]
         else:
-            lasting = "bias" if kind == "bias" else "drift"
-            faults.append(SensorFault(lasting, tag, BEFORE * PERIOD, rows * PERIOD, size))  # type: ignore[arg-type]
+            lasting: FaultKind = "bias" if kind == "bias" else "drift"
+            faults.append(SensorFault(lasting, tag, BEFORE * PERIOD, rows * PERIOD, size))
     plant = plant_off_by(error, seed)
     return simulate(plant, BEFORE + rows + AFTER, *faults, seed=seed, load_changes=load_changes)
 
 
-def doubted(run: Run, method: str = "stckf") -> Mask:
-    physics = PhysicsSettings(model="drum_boiler", method=method)  # type: ignore[arg-type]
-    return validate(spec_of(DRUM_BOILER, physics=physics), run).status[:, :3] >= Status.SUSPECT
+def doubted(run: Run, **settings: object) -> Mask:
+    return validate(spec_of(DRUM_BOILER, **settings), run).status[:, :3] >= Status.SUSPECT
 
 
 def rates(runs: Sequence[Run], flags: Sequence[Mask]) -> str:
@@ -79,8 +77,8 @@ def rates(runs: Sequence[Run], flags: Sequence[Mask]) -> str:
     return f"{100 * (~flagged[faulty]).mean():.2f} / {100 * flagged[~faulty].mean():.2f}"
 
 
-def default_rates(runs: Sequence[Run], method: str = "stckf") -> str:
-    return rates(runs, [doubted(run, method) for run in runs])
+def default_rates(runs: Sequence[Run], **settings: object) -> str:
+    return rates(runs, [doubted(run, **settings) for run in runs])
 
 
 def table_one(seeds: range) -> Iterator[list[str]]:

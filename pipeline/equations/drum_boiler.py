@@ -12,9 +12,7 @@ from pipeline.types import Floats
 Triple = tuple[float, float, float]
 
 # In the order in which `rates` and then `level` use them.
-COEFFICIENTS = np.array(
-    [0.0018, 0.9, 0.15, 0.073, 0.016, 0.1, 141, 1.1, 0.19, 0.854, 45.59]
-)
+COEFFICIENTS = np.array([0.0018, 0.9, 0.15, 0.073, 0.016, 0.1, 141, 1.1, 0.19, 0.854, 45.59])
 DRUM_VOLUME = 85.0  # m³
 LONGEST_STEP = 5.0  # seconds; half the fastest time constant
 

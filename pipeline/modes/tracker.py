@@ -130,7 +130,7 @@ class SystemModeTracker:
     def _change_mode(self, centre: Floats) -> None:
         """Enter a known mode that fits well. Failing that, let the loops settle before deciding."""
         now, slots = self.state.progress[0], self.state.slots
-        others = [slot for slot in np.flatnonzero(slots["looks"]) if slot != now["slot"]]
+        others = [slot for slot in np.flatnonzero(slots["looks"]).tolist() if slot != now["slot"]]
         slack = _OVERSHOOT * np.nan_to_num(centre - self.state.centres[now["slot"]])
         fits = [(self._misfit(slot, centre, slack).rmse, slot) for slot in others]
         rmse, slot = min(fits, default=(np.inf, 0))

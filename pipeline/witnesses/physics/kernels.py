@@ -35,6 +35,7 @@ _HINT = 2.0  # a score from which a push is allowed for in what is sudden
 _NAMED = 3.0  # from which a sensor's slow fault is taken back out of the estimate
 _UPSET = 6.0  # from which a push is an upset
 _AS_GOOD = 0.9  # of a sensor's score: on such a tie, doubt the plant first
+_FORESEEN = 0.3  # of a residual; a push that predicted so much may be its cause
 _CALM = 0.2  # of an upset's highest score
 _CALM_ROWS = 60
 
@@ -85,7 +86,7 @@ def testify(
         return
 
     found = slow.survey(causes, slopes)
-    plant_first = found.build_up > max(_HINT, _AS_GOOD * abs(found.score))
+    plant_first = _plant_first(found)
     for j in range(len(sensors)):
         sensor, reading, said = sensors[j], row[wiring.outputs[j]], testimony[wiring.outputs[j]]
         if sensor.seen < (NOISE_ROWS if math.isnan(wiring.noises[j]) else 1):
@@ -101,7 +102,7 @@ def testify(
             residual = reading.value - said.expected
             if sensor.doubted:
                 said.lasting = standing_score(sensor, residual, joint[n + j, n + j])
-            elif plant_first:
+            if plant_first:
                 pushed = residual - slow.effect(causes, found.building, n + j)
                 residual = pushed if abs(pushed) < abs(residual) else residual
             said.sudden = residual / math.sqrt(said.variance)
@@ -137,7 +138,7 @@ def update(
         r[j], v[j] = sensor.noise, sensor.square
 
     fade(mean, joint, carried, slopes, wiring.states, y, r, v, wiring.weakening)
-    found = True
+    located = True
     for j in range(outputs):
         sensors[j].square = v[j]
         if not math.isnan(y[j]):
@@ -145,8 +146,8 @@ def update(
             slow.weigh(causes, joint, n + j, innovation, spread)
             take_in(mean, joint, n + j, y[j], r[j])
             if now.age <= SETTLING and innovation**2 > _UPSET**2 * spread:
-                found = False
-    if not found:  # the plant is outside the model's range, as when it is shut down
+                located = False
+    if not located:  # the plant is outside the model's range, as when it is shut down
         now.age = 1
         slow.forget_all(causes)
     # The parameters must not learn a leak.
@@ -165,7 +166,7 @@ def _follow_upset(now: Any, causes: Causes, mean: Floats, joint: Floats, slopes:
             slow.forget_all(causes)
         return
     found = slow.survey(causes, slopes)
-    if found.build_up > max(_UPSET, _AS_GOOD * abs(found.score)):
+    if _plant_first(found) and found.build_up > _UPSET:
         slow.undo(causes, found.building, mean, joint, slopes)
         now.upset, now.calm, now.strength = 1, 0, found.build_up
 
@@ -183,14 +184,23 @@ def _leave_out(
 ) -> None:
     k = slopes.shape[1] + j
     found = slow.survey(causes, slopes)
-    named = found.sensor == j and abs(found.score) > _NAMED
-    if named and found.build_up < _AS_GOOD * abs(found.score):
+    plant_first = _plant_first(found)
+    if found.sensor == j and abs(found.score) > _NAMED and not plant_first:
         slow.undo(causes, found.fault, mean, joint, slopes)
         slow.forget_all(causes)
     residual = value - mean[k]
     note_doubted(sensor, value, residual, joint[k, k])
-    if is_running_away(sensor, value, joint[k, k]) and slow.could_hide(
-        causes, slopes, k, residual, sensor.doubted
-    ):
-        strength = abs(residual) / math.sqrt(joint[k, k] + sensor.noise)
-        now.upset, now.calm, now.strength = 1, 0, max(strength, _UPSET)
+    score = abs(residual) / math.sqrt(joint[k, k] + sensor.noise)
+    # Leaving the reading out starves the push of its evidence, so weigh it here.
+    if plant_first and slow.effect(causes, found.building, k) / residual > _FORESEEN:
+        upset = math.hypot(found.build_up, score) > _UPSET
+    else:
+        upset = is_running_away(sensor, value, joint[k, k])
+        upset = upset and slow.could_hide(causes, slopes, k, residual, sensor.doubted)
+    if upset:
+        now.upset, now.calm, now.strength = 1, 0, max(score, _UPSET)
+
+
+@kernel
+def _plant_first(found: slow.Survey) -> bool:
+    return found.build_up > max(_HINT, _AS_GOOD * abs(found.score))

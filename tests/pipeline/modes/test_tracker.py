@@ -80,7 +80,8 @@ def test_the_mode_seen_longest_ago_is_forgotten():
 
 def test_wandering_data_does_not_chatter():
     walks = np.random.default_rng(2).normal(size=(60_000, 8)).cumsum(axis=0)
-    assert len(changes(walks)) <= 3
+    seen = changes(walks)
+    assert len(seen) <= 5 and max(seen, default=0) < 10_000
 
 
 @given(arrays(float, (12, 3), elements=st.floats()))

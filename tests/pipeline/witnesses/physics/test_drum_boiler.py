@@ -33,7 +33,8 @@ def test_a_bias_is_replaced_throughout_and_released_although_the_model_is_off(ta
 @pytest.mark.parametrize("method", ["stckf", "stf", "ukf"])
 @pytest.mark.parametrize(("column", "tag"), [(0, "pressure"), (1, "power")])
 def test_a_drift_is_pinned_on_its_own_sensor_before_it_is_half_grown(method, column, tag):
-    flags = doubted(faulty_run([tag], "drift", 0.05, seed=12), method)[FAULTY]
+    physics = PhysicsSettings(model="drum_boiler", method=method)
+    flags = doubted(faulty_run([tag], "drift", 0.05, seed=12), physics=physics)[FAULTY]
     assert flags[DURING // 2 :, column].all()
     assert flags[:, 1 - column].mean() < 0.02
 
