@@ -1,0 +1,1 @@
+"""Reconciliation, dynamic balances and the ensemble, beside their published figures."""
