@@ -10,6 +10,7 @@ from pipeline.jit import kernel
 Trace = Any  # one TRACE record
 
 MARKS = 16
+STUCK = 30  # repeats
 LONG_MEMORY, SHORT_MEMORY = 5000, 50  # readings
 
 # An error is the reading minus its expected value. Healthy errors are in units of their own
@@ -101,6 +102,8 @@ def record(trace: Trace, reading: float, expected: float, sigma: float) -> None:
     """Take in a reading of the fault. `sigma` is a healthy one's spread about `expected`."""
     if not (sigma > 0 and math.isfinite(reading - expected + sigma)):
         return
+    if trace.run >= STUCK and (reading - trace.origin) / trace.unit != trace.previous_reading:
+        begin(trace)  # it has come unstuck, and whatever ails it now is another fault
     if trace.count == 0:
         trace.unit, trace.origin, trace.spacing = sigma, reading, 1.0
     error = min(max((reading - expected) / trace.unit, -1e9), 1e9)

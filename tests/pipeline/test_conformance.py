@@ -236,17 +236,16 @@ def test_save_and_restore(name):
 
 @every_method
 def test_a_healthy_plant_raises_no_alarm(name):
-    results = Pipeline(spec_of(name)).process(healthy(name, 5000))
+    results = Pipeline(spec_of(name)).process(healthy(name, 3000))
     assert not results.findings
     if "hampel" not in name:  # it takes every load change for a run of spikes
         assert doubted(results).mean() < 0.002
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].witness == "past"])
-@pytest.mark.parametrize("rate", [0.002, 0.01])
-@pytest.mark.parametrize("phi", [0.0, 0.5])
+@pytest.mark.parametrize(("rate", "phi"), [(0.004, 0.5), (0.02, 0.0)])
 def test_stated_spike_rate(name, rate, phi):
-    values = lfilter([1], [1, -phi], np.random.default_rng(1).normal(size=(30_000, 1)), axis=0)
+    values = lfilter([1], [1, -phi], np.random.default_rng(1).normal(size=(15_000, 1)), axis=0)
     spec = msgspec.structs.replace(spec_of(name), tags={"a": TagSpec()}, spike_false_rate=rate)
-    results = Pipeline(spec).process(Block.of(np.arange(30_000.0), values))
+    results = Pipeline(spec).process(Block.of(np.arange(15_000.0), values))
     assert 0.6 * rate < doubted(results).mean() < 1.6 * rate

@@ -105,6 +105,27 @@ def _open(track: Track, value: float) -> None:
 
 
 @kernel
+def _take_in(track: Track, options: Any, error: float, belief: float) -> None:
+    """Update the filter. If the tag has stepped or crept away, move its whole memory along."""
+    z = error / math.sqrt(track.P[0, 0])
+    track.lean += 0.25 * (min(max(z, -MOVE), MOVE) - track.lean)
+    stepped = abs(z) > (min(options.limit, MOVE) if track.blind else 2 * MOVE)
+    if stepped or abs(track.lean) > 1.5:
+        loosen(track, 100 * error * error)
+        track.lean, belief = 0.0, 1.0
+    misjudged = 0.2 if stepped or abs(z) >= MOVE else 1 - belief
+    without = forecast(track)
+    update(track, error, belief, misjudged * (1 - misjudged))
+    track.other, track.other_odds = without - forecast(track), misjudged
+    if abs(z) < MOVE:  # as a spike it was larger than it looked
+        hidden = max(usual_spike(track) - abs(error), 0.0)
+        track.other -= track.weights[0] * math.copysign(hidden, error)
+    track.base = track.x[0]
+    for i in range(TERMS):
+        track.terms[i] = track.x[i + 1] - track.base
+
+
+@kernel
 def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
     """Learn from a trusted reading, and take it in."""
     error, variance = value - track.x[0], track.P[0, 0]
@@ -125,19 +146,4 @@ def adapt(track: Track, options: Any, value: float, scratch: Floats) -> None:
     if track.blind == 0:
         _learn_weights(track, value, belief / max(widened, error * error / 6), scratch)
     track.burst += 0.3 * (belief * z * z * track.noise - track.burst)
-
-    track.lean += 0.25 * (min(max(z, -MOVE), MOVE) - track.lean)
-    stepped = abs(z) > (min(options.limit, MOVE) if track.blind else 2 * MOVE)
-    if stepped or abs(track.lean) > 1.5:
-        loosen(track, 100 * error * error)
-        track.lean, belief = 0.0, 1.0
-    misjudged = 0.2 if stepped or abs(z) >= MOVE else 1 - belief
-    without = forecast(track)
-    update(track, error, belief, misjudged * (1 - misjudged))
-    track.other, track.other_odds = without - forecast(track), misjudged
-    if abs(z) < MOVE:  # as a spike it was larger than it looked
-        hidden = max(usual_spike(track) - abs(error), 0.0)
-        track.other -= track.weights[0] * math.copysign(hidden, error)
-    track.base = track.x[0]
-    for i in range(TERMS):
-        track.terms[i] = track.x[i + 1] - track.base
+    _take_in(track, options, error, belief)

@@ -63,7 +63,8 @@ def score(state: PastState, row: Records, step: Step, testimony: Records) -> Non
         said.expected = track.x[0]
         said.variance = max(variance, (1e-9 * track.x[0]) ** 2, 1e-200)
         error = row[tag].value - said.expected
-        if row[tag].fresh and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
+        moved = row[tag].fresh and row[tag].value != track.last  # standing still is no spike
+        if moved and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
             size = min(abs(error) / math.sqrt(said.variance), 1e9)
             if track.other_odds > 0.01:
                 size = min(size, size_if_misjudged(track, error, said.variance))

@@ -92,6 +92,12 @@ def test_a_biased_meter_that_dies_is_renamed():
     assert classify(model(), traced(readings, expected)) == Fault.FAILURE_DEAD
 
 
+def test_a_dead_meter_that_starts_to_move_is_renamed():
+    readings, expected = faulty(Fault.FAILURE_RANDOM, 600)
+    readings[HEALTHY_ROWS:-30] = readings[HEALTHY_ROWS - 1]
+    assert classify(model(), traced(readings, expected)) == Fault.FAILURE_RANDOM
+
+
 @given(st.sampled_from(CLASSES), st.integers(-30, 30), st.sampled_from((-1, 1)), st.integers(5, 70))
 def test_features_are_free_of_scale_offset_and_sign(kind, power, sign, rows):
     readings, expected = faulty(kind, rows)

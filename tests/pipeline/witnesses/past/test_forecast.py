@@ -94,6 +94,11 @@ def test_pulses_from_a_shut_line_are_no_surprise():
     assert (np.abs(listen(pulses)["sudden"][2000:]) > LIMIT).mean() <= 0.001
 
 
+def test_a_ramp_that_stops_is_no_spike():
+    values = np.minimum(np.arange(400) + 0.01 * noise(400), 299.5)
+    assert not listen(values)["sudden"][302:].any()
+
+
 def test_a_coarse_tag_may_flicker_after_a_long_rest():
     values = np.round(0.18 * noise(20_000))
     assert np.count_nonzero(values) > 50
