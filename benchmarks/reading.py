@@ -30,24 +30,22 @@ from pipeline.types import Codes, Floats
 
 SERVER = Path(__file__).resolve().parents[1] / "tests" / "interop" / "opcua_server.js"
 BATCH = 5000
-ROUNDS = 9
+ROUNDS = 7
 
 
 class Stopwatch:
     """Times each poll. As a sink, it asks for the next at once and checks every value."""
 
     def __init__(self, tags: int) -> None:
-        self.laps: list[tuple[float, float]] = []  # CPU and wall seconds
+        self.laps: list[float] = []
         self.done = asyncio.Event()
         self._expected = np.arange(tags) + 0.5
 
     async def tick(self) -> None:
-        self._start = time.process_time(), time.perf_counter()
+        self._start = time.process_time()
 
     def deliver(self, values: Floats, quality: Codes, times: Floats | None = None) -> None:
-        self.laps.append(
-            (time.process_time() - self._start[0], time.perf_counter() - self._start[1])
-        )
+        self.laps.append(time.process_time() - self._start)
         if quality.any() or not np.array_equal(values, self._expected):
             raise SystemExit("the values read are wrong")
         if len(self.laps) >= ROUNDS:
@@ -60,10 +58,9 @@ class Stopwatch:
         if reason:
             raise SystemExit(reason)
 
-    def medians(self) -> tuple[float, float]:
-        """Microseconds of CPU a value, and seconds a poll."""
-        cpu, wall = map(median, zip(*self.laps, strict=True))
-        return 1e6 * cpu / len(self._expected), wall
+    def cost(self) -> float:
+        """Microseconds of CPU a value."""
+        return 1e6 * median(self.laps) / len(self._expected)
 
 
 @contextmanager
@@ -114,14 +111,16 @@ async def asyncuas(url: str, tags: int, folder: Path, certificate: Path | None) 
 
 
 def main() -> None:
-    print("| Tags | Security | Tagwarden, µs | asyncua, µs | Ratio | Tagwarden, seconds a poll |")
+    print("| Tags | Security | Tagwarden, µs | asyncua, µs | Ratio | Tagwarden, ms of CPU a poll |")
     print("|---|---|---|---|---|---|")
     for tags in map(int, sys.argv[1:] or ["2000", "60000"]):
         with tempfile.TemporaryDirectory() as name, server(tags, Path(name)) as (url, certificate):
             for security, trusted in (("none", None), ("encrypted", certificate)):
-                cost, wall = asyncio.run(ours(url, tags, Path(name), trusted)).medians()
-                beside, _ = asyncio.run(asyncuas(url, tags, Path(name), trusted)).medians()
-                figures = f"{cost:.2f} | {beside:.1f} | {beside / cost:.0f} | {wall:.2f}"
+                cost = asyncio.run(ours(url, tags, Path(name), trusted)).cost()
+                beside = asyncio.run(asyncuas(url, tags, Path(name), trusted)).cost()
+                figures = (
+                    f"{cost:.2f} | {beside:.1f} | {beside / cost:.0f} | {cost * tags / 1000:.0f}"
+                )
                 print(f"| {tags:,} | {security} | {figures} |", flush=True)
 
 
