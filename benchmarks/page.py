@@ -69,7 +69,7 @@ def measure(count: int) -> str:
 
 
 def main() -> None:
-    print("| Assets × tags | Keeping a frame | Ratio to encoding it | Memory | Overview | Search |")
+    print("| Assets × tags | Keeping a frame | Ratio to encoding | Memory | Overview | Search |")
     print("|---|---|---|---|---|---|")
     for count in (12, 600, 3000):
         print(measure(count), flush=True)

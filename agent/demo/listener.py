@@ -14,7 +14,7 @@ from connectors.mqtt.session import LinkLost, Login, Session
 from connectors.mqtt.settings import MqttSettings
 
 KEPT_FRAMES = 600
-PATIENCE = 3.0  # seconds
+FIRST_WAIT, PATIENCE = 60.0, 3.0  # seconds
 
 
 class Listener:
@@ -67,6 +67,8 @@ class Listener:
         session.on_message = self._take
         session.subscribe(self.everything)
         try:
+            if not await session.until(self._frames, FIRST_WAIT):
+                self.on_trouble(f"No data yet. Does the broker allow the topics {self.everything}?")
             while True:
                 await session.until(lambda: False, 3600)
         finally:

@@ -87,6 +87,7 @@ class Screen:
                 await asyncio.sleep(0.25)
 
     def _tell(self, who: str, headline: str, detail: str, level: str) -> None:
+        detail = "".join(letter if letter.isprintable() else "?" for letter in detail)
         minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
         lead = Text.assemble(
             (f"{minutes:2}:{seconds:02}  {who}  ", "dim"), (f"{headline:<15} ", STYLES[level])

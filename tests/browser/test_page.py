@@ -36,7 +36,7 @@ async def test_names_and_messages_stay_text_in_every_view(tab):
         await expect(planted).to_have_count(0)
         await tab.locator("#sensors a").first.click()
         await expect(tab.locator("#view h1")).to_have_text(MARKUP)
-        await expect(tab.locator("#plot")).to_contain_text(MARKUP)
+        await expect(tab.locator("#plot")).to_contain_text(MARKUP[:45])  # a long title is cut
         await expect(planted).to_have_count(0)
         await tab.locator("#trail a").nth(1).click()
         await expect(tab.locator("#sensors tbody tr")).to_have_count(3)
@@ -49,7 +49,7 @@ async def test_search_and_shelve_on_a_tablet(tab):
     async with agent.serving() as url:
         await tab.goto(url)
         await tab.get_by_role("searchbox").press_sequentially("spr")
-        await expect(tab.locator("#sensors tbody a")).to_have_text(["spray"])
+        await expect(tab.locator("#sensors .name")).to_have_text(["spray"])
         await tab.get_by_role("button", name="Shelve").click()
         await tab.get_by_label("For").select_option("8 hours")
         await tab.get_by_label("Reason").fill("work order 12")
@@ -58,6 +58,27 @@ async def test_search_and_shelve_on_a_tablet(tab):
         await expect(tab.get_by_role("searchbox")).to_have_value("spr")
         assert await tab.evaluate("document.documentElement.scrollWidth") <= 768
     assert agent.alarms.alarms()[0].comment == "work order 12"
+
+
+async def test_a_plot_holds_its_zoom_and_its_place_when_the_window_changes(tab):
+    agent = staged()
+    plot = tab.locator("#plot")
+    async with agent.serving() as url:
+        await tab.goto(url + "#asset=boiler&tag=steam")
+        await expect(plot).to_contain_text("Raw")
+        box = await plot.bounding_box()
+        await tab.mouse.move(box["x"] + 300, box["y"] + 150)
+        await tab.mouse.down()
+        await tab.mouse.move(box["x"] + 500, box["y"] + 150, steps=3)
+        await tab.mouse.up()
+        await expect(plot).to_contain_class("zoomed")
+        await tab.set_viewport_size({"width": 1100, "height": 900})
+        agent.publish("boiler", steady(100, 3, start=START + 100))
+        await expect(tab.locator(".heading")).to_contain_text("Good")
+        await expect(plot).not_to_contain_text("00:03:00")
+        assert (await plot.bounding_box())["height"] == box["height"]
+        await tab.mouse.dblclick(box["x"] + 300, box["y"] + 150)
+        await expect(plot).to_contain_text("00:03:00")
 
 
 async def test_a_stalled_or_lost_agent_is_plain_to_see_until_it_returns(tab):

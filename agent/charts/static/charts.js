@@ -159,14 +159,13 @@ function overlays({ spans, marks, gaps }, [first, last], top) {
 export const heightOf = (figure, stretch = 1) =>
   figure.panels.reduce((sum, { type }) => sum + HEIGHTS[type] * stretch + HEADING, FOOT);
 
-// The reader's zoom survives redrawing for as long as `revision` stays the same.
-export function draw(element, figure, { revision = 1, stretch = 1 } = {}) {
+export function draw(element, figure, stretch = 1) {
   const range = timeRange(figure);
   if (!range) return undefined;
   const height = heightOf(figure, stretch), inner = height - FOOT;
+  element.style.height = `${height}px`; // on a resize, Plotly takes its size from the element
   const layout = {
     height,
-    uirevision: revision,
     margin: { l: 58, r: 14, t: 0, b: FOOT },
     font: { family: getComputedStyle(element).fontFamily, size: 11, color: MUTED },
     paper_bgcolor: "rgba(0,0,0,0)",

@@ -15,7 +15,7 @@ const watcher = new IntersectionObserver(
 
 for (const element of document.querySelectorAll(".plot")) {
   const figure = JSON.parse(element.previousElementSibling.textContent);
-  element.style.minHeight = `${heightOf(figure)}px`;
+  element.style.height = `${heightOf(figure)}px`;
   waiting.set(element, figure);
   watcher.observe(element);
 }

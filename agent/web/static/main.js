@@ -36,6 +36,14 @@ function showFrame(status, { asset, tag }) {
   warn(status.trouble && "stalled", status.trouble && `${status.trouble} The values below are not current.`);
 }
 
+// A drag names each end of the new range, which a double-click does not.
+function holdWhileZoomed(plot) {
+  plot.on("plotly_relayout", (change) => {
+    const ranges = Object.keys(change).filter((key) => key.includes("range"));
+    if (ranges.length) plot.classList.toggle("zoomed", ranges.some((key) => key.endsWith("[0]")));
+  });
+}
+
 // Plotly is 5 MB, so it is fetched only when a plot is first wanted.
 async function showFigure(figure) {
   plotly ??= new Promise((resolve, reject) => {
@@ -48,7 +56,9 @@ async function showFigure(figure) {
   });
   await plotly;
   const plot = find("#plot");
-  if (plot && !dragging) await draw(plot, figure, { revision: `${choices.seconds} ${choices.first_chart}`, stretch: place().tag === null ? 1 : 1.15 });
+  if (!plot || dragging || plot.classList.contains("zoomed")) return;
+  const first = !plot.on;
+  if ((await draw(plot, figure, place().tag === null ? 1 : 1.15)) && first) holdWhileZoomed(plot);
 }
 
 function clearView() {
@@ -127,6 +137,7 @@ find("#view").addEventListener("click", async ({ target }) => {
   else if (chart) choices.first_chart = Number(chart);
   else if (more) choices[`${more}s`] = Math.min(choices[`${more}s`] * 4, 1000);
   else return;
+  find("#plot")?.classList.remove("zoomed");
   refresh();
 });
 

@@ -4,6 +4,7 @@ import { h } from "./dom.js";
 import { amount, brief, capital, count, duration, plural, words } from "./format.js";
 
 export const STATUSES = ["good", "unchecked", "suspect", "substituted", "bad"];
+const MOST_LINKS = 6;
 const STATES = {
   unacknowledged: "Not acknowledged",
   returned_unacknowledged: "Not acknowledged",
@@ -75,19 +76,20 @@ function alarmItem({ alarm, commands }, status, detailed) {
   const standing = alarm.shelved_until
     ? `Shelved for ${duration(Date.parse(alarm.shelved_until) / 1000 - status.now)} more`
     : STATES[alarm.state] ?? capital(words(alarm.state));
-  const ours = asset === "_agent";
+  const ours = asset === "_agent", oneSensor = alarm.kind === "sensor" && tags.length === 1;
   const buttons = status.read_only ? [] : commands.map((command) =>
     commandButton(command === "in_service" ? "Return to service" : capital(command), { command, asset, id }));
   return h(`div.item.alarm.${severity}${loud && alarm.state === "unacknowledged" ? ".new" : ""}`, { "data-key": `${asset}/${id}` },
     h("div", {}, state(loud ? severity : "good", active ? capital(severity) : "Ended"), h("br"),
-      h("small.muted", {}, `${duration(status.now - Date.parse(alarm.since) / 1000)} ago`)),
+      h("small.muted", {}, `${duration(status.now - Date.parse(active ? alarm.since : alarm.time) / 1000)} ago`)),
     h("div", {},
       h("p.subject", {},
-        h("span.name", {}, ours ? capital(alarm.kind) : tags.slice(0, 6).map((tag) => tagLink(asset, tag))),
-        h("span.muted", {}, tags.length > 6 && !ours && `and ${tags.length - 6} more `,
-          !ours && [alarm.kind === "process" ? "process alarm in " : "in ", assetLink(asset)],
+        h("span.name", {}, oneSensor ? tagLink(asset, tags[0]) : `${capital(alarm.kind)} alarm`),
+        h("span.muted", {}, !ours && [" in ", assetLink(asset)],
           ` · ${standing}`, alarm.comment && ` · “${alarm.comment}”`)),
       h("p", {}, alarm.message, active && [" ", h("span.action", {}, h("b", {}, "Action: "), alarm.action)]),
+      !ours && !oneSensor && h("p.links.muted", {}, tags.slice(0, MOST_LINKS).map((tag) => tagLink(asset, tag)),
+        tags.length > MOST_LINKS && h("span", {}, `and ${count(tags.length - MOST_LINKS)} more`)),
       detailed && h("p.muted", {}, evidenceOf(alarm, status.now))),
     h("div.buttons", {}, buttons));
 }

@@ -41,7 +41,7 @@ async def test_the_tour_tells_what_was_published_and_leaves_nothing(tmp_path):
 async def test_it_draws_a_table_from_your_broker_stops_on_time_and_tidies_it(tmp_path):
     terminal = {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "80"}
     with any_broker(tmp_path) as broker:
-        options = ["--broker", f"127.0.0.1:{broker.port}", "--duration", "6", "--no-web"]
+        options = ["--broker", f"127.0.0.1:{broker.port}", "--duration", "4", "--no-web"]
         with Subscriber(broker.port) as during:
             async with running_demo(tmp_path, *options, **terminal) as demo:
                 assert await demo.finish() == 0
