@@ -55,7 +55,7 @@ class Service:
         self._tasks = Tasks(self.stop)
         self._files = StateFiles(self.state_dir, config.agent.save_period)
         self._inputs = Inputs(clock, self._tasks)
-        history = History(self.state_dir, config.alarms.history_mb)
+        history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher = Publisher(self._topics, self._outbox, self.alarms, history)
         self._outputs = Outputs(self, self._tasks, self._publisher.outputs)
         self._loop = WorkLoop(
@@ -123,7 +123,7 @@ class Service:
         self._outbox.configure(config.outbox)
         self._files.period = config.agent.save_period
         self._files.keep(self.assets.values())
-        self._publisher.history = History(self.state_dir, config.alarms.history_mb)
+        self._publisher.history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher.serve(self.assets, config.report_by_exception, now)
         for heir, old in setup.heirs:
             heir.restore(*old.snapshot())

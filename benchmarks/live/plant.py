@@ -17,13 +17,14 @@ SIGMAS = {tag.name: tag.sigma for tag in UNIT.tags} | {
     "level": 0.3,
 }
 WIDTH = len(SIGMAS)
+SEED, HISTORY = 1, 14_400
 SPACING = 1000.0  # between numbered tags, each of which reads its number times this
 
 
-def readings(rows: int, seed: int) -> Floats:
-    run = simulate(UNIT.name, rows, seed=seed)
-    load = run.truth[:, :1] / np.median(run.truth[:, 0])
-    noise = np.random.default_rng(seed).normal(0, list(SIGMAS.values())[-3:], (rows, 3))
+def readings(rows: int) -> Floats:
+    run = simulate(UNIT.name, rows, seed=SEED)
+    load = run.truth[:, :1] / run.truth[0, 0]
+    noise = np.random.default_rng(SEED).normal(0, list(SIGMAS.values())[-3:], (rows, 3))
     return np.hstack([run.readings, load * [40, 1.5, 10] + [320, 1, 45] + noise])
 
 
@@ -55,10 +56,10 @@ def units(count: int) -> str:
 
 
 def write_model(config: Path) -> None:
-    """Fit four hours of another seed than is served. Every unit starts from this model."""
+    """Fit the hours before those that are served. Every unit starts from this model."""
     from pipeline.fitting import fit
 
     spec = load_config(config).assets["unit0"].spec
-    history = readings(14_400, seed=1)
+    history = readings(HISTORY)
     arrays, _ = fit(spec, Block.of(np.arange(len(history), dtype=float), history))
     save_model(config.with_name("unit.model"), {"unit0": Learned(spec, arrays)})

@@ -31,7 +31,7 @@ REGISTERED_TAGS = 200
 _READ = ua.ReadRequest().TypeId
 _SAMPLE = np.dtype([("mask", "u1"), ("type", "u1"), ("value", "<f8"), ("time", "<i8")])
 _VALUE_AND_SOURCE_TIME, _DOUBLE = 5, 11
-_ROWS, _ROWS_APART = 50_000, 13
+_ROWS = 100_000
 _SECONDS_SINCE_1601 = 11_644_473_600
 
 
@@ -80,10 +80,10 @@ async def _serve(port: int, modbus_port: int | None) -> None:
             background=True
         )
     else:
-        rows = plant.readings(_ROWS, seed=2)
+        rows = plant.readings(plant.HISTORY + _ROWS)[plant.HISTORY :]
         _answer_reads(
             lambda numbers, row: rows[
-                (numbers // plant.WIDTH * _ROWS_APART + row) % _ROWS, numbers % plant.WIDTH
+                (numbers // plant.WIDTH + row) % _ROWS, numbers % plant.WIDTH
             ]
         )
     server = Server()
