@@ -167,7 +167,7 @@ class Service:
             self._publisher.assert_conditions(conditions, self._undecided, time.time())
 
     def _undecided(self, key: str) -> bool:
-        return watch.undecided(key, self._inputs.feeds)
+        return watch.undecided(key, self._inputs.feeds, self._link)
 
     def command(self, command: Command) -> None:
         """Obey an operator and publish what follows, or raise `UserError`."""

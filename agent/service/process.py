@@ -12,7 +12,8 @@ from agent.service import systemd
 from agent.service.core import Service
 from pipeline.errors import UserError
 
-LONGEST_START = 600  # seconds; a small box may compile for minutes on its first start
+# A small box may compile for minutes at its first start, or have a gigabyte to save at a stop.
+_MORE_TIME = "EXTEND_TIMEOUT_USEC=600000000"
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     """Run until SIGTERM or SIGINT, and read the config again on SIGHUP."""
     systemd.set_log_level(config.agent.log_level)
-    systemd.notify("STATUS=Loading the pipelines", f"EXTEND_TIMEOUT_USEC={LONGEST_START}000000")
+    systemd.notify("STATUS=Loading the pipelines", _MORE_TIME)
     service, hung_up = Service(config), asyncio.Event()
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGHUP, hung_up.set)
@@ -37,7 +38,7 @@ async def serve(config: Config, read_config: Callable[[], Config]) -> None:
 
 
 def _stop(service: Service) -> None:
-    systemd.notify("STOPPING=1")
+    systemd.notify("STOPPING=1", _MORE_TIME)
     if not service.assets:  # nothing is open or unsaved, and a compile can't be interrupted
         os._exit(0)
     service.stop()

@@ -1,6 +1,7 @@
 """Results and alarm events become messages, which are stored and only then shown to anyone."""
 
 import logging
+import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ from connectors.outbox.store import Lane
 from pipeline.errors import UserError
 from pipeline.types import Floats, Results
 
+LONGEST_BATCH = 5.0  # seconds; with a long period, what the broker accepted is still written off
 _ALARMS = "alarms/"  # starts the outbox's note of each asset's alarms
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,7 @@ class _Stream:
     seq: int
     encoder: DataEncoder
     filter: ExceptionFilter | None
+    out_of_service: frozenset[str]  # by the config
 
 
 class Publisher:
@@ -49,6 +52,7 @@ class Publisher:
         self._streams: dict[str, _Stream] = {}
         self._frames: list[tuple[str, int, Results, Floats]] = []
         self._events: list[AlarmEvent] = []
+        self._committed = time.monotonic()
         self._asserted: dict[str, Condition] = {}
         for asset in self._remembered():
             try:
@@ -66,6 +70,7 @@ class Publisher:
                 self._outbox.last_seq(name),
                 DataEncoder(asset.pipeline.tags, asset.kpis.names),
                 ExceptionFilter(exception, len(asset.pipeline.tags)) if exception else None,
+                frozenset(tag for tag, spec in asset.spec.tags.items() if not spec.in_service),
             )
             for name, asset in assets.items()
         }
@@ -78,7 +83,7 @@ class Publisher:
         only = stream.filter.select(results) if stream.filter else None
         if only is None or only.size:
             stream.seq += 1
-            idle = self._book.out_of_service(asset)
+            idle = self._book.out_of_service(asset) | stream.out_of_service
             payload = stream.encoder.encode(
                 stream.seq, results, kpis, only=only, out_of_service=idle
             )
@@ -115,7 +120,7 @@ class Publisher:
                 self.announce(self._book.resolve(key, now))
         self._asserted = present
         self.announce(self._book.advance(now))
-        if self._events:
+        if self._events or time.monotonic() - self._committed > LONGEST_BATCH:
             self.commit()
 
     def remembers(self, asset: str) -> bool:
@@ -138,6 +143,7 @@ class Publisher:
             if asset in self._streams or asset == AGENT:
                 self._outbox.note(_ALARMS + asset, self._book.snapshot(asset))
         self._outbox.commit()
+        self._committed = time.monotonic()
         frames, events = self._frames, self._events
         self._frames, self._events = [], []
         for output in self.outputs.values():

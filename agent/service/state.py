@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import logging
 import os
 import random
 import time
@@ -14,12 +15,17 @@ from agent import storage
 from agent.service.asset import LiveAsset, Saved
 from agent.service.share import file_stem
 from pipeline.errors import UserError
+from pipeline.types import Arrays
 
 FORMAT = storage.Format("state", 1)
 FIRST_SAVE = 120.0  # seconds; young assets change fastest, so the gap grows with their age
 SOON = 5.0
+RETRY = 30.0
 LONGEST_PUT_OFF = 10.0  # a routine save waits this long for an idle moment
 _REST = 9  # times as long as a routine save took, before the next
+_WRITERS_AT_STOP = 4
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -90,14 +96,11 @@ class StateFiles:
             self._due[asset] = self._next(asset)
         if asset.failure:  # its last sound state is worth more
             return
-        write = self._writer.submit(storage.save, self._path(asset), FORMAT, *asset.snapshot())
-        try:
-            await asyncio.shield(asyncio.wrap_future(write))
+        write = self._writer.submit(self._write, asset, *asset.snapshot())
+        if await asyncio.wrap_future(write):
             self.failure = None
-        except OSError as error:
-            self.failure = error.strerror or str(error)
-            if asset in self._due:
-                self._due[asset] = time.monotonic() + FIRST_SAVE
+        elif asset in self._due:
+            self._due[asset] = time.monotonic() + RETRY
 
     async def run(self) -> None:
         """Make the routine saves, one at a time and when the work loop is idle."""
@@ -114,9 +117,25 @@ class StateFiles:
                     await asyncio.sleep(min(_REST * (time.monotonic() - began), 1))
 
     async def close(self) -> None:
-        for asset in list(self._due):
-            await self.save(asset)
+        """Save every asset, several at a time since most of it is waiting. None may be in use."""
+        await asyncio.to_thread(self._save_all)
+        if self.failure:
+            log.error("What was learned lately could not be saved: %s.", self.failure)
+
+    def _save_all(self) -> None:
         self._writer.shutdown()
+        self.failure = None
+        sound = [asset for asset in self._due if not asset.failure]
+        with ThreadPoolExecutor(_WRITERS_AT_STOP) as writers:
+            list(writers.map(lambda asset: self._write(asset, *asset.snapshot()), sound))
+
+    def _write(self, asset: LiveAsset, saved: Saved, arrays: Arrays) -> bool:
+        try:
+            storage.save(self._path(asset), FORMAT, saved, arrays)
+        except OSError as error:
+            self.failure = error.strerror or str(error)
+            return False
+        return True
 
     def _next(self, asset: LiveAsset) -> float:
         """Jittered, so that assets which started together are not saved together."""

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 def _key(*parts: str) -> str:
     """An alarm id: letters, digits and "-", and distinct for distinct parts."""
-    plain = "-".join(re.sub(r"[^A-Za-z0-9]+", "-", part)[:40] for part in parts)
+    plain = "-".join(re.findall(r"[A-Za-z0-9]+", " ".join(part[:40] for part in parts)))
     if all(part.isascii() and part.isalnum() and len(part) <= 40 for part in parts):
         return plain
     return f"{plain}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:6]}"
@@ -55,13 +55,16 @@ def source_conditions(feeds: Mapping[str, Feed]) -> Iterator[Condition]:
             for part, reason in feed.troubles.items():
                 message = f"Source {name}, {part}: {reason}"
                 action = f"Inspect {part} of source {name}."
-                yield _condition(_key("source", name, part), "medium", message, action, "source")
+                key = f"{_key('source', name)}--{_key(part)}"
+                yield _condition(key, "medium", message, action, "source")
 
 
-def undecided(key: str, feeds: Mapping[str, Feed]) -> bool:
-    """Whether an alarm is about a source that is not delivering, and so can't be called over."""
+def undecided(key: str, feeds: Mapping[str, Feed], link: Link) -> bool:
+    """Whether an alarm is about a source or broker that is out of reach, so can't be called over."""
+    if key in ("broker", "refused"):
+        return bool(link.reason)
     silent = (name for name, feed in feeds.items() if feed.reason or not feed.deliveries)
-    return any(key == _key("source", name) for name in silent)
+    return any(f"{key}--".startswith(f"{_key('source', name)}--") for name in silent)
 
 
 def pipeline_conditions(assets: Mapping[str, LiveAsset]) -> Iterator[Condition]:

@@ -107,10 +107,10 @@ class Link:
             )
         self.reason = None
         if self.settings.commands:
-            session.subscribe(self._topics.commands)
+            session.subscribe(self._topics.commands, as_published=True)
         await self._announce(session, True, self.settings.keepalive)
         self.sender.restart()
-        self._session = session
+        self._session, session.after_reading = session, lambda: self.sender.fill(session)
         await self._audit(session)
         await self._send_for(session, STEADY)
         self._evictions, self.rival = 0, None

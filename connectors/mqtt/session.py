@@ -9,14 +9,15 @@ from typing import Any, cast
 
 from paho.mqtt import MQTTException
 from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.enums import MQTTProtocolVersion
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
+from connectors.mqtt.login import CONNECT_TIMEOUT, Login
 from connectors.mqtt.settings import MqttSettings
 from pipeline.errors import UserError
 
-CONNECT_TIMEOUT = 10.0
 LARGEST_PACKET = 268_435_455
 MOST_IN_FLIGHT = 100
 _FIRST_FAILURE_CODE = 0x80
@@ -35,54 +36,6 @@ class HungUp(LinkLost):
     """The broker ended it, as one does when it is spoken to in the wrong version."""
 
 
-class Login:
-    """Secrets and certificates, read once so that a mistake in them shows at the start."""
-
-    def __init__(self, settings: MqttSettings, client_id: str) -> None:
-        self.settings = settings
-        self.client_id = settings.client_id or client_id
-        self._password = settings.password.reveal() if settings.password else None
-        self._tls = _tls_context(settings) if settings.encrypted else None
-        files = (settings.ca_file, settings.cert_file, settings.key_file)
-        renewed = [path.stat().st_mtime_ns for path in files if path]
-        self.grounds = hash(
-            (settings, self._password, *renewed)
-        )  # a reload reconnects if it changes
-
-    def client(self, version: MQTTProtocolVersion) -> paho.Client:
-        """A client that is ready to connect."""
-        client = paho.Client(
-            CallbackAPIVersion.VERSION2,
-            self.client_id,
-            protocol=version,
-            reconnect_on_failure=False,
-        )
-        client.connect_timeout = CONNECT_TIMEOUT
-        if self.settings.username:
-            client.username_pw_set(self.settings.username, self._password)
-        if self._tls:
-            client.tls_set_context(self._tls)
-        return client
-
-
-def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-    except OSError as error:
-        raise UserError(
-            f"mqtt.ca_file: {settings.ca_file} is not a readable PEM certificate ({error})."
-        ) from error
-    if settings.cert_file:
-        try:  # with no password, OpenSSL would ask for one on the terminal
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-        except OSError as error:
-            raise UserError(
-                f"mqtt.cert_file and mqtt.key_file must be a PEM certificate and its unencrypted "
-                f"key, and {settings.cert_file} could not be loaded as such ({error})."
-            ) from error
-    return context
-
-
 class Session:
     """Never reconnects, so paho never sends a message again behind our back."""
 
@@ -92,6 +45,7 @@ class Session:
         self.largest_packet = LARGEST_PACKET
         self.on_answer: Callable[[int, str | None], None] = lambda packet_id, refusal: None
         self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
+        self.after_reading: Callable[[], object] = lambda: None  # may queue messages
         self.news = asyncio.Event()  # set when anything came, or the connection ended
         self._client = client
         self._loop = asyncio.get_running_loop()
@@ -106,12 +60,21 @@ class Session:
     ) -> "Session":
         """Connect in the best version that the broker speaks, or raise `LinkLost`."""
         wanted = login.settings.version
-        if wanted == "auto":
-            with suppress(HungUp):
-                return await cls._open(login, paho.MQTTv5, will, retain_will)
-        return await cls._open(
-            login, paho.MQTTv5 if wanted == "5" else paho.MQTTv311, will, retain_will
-        )
+        if wanted != "3.1.1":
+            try:
+                session = await cls._open(login, paho.MQTTv5, will, retain_will)
+            except HungUp:
+                if wanted == "5":
+                    raise
+            else:
+                login.spoke_5 = True
+                return session
+        session = await cls._open(login, paho.MQTTv311, will, retain_will)
+        if login.spoke_5:  # more likely a passing fault than an older broker, so ask once more
+            login.spoke_5 = False
+            session.close()
+            return await cls.open(login, will, retain_will)
+        return session
 
     @classmethod
     async def _open(
@@ -171,8 +134,11 @@ class Session:
         """Queue a message. Its packet id comes to `on_answer`; at QoS 0, once it is written."""
         return self._client.publish(topic, payload, qos, retain).mid
 
-    def subscribe(self, topic: str) -> int:
-        """Its packet id comes to `on_answer`."""
+    def subscribe(self, topic: str, as_published: bool = False) -> int:
+        """Its packet id comes to `on_answer`. In MQTT 5, `as_published` keeps the retain flag."""
+        if as_published and self.version == "5":
+            options = SubscribeOptions(qos=1, retainAsPublished=True)
+            return self._client.subscribe(topic, options=options)[1] or 0
         return self._client.subscribe(topic, qos=1)[1] or 0
 
     def unsubscribe(self, topic: str) -> None:
@@ -216,6 +182,8 @@ class Session:
         except (MQTTException, ValueError, KeyError) as error:
             self._end = self._end or HungUp(f"its answer is not MQTT ({error})")
             self._unwatch()
+        if not self._end:
+            self.after_reading()
         self.flush()
         self.news.set()
 

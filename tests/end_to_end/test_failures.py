@@ -12,6 +12,7 @@ from agent.service import watch
 from agent.service.asset import LiveAsset
 from agent.service.core import Service
 from pipeline.errors import UserError
+from tests.support import free_port
 from tests.support.broker import until
 from tests.support.relay import Relay
 
@@ -166,6 +167,15 @@ async def test_commands_are_obeyed_unless_malformed_or_retained(site):
         await until(lambda: len(replies()) == 6 and site.alarms("acknowledged"))
         assert [reply["ok"] for reply in replies()] == [False] * 5 + [True]
         assert not service.alarms.out_of_service("water")
+
+
+async def test_a_source_alarm_outlasts_a_restart(site):
+    site.configure(site.source("absent", free_port()), site.asset("other", lambda _: "absent"))
+    for _ in range(2):
+        async with site.service():
+            await until(lambda: site.alarms("raised", "_agent", "source-absent"))
+            await site.frames(60)
+    assert site.alarms("cleared", "_agent", "source-absent") == []
 
 
 async def test_commands_are_off_unless_asked_for(site):

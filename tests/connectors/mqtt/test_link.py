@@ -15,7 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from connectors.mqtt import sender
 from connectors.mqtt.embedded import embedded_broker
 from connectors.mqtt.link import Link, Topics
-from connectors.mqtt.session import Login, probe_broker
+from connectors.mqtt.session import Session, probe_broker
+from connectors.mqtt.login import Login
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
 from connectors.outbox.settings import OutboxSettings
@@ -83,6 +84,22 @@ async def test_the_probe_names_the_version_that_the_broker_speaks(tmp_path):
     with Mosquitto(tmp_path) as broker, embedded_broker() as port:
         assert "MQTT 5" in await probe_broker(MqttSettings(port=broker.port))
         assert "MQTT 3.1.1" in await probe_broker(MqttSettings(port=port))
+
+
+@pytest.mark.parametrize("refusal", [b"", b"\x20\x02\x00\x01"], ids=["hangs up", "says so"])
+async def test_version_5_is_given_up_only_for_a_broker_that_lacks_it(tmp_path, refusal):
+    with Mosquitto(tmp_path) as broker:
+        async with Relay(broker.port) as relay:
+            login = Login(MqttSettings(port=relay.port), "agent")
+
+            async def version(refusals):
+                left = [refusal] * refusals
+                relay.alter = lambda reply: left.pop() if left and len(reply) > 4 else reply
+                session = await Session.open(login)
+                session.close()
+                return session.version
+
+            assert [await version(0), await version(1), await version(9)] == ["5", "5", "3.1.1"]
 
 
 async def test_an_absent_broker_is_a_clear_message():
