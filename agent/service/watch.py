@@ -60,7 +60,7 @@ def source_conditions(feeds: Mapping[str, Feed]) -> Iterator[Condition]:
 
 
 def undecided(key: str, feeds: Mapping[str, Feed], link: Link) -> bool:
-    """Whether an alarm is about a source or broker that is out of reach, so can't be called over."""
+    """An alarm about a source or broker that is out of reach can't be called over."""
     if key in ("broker", "refused"):
         return bool(link.reason)
     silent = (name for name, feed in feeds.items() if feed.reason or not feed.deliveries)

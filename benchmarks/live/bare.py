@@ -10,7 +10,7 @@ import logging
 import sys
 import time
 
-from asyncua import Client
+from asyncua.client.client import Client
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 

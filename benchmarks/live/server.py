@@ -18,7 +18,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from asyncua import Server, ua
+from asyncua import ua
+from asyncua.server.server import Server
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary
 from pymodbus.server import ModbusTcpServer

@@ -58,5 +58,3 @@ def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
                 f"key, and {settings.cert_file} could not be loaded as such ({error})."
             ) from error
     return context
-
-

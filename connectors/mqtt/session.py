@@ -18,6 +18,8 @@ from connectors.mqtt.login import CONNECT_TIMEOUT, Login
 from connectors.mqtt.settings import MqttSettings
 from pipeline.errors import UserError
 
+__all__ = ["LARGEST_PACKET", "HungUp", "LinkLost", "Login", "Session", "probe_broker"]
+
 LARGEST_PACKET = 268_435_455
 MOST_IN_FLIGHT = 100
 _FIRST_FAILURE_CODE = 0x80

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from connectors.mqtt import sender
 from connectors.mqtt.embedded import embedded_broker
 from connectors.mqtt.link import Link, Topics
-from connectors.mqtt.session import Session, probe_broker
 from connectors.mqtt.login import Login
+from connectors.mqtt.session import Session, probe_broker
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
 from connectors.outbox.settings import OutboxSettings
