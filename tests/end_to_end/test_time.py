@@ -49,7 +49,8 @@ async def test_a_slow_source_holds_up_no_frame_and_its_overruns_are_counted(site
             before = service.health().sources["far"].polls
             frames = await site.frames(60, "mixed")
             assert service.health().sources["far"].polls - before < 30
-            assert len({frame["tags"]["f1"]["raw"] for frame in frames}) > 30
+            quick, slow = ({frame["tags"][tag]["raw"] for frame in frames} for tag in ("f1", "f6"))
+            assert len(quick) > 2 * len(slow)
             assert all(frame["tags"]["f6"]["raw"] for frame in frames[5:])
             await until(lambda: service.health().sources["far"].overruns > 10)
             relay.delay = lambda reply: 0.0
