@@ -32,7 +32,3 @@ class AlarmSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     history_megabytes: Annotated[
         float, Meta(ge=0.01, le=10_000, description="Disk space for past alarm events, in MB.")
     ] = 20.0
-
-    @property
-    def history_mb(self) -> float:
-        return self.history_megabytes
