@@ -33,3 +33,4 @@ def check(
         from agent.config.trial import try_connections
 
         try_connections(settings)
+        say(["", f"Everything answers. Start the agent with: tagwarden run -c {config}"])

@@ -39,6 +39,8 @@ def read_asset(
     keys = decoder.part(AssetKeys, table, place)
     if spec is None or keys is None or not tags:
         return None
+    if spec.physics:
+        decoder.require_files(spec.physics, (*place, "physics"))
     asset = Asset(spec=replace(spec, tags=tags), wiring=wiring, **asdict(keys))
     decoder.problems += [Problem.within(place, each) for each in _cross_check(asset)]
     return asset

@@ -47,6 +47,11 @@ class Decoder:
             if key not in known:
                 self.complain((*place, key), _unknown(key, known))
 
+    def require_files(self, settings: Struct, place: Place) -> None:
+        for key, value in msgspec.structs.asdict(settings).items():
+            if isinstance(value, Path) and not key.endswith("_dir") and not value.is_file():
+                self.complain((*place, key), f"there is no file {value}")
+
     def part(self, struct: type[Settings], table: Table, place: Place) -> Settings | None:
         """Decode those keys of a table that `struct` has, leaving out any that are wrong."""
         known = keys_of(struct)

@@ -58,7 +58,10 @@ def _review(document: Table, path: Path, text: str, live: bool) -> Review:
             "Upgrade Tagwarden."
         )
     decoder = Decoder(path.absolute().parent)
-    config = _compose(decoder, document, live)
+    try:
+        config = _compose(decoder, document, live)
+    except OSError as error:
+        raise UserError(f"{path} names {error.filename}: {error.strerror}.") from error
     lines = describe(decoder.problems, path, text)
     if errors := sum(not problem.warning for problem in decoder.problems):
         count = "1 problem" if errors == 1 else f"{errors:,} problems"
@@ -74,6 +77,7 @@ def _compose(decoder: Decoder, document: Table, live: bool) -> Config:
         flawed = {problem.place[:1] for problem in decoder.problems}
         found = [Problem.within((), each) for each in _cross_check(tables)]
         decoder.problems += [each for each in found if each.place[:1] not in flawed]
+        decoder.require_files(agent, ("agent",))
     sources, protocols = _read_sources(decoder, document, live)
     if not document.get("assets"):
         decoder.complain(("assets",), "there are none: add [assets.NAME.tags] and list the tags")
@@ -90,9 +94,7 @@ def _compose(decoder: Decoder, document: Table, live: bool) -> Config:
 
 
 def _cross_check(tables: Tables) -> list[str]:
-    model = tables.agent.model
     return [
-        *([f"agent.model: there is no file {model}"] if model and not model.is_file() else []),
         *tables.mqtt.problems(),
         *(web_problems(tables.web) if tables.web else []),
         *(tables.opcua_server.problems() if tables.opcua_server else []),
@@ -125,6 +127,8 @@ def _read_sources(
         settings = decoder.part(protocol.settings, table, place)
         if settings is not None and len(decoder.problems) == before:
             sources[name] = settings
-            for key, text, warning in settings.remarks() if live else []:
+        if live and name in sources:
+            decoder.require_files(sources[name], place)
+            for key, text, warning in sources[name].remarks():
                 decoder.problems.append(Problem((*place, key), text, warning))
     return sources, protocols
