@@ -42,10 +42,10 @@ class Pipeline:
     def __init__(self, spec: AssetSpec, name: str = "", model: Arrays | None = None) -> None:
         self.spec, self.tags = spec, tuple(spec.tags)
         self._stagger = zlib.crc32(name.encode())  # so that assets don't all work at the same row
-        self._court = _open_court(spec)
+        self.court = _open_court(spec)
         self._physics = None
         past, peers, balances = PastWitness(spec), PeersWitness(spec), BalanceWitness(spec)
-        self._balances = balances
+        self.peers, self.balances = peers, balances
         self.witnesses: dict[str, Witness] = {"past": past, "peers": peers, "balances": balances}
         if spec.physics:
             from pipeline.witnesses.physics.witness import PhysicsWitness
@@ -53,16 +53,16 @@ class Pipeline:
             self.witnesses["physics"] = self._physics = PhysicsWitness(spec)
         testimony = np.zeros((WITNESSES, len(self.tags)), TESTIMONY)
         testimony["expected"] = testimony["variance"] = np.nan
-        self._panel = Panel(past.state, peers.state, balances.state, testimony)
+        self.panel = Panel(past.state, peers.state, balances.state, testimony)
         self._classifier = Classifier(spec.classifier)
         self._modes = SystemModeTracker(spec)
         rows = max(self._modes.window, RUN_ROWS)
         self._recent = Recent(np.full((rows, len(self.tags)), np.nan), np.zeros(rows, np.bool_))
-        self.learner = Learner(self._court, self.witnesses, self._stagger)
-        self._docket = Docket(spec, self._court)
+        self.learner = Learner(self.court, self.witnesses, self._stagger)
+        self._docket = Docket(spec, self.court)
         self._rows, self._shut_down = 0, False
         self._pause = self._next_pause()
-        introduce(self._court.norms, self.witnesses.values())
+        introduce(self.court.norms, self.witnesses.values())
         if model is not None:
             self.restore(model)
 
@@ -74,11 +74,16 @@ class Pipeline:
     def shut_down(self) -> bool:
         return self._shut_down
 
+    @property
+    def work_due(self) -> int | None:
+        """Rows until a pending refit is needed, or None if there is no work left on one."""
+        return self.learner.rows_left(self._rows)
+
     def standing(self) -> list[Finding]:
         return list(self._docket.standing.values())
 
     def vouchers(self, tag: str) -> list[str]:
-        neighbours = self._court.norms["neighbours"][self.tags.index(tag)]
+        neighbours = self.court.norms["neighbours"][self.tags.index(tag)]
         return [self.tags[other] for other in neighbours if other >= 0]
 
     def process(self, block: Block) -> Results:
@@ -110,15 +115,15 @@ class Pipeline:
         return self.learner.work()
 
     def set_in_service(self, tag: str, in_service: bool) -> None:
-        self._court.verdicts["in_service"][self.tags.index(tag)] = in_service
+        self.court.verdicts["in_service"][self.tags.index(tag)] = in_service
 
     def relearn(self, tags: Iterable[str] | None = None) -> None:
         """Take these tags, or all, to be right as they now read. Their alarms clear."""
         chosen = [self.tags.index(tag) for tag in (self.tags if tags is None else tags)]
-        self._court.verdicts["pardoned"][chosen] = True
-        self._court.plant["settling"] = SETTLING_ROWS
-        self._court.habits[chosen] = new_habits(len(chosen))
-        self._balances.relearn(chosen)
+        self.court.verdicts["pardoned"][chosen] = True
+        self.court.plant["settling"] = SETTLING_ROWS
+        self.court.habits[chosen] = new_habits(len(chosen))
+        self.balances.relearn(chosen)
         self._recent.values[:, chosen] = np.nan
         self.learner.reservoir.forget(chosen)
         self.learner.postpone(self._rows, RUN_ROWS)
@@ -141,12 +146,13 @@ class Pipeline:
         for name, array in self._arrays(history=True):
             if name in arrays:
                 snapshots.fill(array, arrays[name])
-        self._court.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]
+        self.court.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]
         self._docket.standing = dict(heading.standing)
-        self._rows = int(self._court.plant["rows"][0])
-        self._shut_down = bool(self._court.plant["shut_down"][0])
+        self._rows = int(self.court.plant["rows"][0])
+        self._shut_down = bool(self.court.plant["shut_down"][0])
         if not self.learner.reservoir.state.order.any():
             self.learner.state.schedule["adoption"] = 0
+        self.learner.take_over(self._rows)
         self.learner.resume()
         self._pause = self._next_pause()
 
@@ -164,17 +170,17 @@ class Pipeline:
         self.learner.reservoir.fill(history)
         self.learner.adopt(finish(self.learner.study(history)))
         self.learner.postpone(self._rows, SHORTEST_WAIT)
-        self._court.plant["mature"] = arrays["court.plant"]["mature"]
+        self.court.plant["mature"] = arrays["court.plant"]["mature"]
 
     def _arrays(self, history: bool) -> Iterable[tuple[str, Any]]:
         parts = {name: witness.state for name, witness in self.witnesses.items()}
-        parts |= {"court": self._court, "modes": self._modes.state, "learner": self.learner.state}
+        parts |= {"court": self.court, "modes": self._modes.state, "learner": self.learner.state}
         if history:
             parts |= {"recent": self._recent, "reservoir": self.learner.reservoir.state}
         return snapshots.named_arrays(parts)
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
-        court, panel, physics = self._court, self._panel, self._physics
+        court, panel, physics = self.court, self.panel, self._physics
         parts = (court, panel, self._classifier.model, self._recent, block, output)
         if physics is None:
             return run_rows(*parts, (at, end), False)
@@ -186,7 +192,7 @@ class Pipeline:
         return outcome
 
     def _note_news(self, time: float) -> list[Notice]:
-        plant = self._court.plant[0]
+        plant = self.court.plant[0]
         if plant["wary"]:
             self.learner.hurry()
         if plant["shut_down"] == self._shut_down:
@@ -197,7 +203,7 @@ class Pipeline:
         return [Notice(kind="restart", time=time, message="The asset is running again.")]
 
     def _per_window(self, time: float) -> list[Notice]:
-        notices, rows, was_learned = [], self._rows, bool(self._court.plant["learned"][0])
+        notices, rows, was_learned = [], self._rows, bool(self.court.plant["learned"][0])
         if (rows + self._stagger) % self._modes.hop == 0:
             window = self._recent.values[self._last(min(rows, self._modes.window))]
             if change := finish(self._modes.observe(window)):
@@ -210,7 +216,7 @@ class Pipeline:
             last = self._last(RUN_ROWS)
             self.learner.reservoir.add(self._recent.values[last], self._recent.follows[last])
             self.learner.start_if_due(rows)
-        if self._court.plant["learned"][0] and not was_learned:
+        if self.court.plant["learned"][0] and not was_learned:
             message = f"Learned enough from {rows} rows to check the tags; learning goes on."
             notices.append(Notice(kind="learned", time=time, message=message))
         self._pause = self._next_pause()

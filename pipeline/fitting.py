@@ -36,11 +36,12 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
     lesson = finish(learner.study(history))
     learner.adopt(lesson)
     learner.reservoir.fill(history)
-    learner.postpone(RUN_ROWS, min(max(len(values) // 4, SHORTEST_WAIT), LONGEST_WAIT))
+    learner.postpone(RUN_ROWS, min(max(len(values) // 2, SHORTEST_WAIT), LONGEST_WAIT))
 
     model = pipeline.snapshot() | habits
     plant = model["court.plant"]
     plant["rows"], plant["period"], plant["mature"] = RUN_ROWS, period, len(values) >= MATURE_ROWS
+    plant["time"] = block.time[-1]
     modes = int(model["modes.progress"]["named"][0]) + 1
     return model, survey(pipeline, lesson, history, len(values), modes)
 
@@ -69,7 +70,11 @@ def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Arrays]:
     values[_back_to_onset(frozen, block)] = np.nan
 
     learned = pipeline.snapshot(history=False)
-    kept = {name: array for name, array in learned.items() if name.startswith(("past.", "modes."))}
+    kept = {
+        name: array
+        for name, array in learned.items()
+        if name.startswith(("past.", "modes.", "court.traces"))
+    }
     habits, verdicts = learned["court.habits"], learned["court.verdicts"]
     habits["repeats"] = 0
     conduct = Pipeline(alone).snapshot(history=False)["court.verdicts"]

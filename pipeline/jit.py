@@ -9,9 +9,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.np.linalg
 from numba.core import codegen, compiler, registry, types
 from numba.core.typing import templates
 from numba.extending import lower_builtin
+
+# Numba imports scipy.linalg only to learn whether BLAS is there. No kernel uses it: 15 MB saved.
+numba.np.linalg.ensure_blas = lambda: None
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

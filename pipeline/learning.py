@@ -10,7 +10,7 @@ from pipeline.reservoir import RUN_ROWS, Reservoir
 from pipeline.types import Arrays, Records
 from pipeline.witnesses.interface import History, Job, Outcome, Witness
 
-LONGEST_WAIT = 64 * RUN_ROWS  # rows between refits, which come sooner while the plant is new
+LONGEST_WAIT = 256 * RUN_ROWS  # rows between refits, which come sooner while the plant is new
 SHORTEST_WAIT = 4 * RUN_ROWS  # and this soon after a change of mode
 MATURE_ROWS = 100_000
 
@@ -38,6 +38,7 @@ class Learner:
         self._court, self._witnesses = court, witnesses
         # The reservoir stands still for a run, which is what lets a restart take a refit up again.
         self._delay = RUN_ROWS // 4 + stagger % (RUN_ROWS // 2)
+        self._phase = stagger // RUN_ROWS
         self._job: Job[Lesson] | None = None
         self._lesson: Lesson | None = None
         self.reservoir = Reservoir(len(court.row))
@@ -47,16 +48,25 @@ class Learner:
         """The next row count at which the learner has something to do."""
         return int(self.state.schedule["adoption"][0]) or (rows // RUN_ROWS + 1) * RUN_ROWS
 
+    def rows_left(self, rows: int) -> int | None:
+        return int(self.state.schedule["adoption"][0]) - rows if self._job else None
+
     def start_if_due(self, rows: int) -> None:
         schedule = self.state.schedule[0]
         if rows >= schedule["next"]:
             schedule["started"], schedule["adoption"] = rows, rows + self._delay
             schedule["next"], schedule["period"] = (
-                rows + schedule["wait"],
+                rows + self._staggered(schedule["wait"]),
                 self._court.plant["period"][0],
             )
             schedule["wait"] = min(2 * schedule["wait"], LONGEST_WAIT)
             self.resume()
+
+    def take_over(self, rows: int) -> None:
+        """Stagger the first refit of a model, which any number of assets may share."""
+        schedule = self.state.schedule[0]
+        if schedule["started"] == rows and not schedule["adoption"]:
+            self.postpone(rows, int(schedule["wait"]))
 
     def resume(self) -> None:
         self._job = self._study_reservoir() if self.state.schedule["adoption"][0] else None
@@ -68,7 +78,13 @@ class Learner:
         schedule["next"] = min(schedule["next"], schedule["started"] + SHORTEST_WAIT)
 
     def postpone(self, rows: int, wait: int) -> None:
-        self.state.schedule[0] = (rows, rows + wait, min(wait, LONGEST_WAIT), 0, 1.0)
+        self.state.schedule[0] = (
+            rows,
+            rows + self._staggered(wait),
+            min(wait, LONGEST_WAIT),
+            0,
+            1.0,
+        )
         self.resume()
 
     def work(self) -> bool:
@@ -103,6 +119,10 @@ class Learner:
         self._court.norms[known] = lesson.norms[known]
         introduce(self._court.norms, self._witnesses.values())
         self._court.plant["learned"] = True
+
+    def _staggered(self, wait: int) -> int:
+        """Assets that start together refit at different times, over the later half of the wait."""
+        return wait - self._phase % max(wait // RUN_ROWS // 2, 1) * RUN_ROWS
 
     def _study_reservoir(self) -> Job[Lesson]:
         period = float(self.state.schedule["period"][0])

@@ -16,7 +16,8 @@ from pipeline.witnesses.balances.kernels import reconcile
 from pipeline.witnesses.interface import Step
 from pipeline.witnesses.panel import Panel, teach
 
-UNKNOWN_GAP = 100.0  # periods, before the first row that a model sees
+STUMBLE = 30.0  # periods; time that runs further back is taken for a long gap
+LONG_GAP = 2000.0
 
 
 class Recent(NamedTuple):
@@ -34,10 +35,10 @@ class Output(NamedTuple):
 
 @kernel
 def step_to(plant: Records, time: float) -> Step:
-    """The step to a row. Time that stands still or runs back counts as one period."""
+    """The step to a row. Time that stands still or stumbles back counts as one period."""
     seconds, period = time - plant[0].time, plant[0].period
-    if plant[0].rows > 0 and plant[0].time != plant[0].time:
-        return Step(UNKNOWN_GAP * period, UNKNOWN_GAP)
+    if seconds < -STUMBLE * period:
+        return Step(LONG_GAP * period, LONG_GAP)
     if not seconds > 0:
         return Step(period, 1.0)
     return Step(seconds, seconds / period if plant[0].rows > 1 else 1.0)

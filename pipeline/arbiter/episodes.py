@@ -4,23 +4,23 @@ import math
 from typing import Any
 
 from pipeline.arbiter.estimate import BRIDGED, may_be_leading
+from pipeline.arbiter.isolation import acquitted
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import State
 from pipeline.classify import kernels as classifier
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.types import Fault
-from pipeline.witnesses.panel import PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel
 
-QUIET_SCORE = 2.5
+QUIET_SCORE = 2.75
 QUIET_ROWS = 8
 RISE = 0.5
 RISE_SCORE = 9.0
-RISE_ROWS = 6
-FADED = 0.6
+RISE_ROWS = 10
 FOLLOWED = 0.2
 FOLLOW_ROWS = 60
-SUREST_RECOVERY = 9.0  # log odds
+SUREST_RECOVERY = 7.0  # log odds
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
 # Readings that a fault must last to be worth an alarm. Learned relations have brief lapses.
 DECLARED_PATIENCE = 3
@@ -58,11 +58,11 @@ def has_recovered(court: Court, panel: Panel, tag: int) -> bool:
     verdict = court.verdicts[tag]
     error, variance = court.row[tag].value - verdict.expected, verdict.variance
     loudest = 0.0
-    for witness in range(PEERS, WITNESSES):
+    heard = BALANCES if acquitted(panel, tag, court.row[tag].value) else PEERS
+    for witness in range(heard, WITNESSES):
         said = panel.testimony[witness, tag]
         loudest = max(loudest, abs(said.sudden), abs(said.lasting))
-    faded = not abs(verdict.gap) > FADED * abs(verdict.widest) or not error**2 > 4 * variance
-    verdict.quiet = verdict.quiet + 1 if loudest < QUIET_SCORE and faded else 0
+    verdict.quiet = verdict.quiet + 1 if loudest < QUIET_SCORE else 0
     if not (math.isfinite(error) and variance > 0):
         return bool(verdict.quiet >= QUIET_ROWS)
     # Healthy errors have heavy tails, and the fault's size is uncertain while it is young.

@@ -15,7 +15,10 @@ from pipeline.witnesses.panel import BALANCES, PAST, PEERS, PHYSICS, WITNESSES, 
 Z95 = 1.96
 BRIDGED = 2  # readings that a tag's own past may stand in for
 THIN = 0.1  # of the tag's variance: peers that leave more can't stand in for long
-FROZEN_THIN = 0.02
+TIGHT = 0.02
+LOOSE = 0.25
+CLEARLY = 16.0
+CLEARLY_NOISY = 5.0
 LEAD_ROWS = 20
 THIN_ROWS = 200
 
@@ -76,6 +79,28 @@ def _can_stand_in(court: Court, tag: int) -> bool:
 
 
 @kernel
+def _is_better(court: Court, tag: int) -> bool:
+    """Whether the estimate is clearly better than the reading of a tag that is at fault."""
+    verdict, norm = court.verdicts[tag], court.norms[tag]
+    frozen = court.habits[tag].screened == Screened.FROZEN
+    if verdict.strikes <= BRIDGED and not frozen:
+        return True
+    if verdict.basis == PAST or may_be_leading(verdict):
+        return False
+    if verdict.basis != PEERS:
+        return True
+    # A line that reads shut may well be shut, whatever its learned peers are used to.
+    if abs(court.row[tag].value) <= norm.idle and verdict.scatter < verdict.size**2:
+        return False
+    if verdict.variance > (THIN if verdict.ramping else LOOSE) * norm.variance:
+        return False
+    if frozen and verdict.variance < TIGHT * norm.variance:
+        return True
+    steady = max(verdict.gap**2, verdict.size**2)
+    return bool(steady / CLEARLY + verdict.scatter / CLEARLY_NOISY > verdict.variance)
+
+
+@kernel
 def _rule(court: Court, panel: Panel, tag: int) -> tuple[Status, int]:
     verdict, screened = court.verdicts[tag], court.habits[tag].screened
     replaced = _can_stand_in(court, tag)
@@ -88,19 +113,7 @@ def _rule(court: Court, panel: Panel, tag: int) -> tuple[Status, int]:
     if verdict.state == State.SPIKED:
         return Status.SUBSTITUTED, Fault.SPIKE.value
     if verdict.state == State.NAMED or verdict.state == State.FROZEN:
-        if screened == Screened.FROZEN:
-            loose = (
-                verdict.basis == PEERS
-                and verdict.variance > FROZEN_THIN * court.norms[tag].variance
-            )
-            telling = verdict.size**2 > 9 * verdict.variance
-            replaced = replaced and verdict.basis != PAST and (telling or not loose)
-        if verdict.ramping and is_thin(court, tag):
-            replaced = False
-        # A line that reads shut may well be shut, whatever its learned peers are used to.
-        shut = abs(court.row[tag].value) <= court.norms[tag].idle and verdict.strikes > BRIDGED
-        if (shut and verdict.basis == PEERS) or may_be_leading(verdict):
-            replaced = False
+        replaced = replaced and _is_better(court, tag)
         return Status.SUBSTITUTED if replaced else Status.SUSPECT, int(verdict.fault)
     if verdict.state == State.CONTESTED:
         return Status.SUSPECT, int(verdict.fault)

@@ -18,19 +18,23 @@ STRAINED = 3.0
 CONTENT = 2.0
 NOISY = 8.0
 COMMENSURATE = 0.15
+LASTING_DOUBT = 1.0
 RELIEF = 0.6
 COMPANY = 25.0
 COMPANY_SHARE = 0.05
-DOUBT = 0.75
+PERSISTENCE = 0.2
+JOLT_FADE = 0.85
+CLOSEST = 2
 TAG, LEFT, JUMP, GUILT = range(4)
 
 
 @kernel
-def _acquitted(panel: Panel, tag: int) -> bool:
-    """Whether a declared witness, at least as sharp as the learned peers, is content."""
+def acquitted(panel: Panel, tag: int, value: float) -> bool:
+    """Whether a declared witness, sharp enough to see what the learned peers see, is content."""
+    learned = panel.testimony[PEERS, tag]
     for witness in range(BALANCES, WITNESSES):
         said = panel.testimony[witness, tag]
-        sharp = said.variance <= panel.testimony[PEERS, tag].variance
+        sharp = said.variance <= max(learned.variance, (value - learned.expected) ** 2 / 16)
         if sharp and max(abs(said.sudden), abs(said.lasting)) < CONTENT:
             return True
     return False
@@ -49,9 +53,16 @@ def press_charges(court: Court, panel: Panel) -> float:
         doubt = 1 + min(max(verdict.noisiness - NOISY, 0.0) / 16, 1.0)
         for witness in range(PEERS, WITNESSES):
             said = panel.testimony[witness, tag]
-            charge = max(abs(said.sudden) * doubt, abs(said.lasting))
+            charge = max(
+                abs(said.sudden) * doubt,
+                abs(said.lasting) * (1 + LASTING_DOUBT * (doubt - 1) * (witness == PEERS)),
+            )
             if witness == PEERS and charge > CONTENT:
-                if verdict.grace > 0 or court.plant[0].settling > 0 or _acquitted(panel, tag):
+                if (
+                    verdict.grace > 0
+                    or court.plant[0].settling > 0
+                    or acquitted(panel, tag, reading.value)
+                ):
                     continue
             if charge > verdict.charge:
                 verdict.charge, verdict.accuser = charge, witness
@@ -66,7 +77,7 @@ def _note_guilt(court: Court, panel: Panel, tag: int, accuser: int, trial: Float
     error = value - panel.testimony[accuser, tag].expected
     too_small = COMMENSURATE * error**2
     trial[JUMP] = 3 * stuck_evidence(court.habits[tag])
-    if not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
+    if verdict.grace == 0 and not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
         trial[JUMP] = max(trial[JUMP], verdict.jolt)
     strayed = value - verdict.level
     trial[GUILT] = trial[JUMP]
@@ -126,7 +137,11 @@ def _beats(court: Court, one: int, other: int) -> bool:
     lead = second[LEFT] - first[LEFT]
     if first[GUILT] > max(TELLING, 3 * second[GUILT]):
         return bool(lead > -MARGIN - min(first[GUILT], 0.5 * second[LEFT]))
-    return bool(lead > MARGIN + 0.1 * first[LEFT] and not second[GUILT] > 3 * first[GUILT] + lead)
+    held = court.verdicts[int(first[TAG])]
+    margin = (
+        MARGIN / (1 + PERSISTENCE * min(held.age, 10)) if held.state == State.CONTESTED else MARGIN
+    )
+    return bool(lead > margin + 0.1 * first[LEFT] and not second[GUILT] > 3 * first[GUILT] + lead)
 
 
 @kernel
@@ -158,18 +173,23 @@ def _in_company(court: Court, tag: int) -> bool:
     for other in court.norms[tag].neighbours:
         if other >= 0 and court.norms[other].original != court.norms[tag].original:
             company += court.verdicts[other].jolt > least and court.row[other].trusted
+    closest = court.norms[tag].neighbours[0]
+    if (
+        court.verdicts[tag].accuser == PEERS
+        and closest >= 0
+        and court.norms[closest].original != court.norms[tag].original
+    ):
+        company += CLOSEST * (court.verdicts[closest].jolt > least)
     return company >= 2
 
 
 @kernel
 def _most_charged(court: Court) -> int:
-    """The tag with most to answer for, or -1. Peers' scores are cautious, so less will do."""
-    top, most = -1, 0.0
+    """The tag with most to answer for, or -1 if all are within the limit."""
+    top, most = -1, court.thresholds.accuse
     for tag in range(len(court.row)):
-        verdict = court.verdicts[tag]
-        limit = court.thresholds.accuse * (DOUBT if verdict.accuser == PEERS else 1.0)
-        if verdict.charge > max(limit, most):
-            top, most = tag, verdict.charge
+        if court.verdicts[tag].charge > most:
+            top, most = tag, court.verdicts[tag].charge
     return top
 
 
@@ -192,10 +212,9 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         if top < 0:
             return
         charge, accuser = verdicts[top].charge, verdicts[top].accuser
-        leak, weak = _leak_score(panel, top), charge < court.thresholds.accuse
+        leak = _leak_score(panel, top)
         if leak**2 > charge**2 + MARGIN or turn == most:
-            if max(leak, charge) > court.thresholds.accuse:
-                _blame_process(court, max(leak, charge), leak > 0)
+            _blame_process(court, max(leak, charge), leak > 0)
             return
         said = panel.testimony[accuser, top]
         abrupt = abs(said.sudden) > 0.5 * abs(said.lasting)
@@ -206,10 +225,9 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         if plant.wary and verdict.episode == 0 and (company or not (jumped and abrupt)):
             hear_others(panel, court.row, step)
             press_charges(court, panel)
-            if not weak:
-                _blame_process(court, charge, accuser == BALANCES and leak > 0)
+            _blame_process(court, charge, accuser == BALANCES and leak > 0)
             return
-        verdict.doubtful = company or (weak and not jumped)
+        verdict.doubtful = company
         standing = verdict.could_leak and verdict.confirmed
         verdict.could_leak = (leak > 0 or standing) and not jumped
         tied = _share_blame(court, count, best) or verdict.could_leak or verdict.doubtful
@@ -236,7 +254,11 @@ def note_jolts(court: Court, panel: Panel) -> int:
         if not court.row[tag].fresh:
             continue
         surprise = (court.row[tag].value - said.expected) ** 2 / said.variance
-        verdict.jolt *= 0.85
+        if verdict.state >= State.SPIKED:
+            # Its past has stopped following it, so a ramp would look like one jump after another.
+            change = court.habits[tag].change if court.habits[tag].repeats == 0 else 0.0
+            surprise = min(surprise, change**2 / (2 * said.variance))
+        verdict.jolt *= JOLT_FADE
         if surprise > UNREMARKABLE:
             verdict.jolt += min(surprise - UNREMARKABLE, 1e6)
         original = court.norms[tag].original == tag

@@ -25,6 +25,8 @@ PROBATION_ROWS = 20
 LAPSE_ROWS = 1000  # after which a case with thin support is dropped, and the tag learned anew
 AGREED = 2.5
 AGREED_ROWS = 4
+LOUDEST = 16.0
+HUSH = 2.5
 GRACE_ROWS = 40
 CONDUCT_ROWS = 32.0
 
@@ -68,7 +70,7 @@ def _blamed_instead(court: Court, tag: int) -> bool:
 @kernel
 def _is_spike(court: Court, panel: Panel, tag: int) -> bool:
     verdict, own, value = court.verdicts[tag], panel.testimony[PAST, tag], court.row[tag].value
-    if not abs(own.sudden) > court.thresholds.spike or verdict.spikes >= BRIDGED:
+    if not abs(own.sudden) > court.thresholds.spike or verdict.spikes >= BRIDGED or verdict.grace:
         return False
     for witness in range(PEERS, WITNESSES):
         if abs(value - panel.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
@@ -82,7 +84,7 @@ def _vouch_for_each_other(court: Court, panel: Panel, step: Step) -> None:
 
     Two tags that truly moved together may each lack the one peer that would clear it.
     """
-    named = 0
+    named = contested = 0
     for tag in range(len(court.row)):
         if (
             court.verdicts[tag].state == State.NAMED
@@ -90,7 +92,9 @@ def _vouch_for_each_other(court: Court, panel: Panel, step: Step) -> None:
         ):
             court.row[tag].trusted = court.verdicts[tag].event == Event.NOTHING
             named += 1
-    if named >= 2:
+        contested += court.verdicts[tag].state == State.CONTESTED
+    several = named > 0 and named + contested > 1
+    if several:
         hear_others(panel, court.row, step)
         press_charges(court, panel)
     for tag in range(len(court.row)):
@@ -100,7 +104,7 @@ def _vouch_for_each_other(court: Court, panel: Panel, step: Step) -> None:
             for other in court.norms[tag].neighbours:
                 loudest = max(loudest, court.verdicts[other].charge) if other >= 0 else loudest
             heard = math.isfinite(panel.testimony[PEERS, tag].expected) and verdict.witness == PEERS
-            agreed = named >= 2 and heard and loudest < AGREED and verdict.grace == 0
+            agreed = several and heard and loudest < AGREED and verdict.grace == 0
             verdict.agreed = verdict.agreed + 1 if agreed else 0
             if verdict.agreed >= AGREED_ROWS:
                 verdict.event = Event.RECOVERED
@@ -211,7 +215,7 @@ def _note_conduct(court: Court, panel: Panel, tag: int) -> None:
     loudest = 0.0
     for witness in range(PEERS, WITNESSES):
         loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
-    verdict.noisiness = min(max(verdict.noisiness + min(loudest, 10.0) - 2.5, 0.0), 30.0)
+    verdict.noisiness = min(max(verdict.noisiness + min(loudest, LOUDEST) - HUSH, 0.0), 30.0)
     if not (court.row[tag].trusted or verdict.state == State.CONTESTED):
         return
     if verdict.level != verdict.level:

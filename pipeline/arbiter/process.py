@@ -5,6 +5,7 @@ from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
+from pipeline.witnesses.panel import PEERS
 
 YOUNG = 30  # rows for which a verdict is given up when the process turns out to be disturbed
 FAR = 0.5  # of a tag's known range, beyond it
@@ -42,7 +43,7 @@ def _newly_blamed(court: Court, tag: int) -> bool:
 def _creeping(court: Court, tag: int) -> bool:
     verdict = court.verdicts[tag]
     slow = verdict.ramping if verdict.episode else not verdict.abrupt
-    return bool(slow and verdict.statistic > court.thresholds.accuse and _newly_blamed(court, tag))
+    return bool(slow and _newly_blamed(court, tag))
 
 
 @kernel
@@ -78,9 +79,14 @@ def weigh_process(court: Court) -> bool:
     revoked = False
     for tag in range(len(verdicts) if plant.disturbance != Disturbance.NONE else 0):
         # A step that came while the plant was already out of sorts has met a higher bar.
-        excused = not plant.wary or blamed > most or _creeping(court, tag)
+        # And declared relations hold outside the known range, where learned ones may not.
+        firm = plant.wary or (
+            plant.disturbance == Disturbance.UNFAMILIAR and verdicts[tag].witness != PEERS
+        )
+        excused = not firm or blamed > most or _creeping(court, tag)
         if excused and _newly_blamed(court, tag):
             verdicts[tag].event, verdicts[tag].involved, revoked = Event.ABSOLVED, True, True
+            verdicts[tag].grace = BRIEFLY_WARY
             court.row[tag].trusted = court.habits[tag].screened == Screened.PASSED
     return revoked
 

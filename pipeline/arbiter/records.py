@@ -29,7 +29,7 @@ VERDICT = np.dtype(
         ("statistic", "f8"),
         ("abrupt", "?"),
         ("could_leak", "?"),  # a leak would explain it as well
-        ("doubtful", "?"),  # the evidence isn't yet enough to act on
+        ("doubtful", "?"),  # its neighbours jumped too
         ("ramping", "?"),  # it came on over several readings, as a true move does
         ("rising", "?"),  # and quickly
         ("first_reading", "f8"),

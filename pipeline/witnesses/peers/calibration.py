@@ -16,7 +16,9 @@ HEAVIEST_TAIL = 3.0  # times the body's deviation; what lies beyond is put down 
 BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's value there
 # A fault in the history spoils a stretch or two. What shows in more is the plant's own way,
 # and must score no more than RECURRING.
-STRETCHES, RECURRENCES, RECURRING = 12, 3, 3.5
+STRETCHES, RECURRENCES, RECURRING = 12, 3, 2.8
+CHANCE = 0.75
+WANDERING = 6.0
 JUMPY = 0.7
 USUAL_FLOOR = 0.04
 FINEST = 0.025  # of the tag's spread: no relation on a real plant is believed to be tighter
@@ -62,8 +64,17 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     usual = np.minimum(errors, WILD**2 * (body[:, None] + floor)).mean(axis=1)
     usual[FAST] /= max(follows.mean(), 0.1)  # the rows after gaps were counted as zeros
 
+    # Series that wander can look related for a long time by chance, but not in their quick moves.
+    if usual[MIDDLE] > CHANCE * spread[MIDDLE, 0] and usual[SLOW] > WANDERING * usual[FAST]:
+        return False
+
+    offsets = (columns[complete] - moved[SLOW]) @ _weights(covariance[SLOW])
+    relation["wander"] = (
+        _quantile((offsets - np.median(offsets))[None] ** 2, BODY[0])[0] / BODY[1] ** 2
+    )
     size = columns.shape[1]
     relation["covariance"][:, :size, :size] = covariance
+    relation["rows"], relation["aside"] = len(follows), np.nan
     relation["baseline"][:, :size] = baseline
     relation["usual"] = usual + floor * USUAL_FLOOR
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)

@@ -19,15 +19,15 @@ from pipeline.witnesses.peers.relation import (
     SLOW,
     SMOOTHING,
     SQUARED,
-    STIR,
     TERMS,
     TESTS,
     PeersState,
 )
 
+STIR = 0.3
 RIDGE = 1e-4
 MOST_UNEXPLAINED = 0.5  # peers that leave more of a tag's variance than this can't vouch for it
-EXTRAPOLATION = 0.3  # relative error of a term, outside the range that it was learned in
+EXTRAPOLATION = 0.4  # relative error of a term, outside the range that it was learned in
 CLIP = 3.0  # deviations: no reading pulls a baseline harder than this
 STRAIN = 2.5
 SETTLING = 0.7  # a row: a tag may answer late to its peers' moves
@@ -38,6 +38,7 @@ SURPRISE = 4.0
 LOST = 1.5
 AGEING = 1.0
 FADING_ROWS = 64.0
+WANDER = 2.0
 CREPT = 4.0
 CAUTION = 1.3
 OWN_SHARE = 0.3
@@ -133,13 +134,16 @@ def _predict(relation: Any, terms: Floats, stale: float) -> None:
                     outside += (weight * excess) ** 2
         relation.predicted[horizon], relation.stir[horizon] = predicted, STIR * stir / count
     relation.predicted[CREEP] = relation.baseline[SLOW, 0] + creep
+    relation.outside = EXTRAPOLATION**2 * outside
     relation.stir[CREEP], relation.current = STIR, True
 
-    shaken = max(relation.stir[FAST], SETTLING * relation.shaken)
+    # Against a stale baseline, the peers' moves look quicker than they are.
+    quick = relation.stir[FAST] / (1 + stale) ** 2
+    shaken = relation.shaking = max(quick, SETTLING * relation.shaken)
     for test in range(TESTS):
         horizon = min(test, SLOW)
-        added = LOST * relation.lost[horizon] + EXTRAPOLATION**2 * outside
-        added += _ageing(relation, horizon, stale) + (relation.unsettled if test >= SLOW else 0.0)
+        added = LOST * relation.lost[horizon] + relation.outside
+        added += ageing(relation, horizon, stale) + (relation.unsettled if test >= SLOW else 0.0)
         stirred = 1 - STIR + relation.stir[test]
         calm = max(relation.tail[test], RECENT * relation.recent[test])
         relation.spread[test] = max(calm * stirred, shaken * relation.tail[FAST]) + added
@@ -148,11 +152,13 @@ def _predict(relation: Any, terms: Floats, stale: float) -> None:
 
 
 @kernel
-def _ageing(relation: Any, horizon: int, stale: float) -> float:
+def ageing(relation: Any, horizon: int, stale: float) -> float:
     """The variance that a baseline gains while it can't follow the tag."""
     if stale < 0.01:
         return 0.0
-    gained = AGEING * relation.usual[SLOW] * stale / (stale + MEMORY[SLOW])
+    gained = (
+        (AGEING * relation.usual[SLOW] + WANDER * relation.wander) * stale / (stale + MEMORY[SLOW])
+    )
     if horizon != SLOW:
         # Whatever set this baseline apart from the slow one may be over by now.
         apart = relation.predicted[horizon] - relation.predicted[SLOW]
@@ -179,16 +185,32 @@ def _expect(relation: Any, trusted: bool, said: Any) -> None:
 
 
 @kernel
+def _of_late(relation: Any) -> float:
+    """The tag's middling baseline, or where that would be if it were still following."""
+    if relation.aside == relation.aside:
+        return float(relation.predicted[CREEP] + relation.aside)
+    return float(relation.baseline[MIDDLE, 0])
+
+
+@kernel
+def _watch_aside(relation: Any, value: float) -> None:
+    """Go on averaging a distrusted tag's error, without learning from it."""
+    error, most = value - relation.predicted[SLOW], CLIP * math.sqrt(relation.spread[SLOW])
+    before = _of_late(relation) - relation.predicted[CREEP]
+    relation.aside = before + (min(max(error, -most), most) - before) / MEMORY[MIDDLE]
+
+
+@kernel
 def _test(relation: Any, reading: Any, said: Any) -> None:
     long_run = abs(reading.value - relation.predicted[SLOW])
-    for test in range(TESTS if reading.trusted else HORIZONS):
-        seen = relation.baseline[MIDDLE, 0] if test == CREEP else reading.value
+    for test in range(TESTS):
+        seen = _of_late(relation) if test == CREEP else reading.value
         residual = seen - relation.predicted[test]
         if test != SLOW and long_run < RETURNING * abs(residual):
             continue  # a return to the long-run relation is no fault
         z = residual / math.sqrt(relation.spread[test])
         moved = seen - relation.baseline[min(test, SLOW), 0]
-        stayed = reading.trusted and moved * residual < OWN_SHARE * residual**2
+        stayed = reading.trusted and abs(moved) < OWN_SHARE * abs(residual)
         if stayed:
             z *= BYSTANDER
         if abs(z) > max(abs(said.sudden), abs(said.lasting)):
@@ -217,9 +239,11 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
     """Move the baselines toward this row."""
     if reading.released:
         relation.baseline[MIDDLE, 0] = relation.predicted[CREEP]
-    relation.shaken = max(relation.stir[FAST], SETTLING * relation.shaken)
+    relation.shaken, relation.aside = relation.shaking, np.nan
     relation.strained = False
-    relation.unsettled *= 1 - 1 / MEMORY[SLOW]
+    relation.unsettled = max(
+        relation.unsettled * (1 - 1 / MEMORY[SLOW]), ageing(relation, SLOW, relation.stale)
+    )
     if reading.accepted:
         shift = relation.predicted[FAST] - relation.predicted[SLOW]
         relation.unsettled = max(
@@ -263,6 +287,8 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
                 _predict(relation, state.scratch[VECTOR], relation.stale)
             _follow(relation, state.scratch[VECTOR], reading)
         elif reading.fresh or not reading.trusted:
+            if reading.fresh and relation.current and not reading.trusted:
+                _watch_aside(relation, reading.value)
             relation.stale += 1
             relation.shaken *= SETTLING
     for tag in range(len(row)):

@@ -28,6 +28,7 @@ RELATION = np.dtype(
     [
         # Learned. Index 0 of a vector is the tag itself, and the terms follow.
         ("terms", "i4"),
+        ("rows", "i4"),  # of history behind it
         ("source", "i4", (TERMS,)),
         ("form", "u1", (TERMS,)),
         ("low", "f8", (TERMS,)),  # the range in which the source has been seen
@@ -36,12 +37,14 @@ RELATION = np.dtype(
         ("fitted", "f8", (HORIZONS,)),  # residual variance with every term, in sample
         ("usual", "f8", (TESTS,)),  # the same, held out
         ("tail", "f8", (TESTS,)),  # the variance of a normal with the held-out tail
+        ("wander", "f8"),  # variance of the slow baseline's offset, over all the history
         # Tracked.
         ("baseline", "f8", (HORIZONS, TERMS + 1)),
         ("recent", "f8", (TESTS,)),  # mean squared residual of late
         ("stale", "f8"),  # rows since the baselines last followed the tag
         ("shaken", "f8"),  # stir left over from the peers' last quick move
         ("unsettled", "f8"),  # variance of the slow baseline, since the plant changed
+        ("aside", "f8"),  # mean error while distrusted; NaN while trusted
         ("strained", "?"),  # the last reading learned was already far out
         # Solved for the terms in use.
         ("in_use", "i4"),  # a bit for each term; -1 if not solved yet
@@ -50,6 +53,8 @@ RELATION = np.dtype(
         ("precision", "f4", (HORIZONS, TERMS)),  # one over each term's variance
         # Worked out for this row.
         ("current", "?"),
+        ("shaking", "f8"),
+        ("outside", "f8"),  # variance added by terms beyond their known range
         ("predicted", "f8", (TESTS,)),
         ("stir", "f8", (TESTS,)),  # how unusually far the terms are from their baselines
         ("error", "f8", (TESTS,)),  # the variance to expect

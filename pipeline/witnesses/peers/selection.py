@@ -12,6 +12,7 @@ GROUP, SHORTLIST = 8, 16  # beyond it: tags fitted together, and candidates for 
 FIRST_CHOICE = 5  # the other terms are a reserve, for when the best peer is distrusted
 ROWS_PER_OBSERVATION = np.array([2.0, 6.0, 24.0])  # by horizon: neighbouring rows say the same
 LEAST_GAIN = 0.04  # in log variance, summed over the horizons
+OTHER_FORMS = 0.75  # of their merit: another peer is worth more than another form of the same
 PRECISION = 1e-4  # of a tag's variance: explaining more than this is of no use
 
 
@@ -73,6 +74,7 @@ def _forward(
     shared = correlation[:, target].copy()
     factor = np.zeros((len(correlation), len(given) + most, left.shape[1]))
     chance = 2 * np.log(left.shape[1]) * ROWS_PER_OBSERVATION[:, None] / rows
+    plainness = np.where(np.arange(left.shape[1]) % len(FORMS) == NOW, 1.0, OTHER_FORMS)
     chosen: list[int] = []
     for step in range(len(given) + most):
         if step < len(given):
@@ -81,7 +83,7 @@ def _forward(
             explained = shared**2 / (left + PRECISION) / (left[:, [target]] + PRECISION)
             gain = -np.log1p(-np.clip(explained, 0, 1 - 1e-9))
             merit = np.where(allowed, (gain - np.minimum(chance, 1.5 * gain)).sum(axis=0), 0)
-            pick = int(merit.argmax())
+            pick = int((merit * plainness).argmax())
             if merit[pick] < LEAST_GAIN:
                 break
             chosen.append(pick)

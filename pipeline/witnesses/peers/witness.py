@@ -1,13 +1,22 @@
 """The witness that checks each tag against the tags that move with it."""
 
+import math
+
 import numpy as np
 
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Floats, Indices
 from pipeline.witnesses.interface import History, Job
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate
-from pipeline.witnesses.peers.kernels import MOST_UNEXPLAINED, SCRATCH_SHAPE, solve_in_full
+from pipeline.witnesses.peers.kernels import (
+    CAUTION,
+    MOST_UNEXPLAINED,
+    SCRATCH_SHAPE,
+    ageing,
+    solve_in_full,
+)
 from pipeline.witnesses.peers.relation import (
+    CREEP,
     FORMS,
     MEMORY,
     MIDDLE,
@@ -18,6 +27,8 @@ from pipeline.witnesses.peers.relation import (
 )
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
 from pipeline.witnesses.peers.series import forms
+
+WORN = 2.0  # times its held-out variance: a relation that errs by more is learned anew
 
 
 class PeersWitness:
@@ -55,11 +66,25 @@ class PeersWitness:
 
     def adopt(self, learned: Arrays) -> None:
         relations = self.state.relations
-        # A distrusted tag keeps the relation that shows its fault.
-        for tag in np.flatnonzero(relations["stale"] < MEMORY[MIDDLE]):
+        # A distrusted tag keeps the relation that shows its fault. One learned from more rows
+        # has seen more of the plant, so it stays for as long as it holds.
+        errors, usual = relations["recent"] + relations["unsettled"][:, None], relations["usual"]
+        holds = (errors[:, SLOW] < WORN * usual[:, SLOW]) & (relations["outside"] < usual[:, SLOW])
+        kept = holds & (relations["rows"] > learned["relations"]["rows"])
+        for tag in np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept):
             relations[tag] = learned["relations"][tag]
             relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
             solve_in_full(self.state, tag)
+
+    def reach(self, tag: int) -> tuple[float, float]:
+        """The deviation by which a lasting bias is judged, and that of a lasting substitute."""
+        if not self.vouchers(tag):
+            return math.nan, math.nan
+        relation = self.state.relations[tag]
+        aged = relation["usual"][SLOW] + ageing(relation, SLOW, 1e9)
+        return math.sqrt(min(relation["tail"][SLOW], 4 * relation["tail"][CREEP])), math.sqrt(
+            CAUTION * aged
+        )
 
     def vouchers(self, tag: int) -> list[int]:
         relation = self.state.relations[tag]

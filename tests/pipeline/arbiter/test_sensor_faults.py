@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+
+from pipeline.arbiter.states import NEXT_STATE, Event, State
+from pipeline.engine import Pipeline
+from pipeline.spec import AssetSpec, TagSpec
+from pipeline.types import Fault, Status
+from tests.support.synthetic import (
+    HISTORY,
+    block,
+    doubted,
+    fitted,
+    judged,
+    raised,
+    readings,
+    replaced,
+)
+
+FAULT = slice(200, 300)
+
+
+def test_every_state_has_a_way_back_to_trust():
+    assert (NEXT_STATE[:, Event.ABSOLVED] == State.TRUSTED).all()
+    assert (NEXT_STATE[:, Event.NOTHING] == list(State)).all()
+
+
+def test_a_healthy_plant_is_passed_on_unchanged():
+    values = readings(5000)
+    results = judged(values)
+    good = results.status == Status.GOOD
+    assert not results.findings
+    assert good.mean() > 0.999
+    assert np.array_equal(results.value[good], values[HISTORY:][good])
+
+
+@pytest.mark.parametrize(
+    ("fault", "corrupt"),
+    [
+        (Fault.BIAS, lambda x, rng: x + 4),
+        (Fault.DRIFT, lambda x, rng: x + np.linspace(0, 8, len(x))),
+        (Fault.PRECISION_DEGRADATION, lambda x, rng: x + rng.normal(0, 2, len(x))),
+        (Fault.FAILURE_DEAD, lambda x, rng: np.full_like(x, x[0])),
+        (Fault.FAILURE_RANDOM, lambda x, rng: rng.uniform(50, 150, len(x))),
+    ],
+)
+def test_one_fault_is_one_alarm_on_one_tag(fault, corrupt):
+    values = readings(600)
+    true = values[HISTORY:, 2].copy()
+    values[HISTORY:][FAULT, 2] = corrupt(true[FAULT], np.random.default_rng(1))
+    results = judged(values)
+
+    (alarm,) = raised(results)
+    assert (alarm.kind, alarm.tags) == ("sensor", ("t2",))
+    assert results.findings[-1].change == "cleared"
+    assert results.fault[299, 2] == fault
+    late = slice(250, 300)
+    assert replaced(results)[late, 2].all()
+    assert np.abs(results.value[late, 2] - true[late]).mean() < 0.5
+    assert (np.abs(results.value[late, 2] - true[late]) < results.uncertainty[late, 2]).mean() > 0.9
+    assert doubted(results)[late, [0, 1, 3, 4, 5]].sum() <= 1
+    assert doubted(results)[330:, 2].sum() <= 1
+
+
+def test_two_faults_at_once_are_both_named():
+    values = readings(600, tags=8)
+    true = values[HISTORY:].copy()
+    values[HISTORY:][FAULT, 1] += 5
+    values[HISTORY:][FAULT, 4] -= 4
+    results = judged(values)
+    assert sorted(alarm.tags for alarm in raised(results)) == [("t1",), ("t4",)]
+    assert np.abs(results.value - true)[205:300].mean(axis=0).max() < 0.5
+
+
+def test_a_bias_is_never_learned():
+    values = readings(5600)
+    true = values[HISTORY:, 0].copy()
+    values[HISTORY + 200 : HISTORY + 5200, 0] += 3
+    results = judged(values)
+    assert [alarm.tags for alarm in raised(results)] == [("t0",)]
+    assert replaced(results)[200:5200, 0].all()
+    assert abs((results.value[:, 0] - true)[4200:5200].mean()) < 0.3
+    assert doubted(results)[5230:, 0].sum() <= 1  # recalibrated
+    assert results.findings[-1].change == "cleared"
+
+
+def test_slow_wander_is_followed():
+    values = readings(6000)
+    values[HISTORY:, 3] += np.linspace(0, 2, 6000)
+    results = judged(values)
+    assert not results.findings
+    assert doubted(results).mean() < 0.002
+
+
+def test_one_balance_cannot_name_a_drifting_meter():
+    rng = np.random.default_rng(0)
+    values = [30.0, 20.0, 50.0] + rng.normal(0, 1, (900, 3))
+    values[300:, 2] += np.linspace(0, 3, 600)
+    tags = {name: TagSpec(sigma=1) for name in "abc"}
+    results = Pipeline(AssetSpec(tags=tags, balances=("a + b = c",))).process(block(values))
+    assert [alarm.tags for alarm in raised(results)] == [("a", "b", "c")]
+    assert (results.status[-50:] == Status.SUSPECT).all()
+    assert np.array_equal(results.value[-50:], values[-50:])
+
+
+def test_a_scaled_copy_is_not_a_second_witness():
+    values = readings(500, tags=3)
+    values[HISTORY:][FAULT, 0] += 4
+    values[:, 1] = 3.6 * values[:, 0]
+    results = judged(values)
+    assert not replaced(results)[FAULT, 2].any()
+    assert doubted(results)[210:300, :2].all()
+
+
+def test_a_setpoint_informs_and_is_never_replaced():
+    values = readings(500)
+    values[HISTORY:][FAULT, 0] += 6
+    values[HISTORY + 400, 0] += 50
+    results = judged(values, tags={"t0": TagSpec(role="setpoint")})
+    assert (results.status[:, 0] == Status.GOOD).all()
+
+
+def test_sensitivity_trades_misses_for_alarms():
+    values = readings(500)
+    values[HISTORY:][FAULT, 2] += 1
+    found = [doubted(judged(values, sensitivity=s))[FAULT, 2].mean() for s in (0.25, 3)]
+    assert found[0] < 0.1
+    assert found[1] > 0.8
+
+
+def test_relearning_accepts_a_tag_as_it_reads():
+    values = readings(1500)
+    values[HISTORY + 100 :, 2] += 4
+    pipeline = fitted(values)
+    assert raised(pipeline.process(block(values[HISTORY : HISTORY + 300], HISTORY)))
+    pipeline.relearn(["t2"])
+    later = pipeline.process(block(values[HISTORY + 300 :], HISTORY + 300))
+    assert [finding.change for finding in later.findings] == ["cleared"]
+    assert doubted(later).mean() < 0.005
+
+
+def test_a_tag_out_of_service_is_estimated_without_an_alarm():
+    values = readings(300)
+    true = values[HISTORY:, 1].copy()
+    values[HISTORY:, 1] = 7.0
+    pipeline = fitted(values)
+    pipeline.set_in_service("t1", False)
+    results = pipeline.process(block(values[HISTORY:], HISTORY))
+    assert not results.findings
+    assert replaced(results)[:, 1].all()
+    assert np.abs(results.value[:, 1] - true).mean() < 0.5
