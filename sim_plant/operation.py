@@ -46,7 +46,9 @@ class Operation:
     def demand(self, now: int, rows: int) -> tuple[Records, NDArray[np.uint8]]:
         """The demand in each row from row `now`, and the row's event label."""
         demand, labels = np.zeros(rows, DEMAND), np.zeros(rows, np.uint8)
-        demand["load"] = self._routine_load(np.arange(now, now + rows, dtype=np.float64) * self._period)
+        demand["load"] = self._routine_load(
+            np.arange(now, now + rows, dtype=np.float64) * self._period
+        )
         for first, end, event in self._events:
             if first >= now + rows:
                 break

@@ -3,8 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from typing import cast
 
-from asyncua import Client, Node, Server, ua
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.common.node import Node
+from asyncua.server.server import Server
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaError
 
 from pipeline.errors import UserError
 from sim_plant.plant import Floats, Plant, Tag
@@ -43,34 +51,34 @@ class OpcUaServer:
         await self._server.stop()
 
     async def show(self, plant: Plant, readings: Floats) -> None:
-        now = datetime.now(UTC)
+        now = cast(ua.DateTime, datetime.now(UTC))
         for node, reading in zip(self._nodes[plant.name], readings.tolist(), strict=True):
-            code = ua.StatusCodes.BadSensorFailure if math.isnan(reading) else ua.StatusCodes.Good
+            code = StatusCodes.BadSensorFailure if math.isnan(reading) else StatusCodes.Good
             value = ua.DataValue(
                 ua.Variant(reading, ua.VariantType.Double),
-                ua.StatusCode(code),
+                ua.StatusCode(ua.UInt32(code)),
                 SourceTimestamp=now,
                 ServerTimestamp=now,
             )
             await self._server.write_attribute_value(node, value)
 
     def _named(self, path: str) -> tuple[ua.NodeId, ua.QualifiedName]:
-        return ua.NodeId(path, self._index), ua.QualifiedName(path.split(".")[-1], self._index)
+        return _node(path, self._index), ua.QualifiedName(path.split(".")[-1], self._index)
 
     async def _add(self, folder: Node, plant: Plant, tag: Tag) -> ua.NodeId:
         path = f"{plant.name}.{tag.name}"
         node = await folder.add_variable(*self._named(path), 0.0)
-        kind = ua.ObjectIds.HasTypeDefinition
-        await node.delete_reference(await node.read_type_definition(), kind, bidirectional=False)
-        await node.add_reference(ua.NodeId(ua.ObjectIds.AnalogItemType), kind, bidirectional=False)
+        kind = ObjectIds.HasTypeDefinition
+        await node.delete_reference(ObjectIds.BaseDataVariableType, kind, bidirectional=False)
+        await node.add_reference(ObjectIds.AnalogItemType, kind, bidirectional=False)
         description = ua.DataValue(ua.Variant(ua.LocalizedText(tag.description)))
-        await node.write_attribute(ua.AttributeIds.Description, description)
+        await node.write_attribute(AttributeIds.Description, description)
         properties = {
             "EURange": ua.Range(float(tag.low), float(tag.high)),
             "EngineeringUnits": ua.EUInformation(UnitId=-1, DisplayName=ua.LocalizedText(tag.unit)),
         }
         for name, value in properties.items():
-            identity = ua.NodeId(f"{path}.{name}", self._index)
+            identity = _node(f"{path}.{name}", self._index)
             await node.add_property(identity, ua.QualifiedName(name, 0), value)
         return node.nodeid
 
@@ -82,6 +90,10 @@ class OpcUaServer:
         return [ua.Variant(reply, ua.VariantType.String)]
 
 
+def _node(name: str, index: int) -> ua.NodeId:
+    return ua.NodeId(ua.String(name), ua.Int16(index))
+
+
 async def inject_remotely(host: str, port: int, line: str) -> str:
     """Give one line to a running simulator, and return what it says."""
     address = url("opc.tcp", host, port)
@@ -90,9 +102,9 @@ async def inject_remotely(host: str, port: int, line: str) -> str:
     try:
         async with client:
             index = await client.get_namespace_index(NAMESPACE)
-            control = client.get_node(ua.NodeId(_CONTROL, index))
-            reply = str(await control.call_method(ua.NodeId(_INJECT, index), line))
-    except (OSError, ValueError, ua.UaError) as error:
+            control = client.get_node(_node(_CONTROL, index))
+            reply = str(await control.call_method(_node(_INJECT, index), line))
+    except (OSError, ValueError, UaError) as error:
         raise UserError(
             f"No simulator answers at {address}. Start `tagwarden sim` first, "
             "and give the same --host and --opcua-port here."

@@ -36,6 +36,7 @@ _NAMED = 3.0  # from which a sensor's slow fault is taken back out of the estima
 _UPSET = 6.0  # from which a push is an upset
 _AS_GOOD = 0.9  # of a sensor's score: on such a tie, doubt the plant first
 _FORESEEN = 0.3  # of a residual; a push that predicted so much may be its cause
+_FORESEEN_ROWS = 3
 _CALM = 0.2  # of an upset's highest score
 _CALM_ROWS = 60
 
@@ -192,7 +193,8 @@ def _leave_out(
     note_doubted(sensor, value, residual, joint[k, k])
     score = abs(residual) / math.sqrt(joint[k, k] + sensor.noise)
     # Leaving the reading out starves the push of its evidence, so weigh it here.
-    if plant_first and slow.effect(causes, found.building, k) / residual > _FORESEEN:
+    foreseen = _FORESEEN < slow.effect(causes, found.building, k) / residual < 1 / _FORESEEN
+    if plant_first and foreseen and sensor.doubted <= _FORESEEN_ROWS:
         upset = math.hypot(found.build_up, score) > _UPSET
     else:
         upset = is_running_away(sensor, value, joint[k, k])

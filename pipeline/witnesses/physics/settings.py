@@ -103,6 +103,8 @@ def physics_problems(settings: PhysicsSettings, tags: Collection[str]) -> list[s
 
 def _own_model_problems(settings: PhysicsSettings) -> list[str]:
     problems = []
+    if settings.file and not settings.file.is_file():
+        problems.append(f"physics.file: there is no file {settings.file}")
     if not 1 <= len(settings.outputs) <= MOST_OUTPUTS:
         problems.append(f"physics.outputs: list the 1 to {MOST_OUTPUTS} tags that the model checks")
     if not settings.states:
