@@ -10,7 +10,7 @@ from benchmarks.balances.hearing import hear, train
 from benchmarks.simulated import spec_of
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
-from pipeline.types import Arrays, Block, Floats, Indices
+from pipeline.types import Arrays, Block, Floats, Indices, Mask, Status
 from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.settings import BalanceSettings, Method
 from pipeline.witnesses.balances.witness import BalanceWitness
@@ -21,7 +21,7 @@ from sim_plant.simulation import simulate
 KINDS = ("bias", "drift", "precision degradation", "failure")
 PRINTED: tuple[Method, ...] = ("imb", "kalman", "dredge")
 SPACING = 360  # rows from one fault to the next
-LATE = 10  # rows after a fault in which an alarm still counts as finding it
+LATE = 10  # rows after a fault in which a detection still counts as finding it
 HISTORY_ROWS = 30_000
 CHUNK_ROWS = 36_000
 
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 def trial_of(plant: Plant, rows: int, size: float, seed: int) -> Trial:
-    """Faults on random flow meters, sized in standard deviations of the meter's quietest balance."""
+    """Faults on random flow meters, sized by the noise of the meter's quietest balance."""
     rng, readings = np.random.default_rng(seed), simulate(plant, rows, seed=seed).readings
     network = Network(spec_of(plant))
     noise = np.sqrt(network.matrix**2 @ network.sigma**2)
@@ -57,31 +57,37 @@ def trial_of(plant: Plant, rows: int, size: float, seed: int) -> Trial:
     return Trial(readings, starts, lengths)
 
 
-def default_alarms(plant: Plant, model: Arrays, trial: Trial) -> Indices:
-    """The rows in which the whole pipeline, with default settings, raises an alarm of any kind."""
-    pipeline, raised = Pipeline(spec_of(plant), model=model), []
+def default_events(plant: Plant, model: Arrays, trial: Trial) -> Indices:
+    """The whole pipeline, with default settings. A row fails if any flow in it is doubted."""
+    pipeline, failed = Pipeline(spec_of(plant), model=model), []
+    flows = Network(spec_of(plant)).tags
     for first in range(0, len(trial.readings), CHUNK_ROWS):
         values = trial.readings[first : first + CHUNK_ROWS]
         results = pipeline.process(Block.of(first + np.arange(float(len(values))), values))
-        raised += [f.time for f in results.findings if f.change == "raised"]
-    return np.array(raised, np.int64)
+        failed.append((results.status[:, flows] >= Status.SUSPECT).any(axis=1))
+    return events(np.concatenate(failed))
 
 
-def printed_alarms(plant: Plant, method: Method, history: Floats, trial: Trial) -> Indices:
-    """The paper's chi-square test at 95 %. An event is three failed rows on end."""
+def printed_events(plant: Plant, method: Method, history: Floats, trial: Trial) -> Indices:
+    """The paper's chi-square test at 95 %."""
     settings = BalanceSettings(method=method, test="global", calibrated=False, accumulate=False)
     witness = BalanceWitness(spec_of(plant, reconciliation=settings))
     train(witness, history)
     chunks = np.split(trial.readings, range(CHUNK_ROWS, len(trial.readings), CHUNK_ROWS))
     failed = np.concatenate([hear(witness, chunk).loudest.max(axis=1) > 1.96 for chunk in chunks])
+    return events(failed)
+
+
+def events(failed: Mask) -> Indices:
+    """The rows in which an event is detected: for every method, at three failed rows on end."""
     rows = np.flatnonzero(failed[2:] & failed[1:-1] & failed[:-2]) + 2
     return rows[np.diff(rows, prepend=-np.inf) > LATE]
 
 
-def marks(alarms: Indices, trial: Trial) -> Iterator[str]:
-    """Precision and recall by kind. A false alarm counts against the kind of the nearest fault."""
-    nearest = np.minimum(alarms // SPACING, len(trial.starts) - 1)
-    since = alarms - trial.starts[nearest]
+def marks(detected: Indices, trial: Trial) -> Iterator[str]:
+    """Precision and recall by kind. A false event counts against the kind of the nearest fault."""
+    nearest = np.minimum(detected // SPACING, len(trial.starts) - 1)
+    since = detected - trial.starts[nearest]
     true = (since >= 0) & (since < trial.lengths[nearest] + LATE)
     for kind in range(len(KINDS)):
         mine = nearest % len(KINDS) == kind
@@ -108,10 +114,10 @@ def main() -> None:
             trial = trial_of(plant, arguments.rows, size, arguments.seed)
             for method in arguments.methods:
                 if method == "default":
-                    alarms = default_alarms(plant, model, trial)
+                    detected = default_events(plant, model, trial)
                 else:
-                    alarms = printed_alarms(plant, method, history.readings, trial)
-                cells = " | ".join(marks(alarms, trial))
+                    detected = printed_events(plant, method, history.readings, trial)
+                cells = " | ".join(marks(detected, trial))
                 print(f"| {plant.name} | {size:g} | {method} | {cells} |", flush=True)
 
 

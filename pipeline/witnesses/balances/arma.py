@@ -22,7 +22,7 @@ class Arma(NamedTuple):
 
 
 def fit_arma(series: Series, rows: Mask, unity_gain: bool) -> Arma | None:
-    """Least squares at each order, and the order with the least BIC. None if history is too thin."""
+    """Least squares at each order, and the order with the least BIC. None if rows are too few."""
     width = max(ORDERS) + 1
     whole = sliding_window_view(series.usable, width).all(axis=1) & rows[width - 1 :]
     whole &= sliding_window_view(series.follows, width)[:, 1:].all(axis=1)

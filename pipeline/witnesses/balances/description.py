@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pipeline.types import Floats, Records
-from pipeline.witnesses.balances.network import Network, Structure
+from pipeline.types import Arrays, Floats, Records
+from pipeline.witnesses.balances.network import Network, Structure, reconciled_sigma
 from pipeline.witnesses.balances.state import SMOOTHING, STATIC
 from pipeline.witnesses.interface import History
 
@@ -37,14 +37,19 @@ def _line(load: Floats, imbalance: Floats) -> tuple[float, ...]:
     return low, high, offset, gain, (imbalance - offset - gain * load).std()
 
 
-def sentences(network: Network, known: Structure, standing: Records, nodes: Records) -> list[str]:
+def sentences(network: Network, known: Structure, learned: Arrays) -> list[str]:
     """One entry for each declared balance."""
+    standing, nodes, sigma = learned["standing"], learned["nodes"], learned["sigma"]
+    labels = {}
+    if np.isfinite(sigma).all() and not network.inventory.any():
+        widths = zip(network.names, 1.96 * reconciled_sigma(network, sigma), strict=True)
+        labels = {name: f"{name} (reconciled to ±{width:.2g})" for name, width in widths}
     said = []
     for index, balance in enumerate(network.balances):
         parts = [_imbalance(standing[index], bool(network.hidden[index].any()))]
         for node in np.flatnonzero(network.merge[:, index]):
             parts += _lag(nodes[node])
-        parts += _streams(known, {term.name for term in balance.terms})
+        parts += _streams(known, {term.name for term in balance.terms}, labels)
         said.append(f"{balance.text}: {' '.join(parts)}")
     return said
 
@@ -74,7 +79,7 @@ def _lag(node: Records) -> list[str]:
     return [f"Its {sides[lead]} with a lag."]
 
 
-def _streams(known: Structure, members: set[str]) -> list[str]:
+def _streams(known: Structure, members: set[str], labels: dict[str, str]) -> list[str]:
     lists = {
         "Redundant": known.redundant,
         "Not checked by any balance": known.unchecked,
@@ -84,7 +89,7 @@ def _streams(known: Structure, members: set[str]) -> list[str]:
     parts = [
         f"{label}: {', '.join(mine)}."
         for label, names in lists.items()
-        if (mine := [name for name in names if name in members])
+        if (mine := [labels.get(name, name) for name in names if name in members])
     ]
     return parts + [
         f"The balances can't tell apart errors on {', '.join(group[:-1])} and {group[-1]}."

@@ -91,7 +91,7 @@ def weigh(state: BalanceState, step: Step) -> None:
         standing = _standing_slack(node)
         age = node.age if step.periods <= LONGEST_GAP else 0
         if model.dynamic and age < SETTLING:
-            standing += state.matrices[0, COVARIANCE, i, i] / age
+            standing += state.matrices[0, COVARIANCE, i, i] / max(age, 0.01)
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
         jitter += max(0.0, node.slosh - state.matrices[0, COVARIANCE, i, i] - jitter)
         for k in range(SCALES):
@@ -116,7 +116,7 @@ def weigh(state: BalanceState, step: Step) -> None:
 
 @kernel
 def _share_movement(state: BalanceState) -> None:
-    """A load change reaches a node before its outflow shows it, but a neighbour may have seen it."""
+    """A node's outflow is slow to show a load change that a neighbour may already have seen."""
     nodes, terms = state.nodes, state.terms
     for i in range(len(nodes)):
         feel_movement(nodes[i])

@@ -38,7 +38,7 @@ def residual(node: Any, view: int) -> float:
 
 @kernel
 def feel_movement(node: Any) -> None:
-    """Note how far each side has lately moved, and how surely both have: one meter can't do that."""
+    """Note how far each side has lately moved, and how surely both have: no one meter does that."""
     memory, calm = node.memory, node.model.calm
     node.moved[0] = node.moved[1] = node.astir = node.swing = 0.0
     for newer, older, noise in BANDS:
@@ -104,6 +104,9 @@ def remember(node: Any, afresh: bool) -> None:
             for tap in range(TAPS):
                 before = memory[story, side, tap]
                 moved = before + model.smoothing[tap] * (entering - before)
+                if 0 < node.age * model.smoothing[tap] < 1:
+                    # A young tap holds the plain mean, or its first reading would look like a move.
+                    moved = before + (flow - before) / node.age
                 memory[story, side, tap] = flow if afresh else moved
                 entering = before
 

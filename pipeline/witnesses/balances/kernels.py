@@ -234,7 +234,7 @@ def _advance(node: Any, step: Step) -> None:
     if afresh:
         remember(node, afresh)
         # A side that nothing has yet measured or estimated would enter it as a false step.
-        node.age = int(node.age > 0 or node.doubted == 0)
+        node.age = int(node.age > 0 or node.doubted == 0 or node.slack[0] < math.inf)
     else:
         node.age += 1
     if node.model.dynamic and (node.doubted or node.age <= SETTLING):

@@ -111,6 +111,13 @@ def structure(network: Network, out_of_service: frozenset[str] = frozenset()) ->
     )
 
 
+def reconciled_sigma(network: Network, sigma: Floats) -> Floats:
+    """The standard deviation of each flow once reconciled, from V − V Aᵀ (A V Aᵀ)⁻¹ A V."""
+    V, A = network.error_covariance(sigma), network.matrix
+    left = V - V @ A.T @ np.linalg.pinv(A @ V @ A.T) @ A @ V
+    return np.sqrt(np.maximum(np.diag(left), 0.0))
+
+
 def _coefficients(balances: list[Balance], names: list[str]) -> Floats:
     columns = {name: column for column, name in enumerate(names)}
     matrix = np.zeros((len(balances), len(names)))

@@ -66,7 +66,7 @@ class BalanceWitness:
         if not self.network.balances:
             return []
         known = structure(self.network, self._out_of_service)
-        return sentences(self.network, known, learned["standing"], learned["nodes"])
+        return sentences(self.network, known, learned)
 
     def _tune(self, model: Model, history: History | None, tuned: Arrays) -> Job[None]:
         """Fit the chosen test to the model. The default test needs nothing."""
