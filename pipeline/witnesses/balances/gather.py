@@ -81,7 +81,8 @@ def weigh(state: BalanceState, step: Step) -> None:
     for i in range(len(state.nodes)):
         node = state.nodes[i]
         model = node.model
-        view = node.doubted if node.age and step.periods <= LONGEST_GAP else STATIC
+        age = node.age if step.periods <= LONGEST_GAP else 0
+        view = node.doubted if age else STATIC
         if view != node.in_use:
             node.in_use = view
             for k in range(SCALES):
@@ -89,7 +90,6 @@ def weigh(state: BalanceState, step: Step) -> None:
         now, move = residual(node, view), movement(node, view, node.astir_nearby)
         stored = storage_doubt(node, view, now)
         standing = _standing_slack(node)
-        age = node.age if step.periods <= LONGEST_GAP else 0
         if model.dynamic and age < SETTLING:
             standing += state.matrices[0, COVARIANCE, i, i] / max(age, 0.01)
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
@@ -100,7 +100,7 @@ def weigh(state: BalanceState, step: Step) -> None:
             for side in range(2):
                 past += model.signature[view, k, side] * node.restored[side, k]
             node.residual[k] = (1 - rate) * past + rate * now
-            stir = model.looseness[view, k] * move + stored
+            stir = model.looseness[view, k] * move + stored if age else 0.0
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
             slack = (
                 model.extra[view, k]
