@@ -2,32 +2,29 @@
 
 import zlib
 from collections.abc import Iterable
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from pipeline import snapshots
+from pipeline.arbiter.court import open_court
 from pipeline.arbiter.docket import Docket
-from pipeline.arbiter.norms import blank_norms, introduce
-from pipeline.arbiter.process import SETTLING_ROWS
-from pipeline.arbiter.records import NEIGHBOURS, PLANT, VERDICT, Court, Thresholds
+from pipeline.arbiter.norms import introduce
+from pipeline.arbiter.process import SETTLING
+from pipeline.arbiter.publish import CODES, NUMBERS
 from pipeline.classify.classifier import Classifier
-from pipeline.classify.kernels import TRACE
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.reservoir import RUN_ROWS, Reservoir
 from pipeline.rows import Output, Recent, run_rows, screen_row, step_to
-from pipeline.screen import declared_limits, new_habits
+from pipeline.screen import new_habits
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Finding, Notice, Results
 from pipeline.witnesses.balances.witness import BalanceWitness
-from pipeline.witnesses.interface import READING, TESTIMONY, History, Witness
+from pipeline.witnesses.interface import TESTIMONY, History, Witness
 from pipeline.witnesses.panel import PHYSICS, WITNESSES, Panel
 from pipeline.witnesses.past.witness import PastWitness
 from pipeline.witnesses.peers.witness import PeersWitness
-
-ACCUSING_SCORE = 5.5  # at a sensitivity of 1: about one healthy reading in 25 million
 
 
 class Pipeline:
@@ -42,7 +39,7 @@ class Pipeline:
     def __init__(self, spec: AssetSpec, name: str = "", model: Arrays | None = None) -> None:
         self.spec, self.tags = spec, tuple(spec.tags)
         self._stagger = zlib.crc32(name.encode())  # so that assets don't all work at the same row
-        self.court = _open_court(spec)
+        self.court = open_court(spec)
         self._physics = None
         past, peers, balances = PastWitness(spec), PeersWitness(spec), BalanceWitness(spec)
         self.peers, self.balances = peers, balances
@@ -90,8 +87,8 @@ class Pipeline:
         block = _checked(block, len(self.tags))
         count = len(block.time)
         output = Output(
-            np.empty((6, count, len(self.tags))),
-            np.empty((2, count, len(self.tags)), np.uint8),
+            np.empty((len(NUMBERS), count, len(self.tags))),
+            np.empty((len(CODES), count, len(self.tags)), np.uint8),
             np.empty((count, len(self.spec.balances))),
         )
         findings: list[Finding] = []
@@ -121,7 +118,7 @@ class Pipeline:
         """Take these tags, or all, to be right as they now read. Their alarms clear."""
         chosen = [self.tags.index(tag) for tag in (self.tags if tags is None else tags)]
         self.court.verdicts["pardoned"][chosen] = True
-        self.court.plant["settling"] = SETTLING_ROWS
+        self.court.plant["settling"] = SETTLING
         self.court.habits[chosen] = new_habits(len(chosen))
         self.balances.relearn(chosen)
         self._recent.values[:, chosen] = np.nan
@@ -193,7 +190,7 @@ class Pipeline:
 
     def _note_news(self, time: float) -> list[Notice]:
         plant = self.court.plant[0]
-        if plant["wary"]:
+        if plant["settling"]:
             self.learner.hurry()
         if plant["shut_down"] == self._shut_down:
             return []
@@ -240,30 +237,6 @@ def warm_up(spec: AssetSpec) -> None:
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     history = History(values, np.ones(RUN_ROWS, np.bool_), 1.0)
     pipeline.learner.adopt(finish(pipeline.learner.study(history)))
-
-
-def _open_court(spec: AssetSpec) -> Court:
-    count = len(spec.tags)
-    verdicts, plant = np.zeros(count, VERDICT), np.zeros(1, PLANT)
-    verdicts["in_service"] = [tag.in_service for tag in spec.tags.values()]
-    verdicts["level"] = plant["time"] = np.nan
-    plant["period"] = 1.0
-    rate = spec.spike_false_rate
-    thresholds = Thresholds(
-        accuse=ACCUSING_SCORE / spec.sensitivity**0.5,
-        spike=-NormalDist().inv_cdf(rate / 2) if rate else np.inf,
-    )
-    return Court(
-        limits=declared_limits(spec),
-        habits=new_habits(count),
-        norms=blank_norms(count),
-        verdicts=verdicts,
-        traces=np.zeros(count, TRACE),
-        plant=plant,
-        row=np.zeros(count, READING),
-        trials=np.zeros((NEIGHBOURS + 1, 4)),
-        thresholds=thresholds,
-    )
 
 
 def _checked(block: Block, tags: int) -> Block:

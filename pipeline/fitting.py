@@ -64,7 +64,7 @@ def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Arrays]:
     frozen = np.empty(block.values.shape, np.bool_)
     for start in range(0, len(values), CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
-        results = pipeline.process(Block(*(part[rows] for part in block)))
+        results = pipeline.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
         values[rows] = np.where(results.status <= Status.UNCHECKED, results.raw, np.nan)
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
     values[_back_to_onset(frozen, block)] = np.nan

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.arbiter.estimate import RECONCILED, publish
 from pipeline.arbiter.judge import judge
+from pipeline.arbiter.publish import RECONCILED, publish
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import State
 from pipeline.jit import kernel

@@ -15,8 +15,8 @@ SHORTEST_FREEZE = 5  # repeats
 FREEZE_ODDS = math.log(1e-7)
 LIVELY = 0.03  # least share of readings at which a measured signal turns; a ramp never does
 HABIT_ROWS = 64.0
-USUAL_RUNS = 2.0
-RUN_MEMORY = 640.0
+USUAL_RUNS = 2.0  # times the tag's longest known run of repeats, before it is frozen
+RUN_MEMORY = 640.0  # changes
 SHUT = 0.02  # of a tag's usual magnitude
 WIDE_OPEN = 100.0  # a valve, in per cent
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pipeline.arbiter.estimate import Z95
+from pipeline.arbiter.publish import Z95
 from pipeline.engine import Pipeline
 from pipeline.learning import Lesson
 from pipeline.suggestions import suggest_balances
@@ -33,7 +33,7 @@ def survey(pipeline: Pipeline, lesson: Lesson, history: History, rows: int, mode
 
 
 def _deviations(pipeline: Pipeline, history: History) -> Floats:
-    """Witnesses by tags: how closely each witness can place a healthy reading; NaN if not at all."""
+    """Witnesses by tags: how closely a healthy reading can be placed; NaN if not at all."""
     heard = []
     for row, values in enumerate(history.values[-TRIAL_ROWS:]):
         pipeline.process(Block.of(np.array([row * history.period]), values[None]))

@@ -1,4 +1,4 @@
-"""Turn the arbiter's verdicts into findings and words."""
+"""Turn the arbiter's verdicts into findings, in words."""
 
 import math
 
@@ -9,7 +9,7 @@ from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import State
 from pipeline.spec import AssetSpec
 from pipeline.types import FAULT_NAMES, Evidence, Fault, Finding, Indices
-from pipeline.witnesses.panel import NAMES
+from pipeline.witnesses.panel import NAMES, PEERS
 
 LISTED = 5  # tags named in a message
 
@@ -46,44 +46,50 @@ class Docket:
         """Compare the verdicts with what stands, and give what has changed."""
         verdicts, upset = self._court.verdicts, int(self._court.plant["upset"][0])
         episodes = verdicts["episode"]
-        still_open = {upset, *episodes.tolist()}
-        changes = [
-            msgspec.structs.replace(self.standing.pop(episode), change="cleared", time=time)
-            for episode in list(self.standing)
-            if episode not in still_open
-        ]
-        if upset and upset not in self.standing:
-            changes += self._file(upset, self._of_process(upset, time))
+        current = {upset: self._of_process(upset, time)} if upset else {}
         for episode in sorted({*episodes[verdicts["confirmed"]].tolist(), *self.standing}):
             members = np.flatnonzero((episodes == episode) & (verdicts["state"] > State.PROBATION))
             if len(members) and verdicts["state"][members].max() > State.SPIKED:
-                changes += self._file(episode, self._of_sensors(episode, members, time))
-        return changes
+                current[episode] = self._of_sensors(episode, members, time)
+        still_open = {upset, *episodes.tolist()}
+        ended = [episode for episode in self.standing if episode not in still_open]
+        changes = [self._file(episode, finding, ended) for episode, finding in current.items()]
+        cleared = [_cleared(self.standing.pop(episode), time) for episode in ended]
+        return [*cleared, *filter(None, changes)]
 
-    def _file(self, episode: int, finding: Finding) -> list[Finding]:
+    def _file(self, episode: int, finding: Finding, ended: list[int]) -> Finding | None:
+        """Make a finding stand, and give it back if it is news."""
+        if finding.kind == "process" and episode not in self.standing:
+            # One upset shows in many ways, so an asset has one process alarm at a time.
+            first = next((e for e, f in self.standing.items() if f.kind == "process"), None)
+            if first in ended:
+                ended.remove(first)
+                self.standing[episode] = self.standing.pop(first)
+            if first is not None:
+                return None
         if before := self.standing.get(episode):
-            fault = before.fault if finding.fault == "unclassified" else finding.fault
-            if (before.kind, before.tags, before.fault) == (finding.kind, finding.tags, fault):
-                return []
+            if not _adds_to(before, finding):
+                return None
             finding = msgspec.structs.replace(finding, key=before.key, change="updated")
         self.standing[episode] = finding
-        return [finding]
+        return finding
 
     def _of_sensors(self, episode: int, members: Indices, time: float) -> Finding:
         verdicts = self._court.verdicts
         lead = int(members[verdicts["state"][members].argmax()])
-        verdict, names = verdicts[lead], self._list(members)
+        verdict, names = verdicts[lead], _listed(self._names(members))
         fault = Fault(verdict["announced"] if verdict["confirmed"] else verdict["fault"])
         symptom, action = WORDING[fault]
         screened = verdict["state"] >= State.FROZEN
-        leak = verdict["state"] == State.CONTESTED and verdict["could_leak"]
+        leak = verdict["state"] == State.CONTESTED and verdict["could_be_process"]
         size = None if screened else float(verdict["size"])
         if screened:
             message = f"{names} {symptom}." if len(members) == 1 else f"Each of {names} {symptom}."
         elif leak:
-            message = f"A balance is open: a leak, or an error in {names}. Nothing is replaced."
+            cause = "The process has changed" if verdict["witness"] == PEERS else "There is a leak"
+            message = f"{cause}, or one of these reads wrongly: {names}. Nothing is replaced."
             action = "inspect the process"
-        elif verdict["state"] == State.CONTESTED:
+        elif len(members) > 1:
             message = f"One of {names} {symptom}, and nothing tells which. Nothing is replaced."
         else:
             message = f"{names} {symptom}: {self._extent(lead, fault)}."
@@ -99,7 +105,7 @@ class Docket:
             change="raised",
             kind="process" if leak else "sensor",
             time=time,
-            tags=tuple(self._tags[tag] for tag in members),
+            tags=self._names(members),
             fault=None if leak else FAULT_NAMES[fault],
             severity="high" if leak else "low" if fault == Fault.MISSING else "medium",
             message=message,
@@ -120,7 +126,7 @@ class Docket:
     def _of_process(self, episode: int, time: float) -> Finding:
         plant = self._court.plant[0]
         test, summary = DISTURBANCES[Disturbance(plant["cause"])]
-        involved = np.flatnonzero(self._court.verdicts["involved"])
+        involved = self._names(np.flatnonzero(self._court.verdicts["involved"]))
         evidence = Evidence(
             test=test,
             statistic=float(plant["statistic"]),
@@ -133,19 +139,36 @@ class Docket:
             change="raised",
             kind="process",
             time=time,
-            tags=tuple(self._tags[tag] for tag in involved),
+            tags=involved,
             fault=None,
             severity="high",
-            message=f"{summary}: {self._list(involved)}. The readings are passed on.",
+            message=f"{summary}: {_listed(involved)}. The readings are passed on.",
             action="inspect the process",
             evidence=evidence,
         )
 
-    def _list(self, tags: Indices) -> str:
-        names = [self._tags[tag] for tag in tags[:LISTED]]
-        if len(tags) > LISTED:
-            names.append(f"{len(tags) - LISTED} more")
-        return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+    def _names(self, tags: Indices) -> tuple[str, ...]:
+        return tuple(self._tags[tag] for tag in tags)
+
+
+def _listed(tags: tuple[str, ...]) -> str:
+    names = [*tags[:LISTED], f"{len(tags) - LISTED} more"] if len(tags) > LISTED else tags
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+
+
+def _adds_to(before: Finding, now: Finding) -> bool:
+    if before.kind == now.kind == "process":
+        return False
+    fault = before.fault if now.fault == "unclassified" else now.fault
+    return (before.kind, before.tags, before.fault) != (now.kind, now.tags, fault)
+
+
+def _cleared(finding: Finding, time: float) -> Finding:
+    if finding.kind == "process":
+        message = "The process has settled."
+    else:
+        message = f"The fault on {_listed(finding.tags)} is over."
+    return msgspec.structs.replace(finding, change="cleared", time=time, message=message)
 
 
 def _key(onset: float, episode: int) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.types import Floats, Records
+from pipeline.types import Records
 
 NEIGHBOURS = 24
 
@@ -28,8 +28,8 @@ VERDICT = np.dtype(
         ("witness", "u1"),
         ("statistic", "f8"),
         ("abrupt", "?"),
-        ("could_leak", "?"),  # a leak would explain it as well
-        ("doubtful", "?"),  # its neighbours jumped too
+        ("could_be_process", "?"),  # a leak or the like would explain it as well
+        ("in_company", "?"),  # its neighbours jumped too
         ("ramping", "?"),  # it came on over several readings, as a true move does
         ("rising", "?"),  # and quickly
         ("first_reading", "f8"),
@@ -61,6 +61,9 @@ VERDICT = np.dtype(
     align=True,
 )
 
+# One candidate for the blame: the charges left without it, and its guilt by its own conduct.
+TRIAL = np.dtype([("tag", "i8"), ("left", "f8"), ("jump", "f8"), ("guilt", "f8")], align=True)
+
 # What history says of each tag as a whole.
 NORM = np.dtype(
     [
@@ -78,9 +81,10 @@ NORM = np.dtype(
 
 class Disturbance(IntEnum):
     NONE = 0
-    UNFAMILIAR = 1  # many tags are far outside their known range
-    UNEXPLAINED = 2  # no one or two sensors explain what the witnesses see
-    LEAK = 3
+    NOVEL = 1  # many tags are far outside their known range, but little is known yet
+    UNFAMILIAR = 2  # the same, on a plant that is well known
+    UNEXPLAINED = 3  # no few sensors explain what the witnesses see
+    LEAK = 4
 
 
 PLANT = np.dtype(
@@ -121,5 +125,5 @@ class Court(NamedTuple):
     traces: Records
     plant: Records  # one record
     row: Records
-    trials: Floats  # scratch: for each candidate, its tag, the charges left and its guilt
+    trials: Records
     thresholds: Thresholds

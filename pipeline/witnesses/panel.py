@@ -5,8 +5,10 @@ from typing import NamedTuple
 from pipeline.jit import kernel
 from pipeline.types import Records
 from pipeline.witnesses.balances import kernels as balances
+from pipeline.witnesses.balances.state import BalanceState
 from pipeline.witnesses.interface import Step
 from pipeline.witnesses.past import kernels as past
+from pipeline.witnesses.past.state import PastState
 from pipeline.witnesses.peers import kernels as peers
 from pipeline.witnesses.peers.relation import PeersState
 
@@ -18,9 +20,9 @@ WITNESSES = len(NAMES)
 class Panel(NamedTuple):
     """Physics runs users' Python, so the engine hears it and leaves its testimony here."""
 
-    past: tuple[Records, ...]
+    past: PastState
     peers: PeersState
-    balances: tuple[Records, ...]
+    balances: BalanceState
     testimony: Records  # witnesses by tags
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.types import Floats, Mask
-from pipeline.witnesses.peers.kernels import RIDGE
+from pipeline.witnesses.peers.prediction import RIDGE
 from pipeline.witnesses.peers.relation import CREEP, FAST, HORIZONS, MIDDLE, SLOW, STIR
 from pipeline.witnesses.peers.series import deviations
 
@@ -17,10 +17,9 @@ BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's v
 # A fault in the history spoils a stretch or two. What shows in more is the plant's own way,
 # and must score no more than RECURRING.
 STRETCHES, RECURRENCES, RECURRING = 12, 3, 2.8
-CHANCE = 0.75
-WANDERING = 6.0
-JUMPY = 0.7
-USUAL_FLOOR = 0.04
+CHANCE = 0.75  # of a tag's middling moves, left unexplained
+WANDERING = 6.0  # times the fast residual variance, in the slow one
+JUMPY = 0.5  # of that allowance, for single readings: a false jump is soon put right
 FINEST = 0.025  # of the tag's spread: no relation on a real plant is believed to be tighter
 
 
@@ -76,14 +75,15 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     relation["covariance"][:, :size, :size] = covariance
     relation["rows"], relation["aside"] = len(follows), np.nan
     relation["baseline"][:, :size] = baseline
-    relation["usual"] = usual + floor * USUAL_FLOOR
+    relation["usual"] = usual + floor / 25
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
     relation["tail"] = tail + floor
     return True
 
 
 def _covariance(moved: Floats) -> Floats:
-    return moved.transpose(0, 2, 1) @ moved / moved.shape[1]
+    covariance: Floats = moved.transpose(0, 2, 1) @ moved / moved.shape[1]
+    return covariance
 
 
 def _weights(covariance: Floats) -> Floats:

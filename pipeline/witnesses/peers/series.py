@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.jit import kernel
 from pipeline.types import Floats, Mask
-from pipeline.witnesses.peers.kernels import squared
+from pipeline.witnesses.peers.prediction import squared
 from pipeline.witnesses.peers.relation import (
     FAST,
     FORMS,
@@ -22,7 +22,7 @@ from pipeline.witnesses.peers.relation import (
 def forms(values: Floats, follows: Mask, low: Floats, high: Floats) -> Floats:
     """Every form of every tag, as rows by tags by forms."""
     result = np.empty((*values.shape, len(FORMS)))
-    _forms(*(np.ascontiguousarray(part) for part in (values, follows, low, high)), result)
+    _forms(np.ascontiguousarray(values), np.ascontiguousarray(follows), low, high, result)
     return result
 
 

@@ -8,7 +8,7 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Floats, Indices
 from pipeline.witnesses.interface import History, Job
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate
-from pipeline.witnesses.peers.kernels import (
+from pipeline.witnesses.peers.prediction import (
     CAUTION,
     MOST_UNEXPLAINED,
     SCRATCH_SHAPE,
@@ -71,7 +71,7 @@ class PeersWitness:
         errors, usual = relations["recent"] + relations["unsettled"][:, None], relations["usual"]
         holds = (errors[:, SLOW] < WORN * usual[:, SLOW]) & (relations["outside"] < usual[:, SLOW])
         kept = holds & (relations["rows"] > learned["relations"]["rows"])
-        for tag in np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept):
+        for tag in np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept).tolist():
             relations[tag] = learned["relations"][tag]
             relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
             solve_in_full(self.state, tag)

@@ -93,7 +93,7 @@ def test_slow_wander_is_followed():
 
 def test_one_balance_cannot_name_a_drifting_meter():
     rng = np.random.default_rng(0)
-    values = [30.0, 20.0, 50.0] + rng.normal(0, 1, (900, 3))
+    values = rng.normal([30, 20, 50], 1, (900, 3))
     values[300:, 2] += np.linspace(0, 3, 600)
     tags = {name: TagSpec(sigma=1) for name in "abc"}
     results = Pipeline(AssetSpec(tags=tags, balances=("a + b = c",))).process(block(values))

@@ -1,0 +1,72 @@
+"""Turn testimony into one charge against each tag."""
+
+from typing import Any
+
+from pipeline.arbiter.records import Court
+from pipeline.jit import kernel
+from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel
+
+CONTENT = 2.0  # a score that says nothing is wrong
+MARGIN = 9.0  # in squared scores, which are twice a log likelihood ratio: a smaller lead is a tie
+NOISY, NOISIEST = 8.0, 24.0  # between these, a tag's sudden scores come to count double
+
+
+@kernel
+def loudness(said: Any) -> float:
+    return float(max(abs(said.sudden), abs(said.lasting)))
+
+
+@kernel
+def acquitted(panel: Panel, tag: int, value: float) -> bool:
+    """Whether a declared witness, sharp enough to see what the learned peers see, is content."""
+    learned = panel.testimony[PEERS, tag]
+    for witness in range(BALANCES, WITNESSES):
+        said = panel.testimony[witness, tag]
+        sharp = said.variance <= max(learned.variance, (value - learned.expected) ** 2 / 16)
+        if sharp and loudness(said) < CONTENT:
+            return True
+    return False
+
+
+@kernel
+def press_charges(court: Court, panel: Panel) -> float:
+    """Set each trusted tag's charge, and give the total against them all in squared scores."""
+    total = 0.0
+    for tag in range(len(court.row)):
+        verdict, reading = court.verdicts[tag], court.row[tag]
+        verdict.charge = 0.0
+        if not (reading.trusted and reading.fresh and court.limits[tag].sensor):
+            continue
+        doubt = 1 + min(max((verdict.noisiness - NOISY) / (NOISIEST - NOISY), 0.0), 1.0)
+        excused = verdict.grace > 0 or court.plant[0].settling > 0
+        for witness in range(PEERS, WITNESSES):
+            said = panel.testimony[witness, tag]
+            charge = max(abs(said.sudden) * doubt, abs(said.lasting))
+            disputed = witness == PEERS and charge > CONTENT
+            if disputed and (excused or acquitted(panel, tag, reading.value)):
+                continue
+            if charge > verdict.charge:
+                verdict.charge, verdict.accuser = charge, witness
+        total += max(verdict.charge**2 - CONTENT**2, 0.0)
+    return total
+
+
+@kernel
+def most_charged(court: Court) -> int:
+    """The tag with most to answer for, or -1 if all are within the limit."""
+    top, most = -1, court.thresholds.accuse
+    for tag in range(len(court.row)):
+        if court.verdicts[tag].charge > most:
+            top, most = tag, court.verdicts[tag].charge
+    return top
+
+
+@kernel
+def rival_score(panel: Panel, tag: int) -> float:
+    """The score of a process explanation that does about as well as a fault in this tag, or 0."""
+    best = 0.0
+    for witness in range(PEERS, WITNESSES):
+        said = panel.testimony[witness, tag]
+        if said.rival > CONTENT and said.rival**2 > loudness(said) ** 2 - MARGIN:
+            best = max(best, said.rival)
+    return best

@@ -1,0 +1,87 @@
+"""How each tag has behaved by itself. This names nobody, but it settles ties."""
+
+from pipeline.arbiter.charges import CONTENT, NOISIEST
+from pipeline.arbiter.records import Court
+from pipeline.arbiter.states import State
+from pipeline.jit import kernel
+from pipeline.screen import stuck_evidence
+from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
+
+# All in squared scores.
+JUMP = 16.0
+COMPANY = 25.0  # a neighbour's jolt that counts as a jump of its own
+USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free
+
+JOLT_FADE = 0.85  # a row
+COMMENSURATE = 0.15  # of the squared error to be explained: a smaller move is beside the point
+LEVEL_ROWS, SWING_ROWS = 32.0, 512.0
+
+
+@kernel
+def note_jolts(court: Court, panel: Panel) -> bool:
+    """Remember how hard each tag jumped, and say whether many did so in this row."""
+    jumped = 0
+    for tag in range(len(court.row)):
+        verdict, habit, said = court.verdicts[tag], court.habits[tag], panel.testimony[PAST, tag]
+        if not court.row[tag].fresh:
+            continue
+        surprise = (court.row[tag].value - said.expected) ** 2 / said.variance
+        if verdict.state >= State.SPIKED:
+            # Its past has stopped following it, so a ramp would look like one jump after another.
+            change = habit.change if habit.repeats == 0 else 0.0
+            surprise = min(surprise, change**2 / (2 * said.variance))
+        verdict.jolt *= JOLT_FADE
+        if surprise > CONTENT**2:
+            verdict.jolt += min(surprise - CONTENT**2, 1e6)
+        counts = court.norms[tag].original == tag and court.row[tag].trusted
+        jumped += counts and surprise > JUMP and abs(said.sudden) > 3
+    return jumped >= max(3, len(court.row) // 16)
+
+
+@kernel
+def note_conduct(court: Court, panel: Panel, tag: int) -> None:
+    verdict, reading = court.verdicts[tag], court.row[tag]
+    loudest = 0.0
+    for witness in range(PEERS, WITNESSES):
+        loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
+    noisiness = verdict.noisiness + min(loudest, JUMP) - USUAL_NOISE
+    verdict.noisiness = min(max(noisiness, 0.0), 1.25 * NOISIEST)
+    if reading.trusted or verdict.state == State.CONTESTED:
+        if verdict.level != verdict.level:
+            verdict.level = reading.value
+        strayed = reading.value - verdict.level
+        verdict.level += strayed / LEVEL_ROWS
+        verdict.swing += (strayed**2 - verdict.swing) / min(court.plant[0].rows + 1, SWING_ROWS)
+
+
+@kernel
+def guilt(court: Court, panel: Panel, tag: int, accuser: int) -> tuple[float, float]:
+    """The evidence that a tag stuck or jumped, and that it did so or strayed, by its error."""
+    verdict, value = court.verdicts[tag], court.row[tag].value
+    error = value - panel.testimony[accuser, tag].expected
+    too_small = COMMENSURATE * error**2
+    sudden = 3 * stuck_evidence(court.habits[tag])
+    if verdict.grace == 0 and not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
+        sudden = max(sudden, verdict.jolt)
+    strayed = value - verdict.level
+    if verdict.swing > 0 and not (strayed**2 < too_small or strayed * error < 0):
+        return sudden, max(sudden, strayed**2 / verdict.swing)
+    return sudden, sudden
+
+
+@kernel
+def is_other(court: Court, tag: int, neighbour: int) -> bool:
+    """Whether a place in a list of neighbours holds a tag, and not a mere copy of this one."""
+    return bool(neighbour >= 0 and court.norms[neighbour].original != court.norms[tag].original)
+
+
+@kernel
+def in_company(court: Court, tag: int, accuser: int) -> bool:
+    """A faulty sensor jumps alone. Say whether its closest peer, or two neighbours, did too."""
+    company, least = 0, max(COMPANY, court.verdicts[tag].jolt / 20)
+    neighbours = court.norms[tag].neighbours
+    for other in neighbours:
+        if is_other(court, tag, other) and court.verdicts[other].jolt > least:
+            closest = other == neighbours[0] and accuser == PEERS
+            company += 2 if closest else 1 if court.row[other].trusted else 0
+    return company >= 2

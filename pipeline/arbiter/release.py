@@ -1,0 +1,118 @@
+"""When to trust a tag again."""
+
+import math
+from typing import Any
+
+from pipeline.arbiter.charges import acquitted, loudness, press_charges
+from pipeline.arbiter.estimate import is_thin
+from pipeline.arbiter.process import SETTLING
+from pipeline.arbiter.records import Court
+from pipeline.arbiter.states import Event, State
+from pipeline.jit import kernel
+from pipeline.screen import Screened
+from pipeline.witnesses.interface import Step
+from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel, hear_others
+
+QUIET = 2.75  # a score
+SUREST_RECOVERY = 7.0  # log odds; less is asked while the fault is young
+FOLLOWED = 0.2  # of the gap between a tag and its estimate
+
+# All in rows.
+QUIET_ROWS = 8
+AGREED_ROWS = 4
+PROBATION = 20
+FOLLOWING = 60  # within which the plant may still follow a tag that moved first
+GRACE = 40
+LAPSE = 1000  # after which a case with thin support is dropped, and the tag learned anew
+
+
+@kernel
+def review(court: Court, panel: Panel, tag: int) -> None:
+    """End the tag's case if it has run its course."""
+    verdict = court.verdicts[tag]
+    if verdict.state == State.PROBATION:
+        if verdict.event == Event.CALM and (verdict.age >= PROBATION or not verdict.episode):
+            verdict.event = Event.ABSOLVED
+        return
+    blamed = verdict.state == State.NAMED or verdict.state == State.CONTESTED
+    unchanged = verdict.event == Event.NOTHING or verdict.event == Event.TIED
+    if not (blamed and unchanged and court.row[tag].fresh):
+        return
+    if _has_recovered(court, panel, tag) and verdict.event == Event.NOTHING:
+        verdict.event = Event.RECOVERED
+    elif _plant_has_followed(verdict):
+        verdict.event, verdict.grace = Event.ABSOLVED, GRACE
+        for other in court.norms[tag].neighbours:
+            if other >= 0:
+                court.verdicts[other].grace = GRACE
+    elif verdict.age >= LAPSE and is_thin(court, tag):
+        verdict.event, court.plant[0].settling = Event.ABSOLVED, SETTLING
+
+
+@kernel
+def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
+    """A sequential test of "healthy" against "as faulty as it has been", or a quiet spell."""
+    verdict, value = court.verdicts[tag], court.row[tag].value
+    loudest = 0.0
+    for witness in range(BALANCES if acquitted(panel, tag, value) else PEERS, WITNESSES):
+        loudest = max(loudest, loudness(panel.testimony[witness, tag]))
+    verdict.quiet = verdict.quiet + 1 if loudest < QUIET else 0
+
+    error, healthy = value - verdict.expected, verdict.variance
+    if math.isfinite(error) and healthy > 0:
+        # The fault's size is uncertain while it is young, and healthy errors have heavy tails.
+        faulty = healthy + verdict.scatter + verdict.size**2 / (4 * max(verdict.strikes, 1))
+        if_faulty = (error - verdict.size) ** 2 / faulty + math.log(faulty / healthy)
+        if_healthy = min(error**2 / healthy, 6 * math.log1p(error**2 / healthy))
+        odds = (if_faulty - if_healthy) / 2
+        plausible = error**2 < 16 * healthy or (loudest < QUIET and odds > 0)
+        verdict.recovery = max(verdict.recovery + odds, 0.0) if plausible else 0.0
+    needed = min(1.5 * verdict.strikes - 1, SUREST_RECOVERY)
+    return bool(verdict.recovery > needed or verdict.quiet >= QUIET_ROWS)
+
+
+@kernel
+def _plant_has_followed(verdict: Any) -> bool:
+    """Whether the others are closing the gap: then the tag led a true move, as a feed does."""
+    if not 2 < verdict.strikes < FOLLOWING or verdict.scatter > verdict.size**2 / 2:
+        return False
+    drawn = verdict.expected - (verdict.first_reading - verdict.first_error)
+    share = min(drawn / verdict.widest, 1 - verdict.gap / verdict.widest)
+    return bool(share > FOLLOWED and drawn**2 > 9 * verdict.first_variance)
+
+
+@kernel
+def try_together(court: Court, panel: Panel, step: Step) -> None:
+    """Release named tags if everything agrees with all the blamed ones trusted at once.
+
+    Two tags that truly moved together may each lack the one peer that would clear it.
+    """
+    blamed = named = 0
+    for tag in range(len(court.row)):
+        named += _on_trial(court, tag)
+        blamed += _on_trial(court, tag) or court.verdicts[tag].state == State.CONTESTED
+    if named == 0 or blamed < 2:
+        return
+    for tag in range(len(court.row)):
+        court.row[tag].trusted = court.row[tag].trusted or _on_trial(court, tag)
+    hear_others(panel, court.row, step)
+    press_charges(court, panel)
+    for tag in range(len(court.row)):
+        if not _on_trial(court, tag):
+            continue
+        verdict, loudest = court.verdicts[tag], court.verdicts[tag].charge
+        for other in court.norms[tag].neighbours:
+            loudest = max(loudest, court.verdicts[other].charge) if other >= 0 else loudest
+        heard = verdict.witness == PEERS and math.isfinite(panel.testimony[PEERS, tag].expected)
+        muted = verdict.grace > 0 or court.plant[0].settling > 0
+        verdict.agreed = verdict.agreed + 1 if heard and loudest < QUIET and not muted else 0
+        court.row[tag].trusted = False
+        if verdict.agreed >= AGREED_ROWS:
+            verdict.event, verdict.agreed = Event.RECOVERED, 0
+
+
+@kernel
+def _on_trial(court: Court, tag: int) -> bool:
+    verdict = court.verdicts[tag]
+    named = verdict.state == State.NAMED and verdict.event == Event.NOTHING
+    return bool(named and court.row[tag].fresh and court.habits[tag].screened == Screened.PASSED)
