@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from benchmarks.balances.hearing import hear, network_spec
 from pipeline.engine import Pipeline
@@ -37,10 +38,10 @@ def single_sample_power(network: dict[str, Any], trials: int) -> tuple[float, Fl
     return float(found["global"].mean()), named
 
 
-def lasting_power(network: dict[str, Any], runs: int) -> tuple[float, float, float]:
+def lasting_power(network: dict[str, Any], runs: int, sensitivity: float) -> tuple[float, ...]:
     """Through the pipeline: the shares named rightly and wrongly, and of clean runs that alarm."""
     rng, sigmas = np.random.default_rng(2), np.array(network["sigmas"])
-    spec = network_spec(network["incidence"], network["sigmas"])
+    spec = replace(network_spec(network["incidence"], network["sigmas"]), sensitivity=sensitivity)
     time = np.arange(float(LASTING_ROWS))
     right = wrong = false = 0
     for run in range(runs):
@@ -75,11 +76,11 @@ def main() -> None:
         figures = (network["published"]["op_global_test"], power, theirs.mean(), named.mean())
         cells = " | ".join(f"{x:.3f}" for x in (*figures, np.abs(named - theirs).max()))
         print(f"| {network['id']} | {cells} |", flush=True)
-    if arguments.runs:
+    for sensitivity in (1, 2, 3) if arguments.runs else ():
         steam = next(network for network in networks if network["id"] == "P15")
-        right, wrong, false = lasting_power(steam, arguments.runs)
+        right, wrong, false = lasting_power(steam, arguments.runs, sensitivity)
         print(
-            f"\nSerth and Heenan, {LASTING_ROWS} rows: right meter {right:.1%}, "
+            f"Serth and Heenan, {LASTING_ROWS} rows, sensitivity {sensitivity}: right meter {right:.1%}, "
             f"another replaced {wrong:.1%}, clean runs with an alarm {false:.1%}"
         )
 
