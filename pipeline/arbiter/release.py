@@ -14,7 +14,7 @@ from pipeline.witnesses.interface import Step
 from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel, hear_others
 
 QUIET = 2.75  # a score
-SUREST_RECOVERY = 7.0  # log odds; less is asked while the fault is young
+SUREST_RECOVERY = 7.0  # log odds; less is asked just after a jump
 FOLLOWED = 0.2  # of the gap between a tag and its estimate
 
 # All in rows.
@@ -67,7 +67,7 @@ def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
         odds = (if_faulty - if_healthy) / 2
         plausible = error**2 < 16 * healthy or (loudest < QUIET and odds > 0)
         verdict.recovery = max(verdict.recovery + odds, 0.0) if plausible else 0.0
-    needed = min(1.5 * verdict.strikes - 1, SUREST_RECOVERY)
+    needed = min(1.5 * verdict.strikes - 1 if verdict.abrupt else math.inf, SUREST_RECOVERY)
     return bool(verdict.recovery > needed or verdict.quiet >= QUIET_ROWS)
 
 
@@ -78,7 +78,8 @@ def _plant_has_followed(verdict: Any) -> bool:
         return False
     drawn = verdict.expected - (verdict.first_reading - verdict.first_error)
     share = min(drawn / verdict.widest, 1 - verdict.gap / verdict.widest)
-    return bool(share > FOLLOWED and drawn**2 > 9 * verdict.first_variance)
+    beyond_chance = (9 if verdict.ramping else 16) * verdict.first_variance
+    return bool(share > FOLLOWED and (share * verdict.widest) ** 2 > beyond_chance)
 
 
 @kernel

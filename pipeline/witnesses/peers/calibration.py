@@ -20,7 +20,7 @@ STRETCHES, RECURRENCES, RECURRING = 12, 3, 2.8
 CHANCE = 0.75  # of a tag's middling moves, left unexplained
 WANDERING = 6.0  # times the fast residual variance, in the slow one
 JUMPY = 0.5  # of that allowance, for single readings: a false jump is soon put right
-FINEST = 0.025  # of the tag's spread: no relation on a real plant is believed to be tighter
+FINEST = 0.03  # of the tag's spread: no relation on a real plant is believed to be tighter
 
 
 def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) -> bool:

@@ -135,10 +135,11 @@ def predict(relation: Any, terms: Floats, stale: float) -> None:
         added = LOST * relation.lost[horizon] + relation.outside
         added += ageing(relation, horizon, stale) + (relation.unsettled if test >= SLOW else 0.0)
         stirred = 1 - STIR + relation.stir[test]
+        lagging = shaken / MEMORY[MIDDLE] if test == CREEP else shaken
         calm = max(relation.tail[test], RECENT * relation.recent[test])
-        relation.spread[test] = max(calm * stirred, shaken * relation.tail[FAST]) + added
+        relation.spread[test] = max(calm * stirred, lagging * relation.tail[FAST]) + added
         usual = max(relation.usual[test], relation.recent[test])
-        relation.error[test] = max(usual * stirred, shaken * relation.usual[FAST]) + added
+        relation.error[test] = max(usual * stirred, lagging * relation.usual[FAST]) + added
 
 
 @kernel
@@ -146,7 +147,7 @@ def ageing(relation: Any, horizon: int, stale: float) -> float:
     """The variance that a baseline gains while it can't follow the tag."""
     if stale < 0.01:
         return 0.0
-    gained = (relation.usual[SLOW] + 2 * relation.wander) * stale / (stale + MEMORY[SLOW])
+    gained = 2 * (relation.usual[CREEP] + relation.wander) * stale / (stale + MEMORY[SLOW])
     if horizon != SLOW:
         # Whatever set this baseline apart from the slow one may be over by now.
         apart = relation.predicted[horizon] - relation.predicted[SLOW]

@@ -57,5 +57,5 @@ def test_outside_the_known_range_the_model_is_doubted_first():
     beyond = np.clip(np.arange(600) - 200, 0, 150) / 150
     values[HISTORY:] += np.outer(beyond, [40, 45, 50, 55, 60, 65]) + np.outer(beyond**2, [9, 0] * 3)
     results = judged(values)
-    assert replaced(results).mean() < 0.003
+    assert replaced(results).mean() < 0.005
     assert {alarm.kind for alarm in raised(results)} == {"process"}

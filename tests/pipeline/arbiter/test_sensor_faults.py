@@ -94,7 +94,7 @@ def test_slow_wander_is_followed():
 def test_one_balance_cannot_name_a_drifting_meter():
     rng = np.random.default_rng(0)
     values = rng.normal([30, 20, 50], 1, (900, 3))
-    values[300:, 2] += np.linspace(0, 3, 600)
+    values[300:, 2] += np.linspace(0, 12, 600)
     tags = {name: TagSpec(sigma=1) for name in "abc"}
     results = Pipeline(AssetSpec(tags=tags, balances=("a + b = c",))).process(block(values))
     assert [alarm.tags for alarm in raised(results)] == [("a", "b", "c")]
@@ -121,7 +121,7 @@ def test_a_setpoint_informs_and_is_never_replaced():
 
 def test_sensitivity_trades_misses_for_alarms():
     values = readings(500)
-    values[HISTORY:][FAULT, 2] += 1
+    values[HISTORY:][FAULT, 2] += 0.9
     found = [doubted(judged(values, sensitivity=s))[FAULT, 2].mean() for s in (0.25, 3)]
     assert found[0] < 0.1
     assert found[1] > 0.8

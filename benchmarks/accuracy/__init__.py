@@ -1,0 +1,1 @@
+"""How well the verdict holds on recorded and simulated plants."""

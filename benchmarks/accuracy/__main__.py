@@ -1,0 +1,118 @@
+"""Real upsets, simulated events, fault-free weeks, and technicians' corrections.
+
+python -m benchmarks.accuracy [--data FOLDER]
+"""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.simulated import spec_of
+from connectors.history.reader import read_history
+from pipeline.engine import Pipeline
+from pipeline.fitting import fit
+from pipeline.spec import AssetSpec, TagSpec
+from pipeline.types import Block, Floats, Mask, Results, Status
+from sim_plant.plants import PLANTS
+from sim_plant.scenario import ProcessEvent
+from sim_plant.simulation import Run, Simulation
+
+SEEDS = range(100, 105)  # none of them was used for tuning
+HISTORY, BEFORE, DURING = 14_400, 100, 400  # rows
+WEEK = 7 * 24 * 3600
+UPSET_ROW = 160
+REJECTED = -9999
+NOTABLE = 0.5  # of a tag's spread: a smaller correction is a technician's drift adjustment
+
+
+def recorded(path: Path) -> tuple[list[str], Block]:
+    with read_history(path) as history:
+        parts = zip(*history.blocks(), strict=True)
+        return list(history.tags), Block(*(np.concatenate(part) for part in parts))
+
+
+def alarms(results: Results) -> Counter[str]:
+    return Counter(finding.kind for finding in results.findings if finding.change == "raised")
+
+
+def block_of(run: Run) -> Block:
+    return Block.of(run.time, run.readings)
+
+
+def upsets(data: Path) -> None:
+    print("\n| Upset | Rows to the process alarm | Sensor alarms | Later readings replaced, % |")
+    tags, normal = recorded(data / "plants" / "tennessee_eastman.csv")
+    spec = AssetSpec(tags=dict.fromkeys(tags, TagSpec()))
+    model, _ = fit(spec, normal)
+    for path in sorted((data / "process_faults").glob("*.csv")):
+        results = Pipeline(spec, model=model).process(recorded(path)[1])
+        times = [finding.time for finding in results.findings if finding.kind == "process"]
+        delay = np.searchsorted(results.time, times[0]) - UPSET_ROW if times else "none"
+        replaced = 100 * (results.status[UPSET_ROW:] >= Status.SUBSTITUTED).mean()
+        print(f"| {path.stem} | {delay} | {alarms(results)['sensor']} | {replaced:.2f} |")
+
+
+def corrections(data: Path) -> None:
+    print("\n| Tag | Rejected | of them flagged | Corrected | of them flagged | Others flagged |")
+    names, table = recorded(data / "real_faults" / "logan_main_street.csv")
+    tags = [name for name in names if f"{name}_cor" in names]
+    raw = table.values[:, [names.index(tag) for tag in tags]]
+    spec = AssetSpec(tags=dict.fromkeys(tags, TagSpec(min=REJECTED + 1)))
+    flagged = Pipeline(spec).process(Block.of(table.time, raw)).status >= Status.SUSPECT
+    for place, tag in enumerate(tags):
+        corrected: Floats = table.values[:, names.index(f"{tag}_cor")]
+        rejected = ~(corrected > REJECTED)
+        moved = ~rejected & (
+            np.abs(corrected - raw[:, place]) > NOTABLE * corrected[~rejected].std()
+        )
+        shares = [_share(flagged[rows, place]) for rows in (rejected, moved, ~rejected & ~moved)]
+        print(
+            f"| {tag} | {rejected.sum()} | {shares[0]} | {moved.sum()} | {' | '.join(shares[1:])} |"
+        )
+
+
+def _share(flagged: Mask) -> str:
+    return f"{100 * flagged.mean():.2g} %".replace("1e+02", "100") if len(flagged) else "-"
+
+
+def events() -> None:
+    print("\n| Plant | Event | Most readings of a tag replaced | Sensor alarms | Process alarms |")
+    for name in ("boiler_house", "crude_unit", "drum_boiler"):
+        for kind in ("load_step", "leak", "trip"):
+            runs = [_event(name, ProcessEvent(kind), seed) for seed in SEEDS]
+            most = max(
+                (run.status[BEFORE:] == Status.SUBSTITUTED).sum(axis=0).max() for run in runs
+            )
+            raised = sum(map(alarms, runs), Counter[str]())
+            print(f"| {name} | {kind} | {most} | {raised['sensor']} | {raised['process']} |")
+
+
+def _event(name: str, event: ProcessEvent, seed: int) -> Results:
+    simulation, spec = Simulation(name, seed=seed), spec_of(PLANTS[name])
+    pipeline = Pipeline(spec, model=fit(spec, block_of(simulation.run(HISTORY)))[0])
+    simulation.inject(ProcessEvent(event.kind, at=(HISTORY + BEFORE) * simulation.plant.period))
+    return pipeline.process(block_of(simulation.run(BEFORE + DURING)))
+
+
+def weeks() -> None:
+    print("\n| Plant | Alarms in a week: as declared | with nothing declared | Replaced, % |")
+    for name, plant in PLANTS.items():
+        bare = AssetSpec(tags=dict.fromkeys(plant.tag_names, TagSpec()))
+        week = block_of(Simulation(name, seed=SEEDS[0]).run(int(WEEK / plant.period)))
+        runs = [Pipeline(spec).process(week) for spec in (spec_of(plant), bare)]
+        replaced = max(100 * (run.status == Status.SUBSTITUTED).mean() for run in runs)
+        print(
+            f"| {name} | {' | '.join(str(alarms(run).total()) for run in runs)} | {replaced:.3f} |"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the public data sets")
+    if folder := parser.parse_args().data:
+        upsets(folder)
+        corrections(folder)
+    events()
+    weeks()
