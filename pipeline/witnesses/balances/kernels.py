@@ -116,9 +116,10 @@ def _expectation(stream: Any, step: Step) -> tuple[float, float]:
     value, variance = stream.used - stream.size[0], stream.variance[0]
     if stream.inventory:
         # An estimate that runs on integrates the flows' noise and whatever bias they have.
-        rows, slow = stream.adrift + step.periods - 1, stream.variance[SCALES - 1]
-        if rows > 0:
-            variance += slow * rows * (2 / RATES[SCALES - 1] + rows)
+        rows = stream.adrift + step.periods - 1
+        for k in range(1, SCALES if rows > 0 else 0):
+            span = rows if k == SCALES - 1 else min(rows, 1 / RATES[k])
+            variance += stream.variance[k] * span * (2 / RATES[k] + span)
         return stream.anchor + value * step.seconds, variance * step.seconds**2
     return value, variance
 

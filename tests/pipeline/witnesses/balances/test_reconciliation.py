@@ -110,7 +110,7 @@ def test_small_bias_adds_up_and_is_forgotten_once_it_ends():
     heard = hear(cooling(), values)
     assert heard.loudest[:100].max() < 5 < heard.loudest[130:200, 1].min()
     assert (heard.loudest[130:200].argmax(axis=1) == 1).all()
-    assert heard.loudest[240:].max() < 5
+    assert heard.loudest[270:].max() < 5
 
 
 def test_a_distrusted_meter_smears_nothing_during_or_after():
@@ -119,7 +119,7 @@ def test_a_distrusted_meter_smears_nothing_during_or_after():
     trusted[103:200, 1] = False
     heard = hear(cooling(), values, trusted)
     assert np.delete(heard.loudest, 1, axis=1)[103:].max() < 4.5
-    assert heard.loudest[103:200, 1].min() > 8 > 4.5 > heard.loudest[200:, 1].max()
+    assert heard.loudest[103:200, 1].min() > 5.5 > 4.5 > heard.loudest[200:, 1].max()
     assert heard.testimony["expected"][103:200, 1].mean() == pytest.approx(64, abs=0.3)
 
 
