@@ -19,7 +19,7 @@ from sim_plant.plants import PLANTS
 from sim_plant.scenario import ProcessEvent
 from sim_plant.simulation import Run, Simulation
 
-SEEDS = range(100, 105)  # none of them was used for tuning
+SEEDS = range(200, 205)  # none of them was used for tuning
 HISTORY, BEFORE, DURING = 14_400, 100, 400  # rows
 WEEK = 7 * 24 * 3600
 UPSET_ROW = 160

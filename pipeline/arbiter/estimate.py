@@ -11,7 +11,7 @@ from pipeline.screen import Screened
 from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 BRIDGED = 2  # readings that a tag's own past may stand in for
-LEAD_ROWS = 20  # for the rest of the plant to follow a ramp
+LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
 # An estimate's variance, as a share of the tag's own. Beyond LOOSE, peers can't stand in at all;
 # beyond THIN, not for a ramp, nor for more than THIN_ROWS.
 LOOSE = 0.25
@@ -60,8 +60,11 @@ def is_thin(court: Court, tag: int) -> bool:
 
 @kernel
 def may_be_leading(verdict: Any) -> bool:
-    """A quick ramp may be a true move that the rest of the plant has yet to follow."""
-    return bool(verdict.rising and BRIDGED < verdict.strikes < LEAD_ROWS)
+    """A quick ramp, or a modest step in a feed, may be a true move that the plant will follow."""
+    steady = verdict.scatter < verdict.size**2
+    return bool(
+        (verdict.rising or (verdict.leads and steady)) and BRIDGED < verdict.strikes < LEAD_ROWS
+    )
 
 
 @kernel

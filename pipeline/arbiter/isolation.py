@@ -36,7 +36,7 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         if rival**2 > charge**2 + MARGIN or turn == most:
             _blame_process(court, max(rival, charge), leak)
             return
-        said = panel.testimony[accuser, top]
+        said, allowance = panel.testimony[accuser, top], panel.testimony[BALANCES, top].variance
         abrupt = abs(said.sudden) > abs(said.lasting) / 2
         count = _try_candidates(court, panel, step, top, total)
         best = _likeliest(court, count)
@@ -50,11 +50,15 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         alarmed_as_process = verdict.could_be_process and verdict.confirmed
         verdict.could_be_process = (rival > 0 or alarmed_as_process) and not jumped
         verdict.in_company, verdict.witness, verdict.statistic = company, accuser, charge
-        verdict.abrupt = verdict.abrupt if verdict.episode else abrupt
         tied = _share_blame(court, count, best) or verdict.could_be_process or company
         verdict.event = Event.TIED if tied else Event.SINGLED_OUT
         court.row[tag].trusted = False
         hear_others(panel, court.row, step)
+        if not verdict.episode:
+            verdict.abrupt, verdict.vetted = abrupt, court.plant[0].wary > 0
+            # A balance makes allowance for a step in the meter that leads it, while it is trusted.
+            allowed = tag == top and allowance > 4 * panel.testimony[BALANCES, tag].variance
+            verdict.leads = allowed and charge < 2 * court.thresholds.accuse
 
 
 @kernel

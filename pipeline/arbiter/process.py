@@ -37,10 +37,12 @@ def weigh_process(court: Court) -> bool:
         elif _out_of_known_range(court):
             plant.disturbance = Disturbance.UNFAMILIAR if plant.mature else Disturbance.NOVEL
     revoked = False
-    for tag in range(len(verdicts) if plant.disturbance != Disturbance.NONE else 0):
+    for tag in range(len(verdicts) if plant.disturbance != Disturbance.NONE or plant.wary else 0):
         if _newly_blamed(court, tag) and (blamed > most or not _stands_firm(court, tag)):
             verdict, revoked = verdicts[tag], True
             verdict.event, verdict.involved, verdict.grace = Event.ABSOLVED, True, BRIEFLY_WARY
+            if verdict.confirmed and plant.disturbance > Disturbance.NOVEL:
+                plant.unrest = max(plant.unrest, UPSET)  # its alarm passes to the process
             court.row[tag].trusted = court.habits[tag].screened == Screened.PASSED
     return revoked
 
@@ -52,7 +54,9 @@ def _stands_firm(court: Court, tag: int) -> bool:
     if declared and plant.disturbance == Disturbance.NOVEL:
         return True
     declared = declared and plant.disturbance == Disturbance.UNFAMILIAR
-    return bool((declared or plant.wary) and not _creeping(court, tag))
+    if court.verdicts[tag].could_be_process and plant.disturbance == Disturbance.NONE:
+        return True
+    return bool((declared or court.verdicts[tag].vetted) and not _creeping(court, tag))
 
 
 @kernel
@@ -99,7 +103,7 @@ def follow_process(court: Court, time: float) -> None:
     """Open and close the process alarm, and say for how long to go carefully."""
     plant = court.plant[0]
     disturbed = plant.disturbance > Disturbance.NOVEL
-    if disturbed and plant.unrest == 0:
+    if plant.unrest == 0:
         plant.onset = time
     plant.unrest += 1 if disturbed else -2 * UPSET / CALM
     plant.unrest = min(max(plant.unrest, 0.0), 2 * UPSET)

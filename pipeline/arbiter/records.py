@@ -30,6 +30,8 @@ VERDICT = np.dtype(
         ("abrupt", "?"),
         ("could_be_process", "?"),  # a leak or the like would explain it as well
         ("in_company", "?"),  # its neighbours jumped too
+        ("vetted", "?"),  # blamed in a wary plant, where the bar is higher
+        ("leads", "?"),  # the balances know it to move before the others do
         ("ramping", "?"),  # it came on over several readings, as a true move does
         ("rising", "?"),  # and quickly
         ("first_reading", "f8"),

@@ -11,6 +11,7 @@ from pipeline.witnesses.peers.series import deviations
 
 FOLDS = 4
 FEWEST_ROWS = 60
+YOUNG = 350  # rows: a history this short has seen little of how a relation strays
 WILD = 6.0  # deviations: a row further out than this is a fault in the history
 HEAVIEST_TAIL = 3.0  # times the body's deviation; what lies beyond is put down to faults too
 BODY, TAIL = (0.9, 1.645), (0.995, 2.807)  # quantiles of |z|, with a normal's value there
@@ -77,6 +78,7 @@ def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) 
     relation["baseline"][:, :size] = baseline
     relation["usual"] = usual + floor / 25
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
+    tail[MIDDLE:] *= 1 + (YOUNG / len(follows)) ** 2
     relation["tail"] = tail + floor
     return True
 

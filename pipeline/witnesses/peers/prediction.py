@@ -148,6 +148,7 @@ def ageing(relation: Any, horizon: int, stale: float) -> float:
     if stale < 0.01:
         return 0.0
     gained = 2 * (relation.usual[CREEP] + relation.wander) * stale / (stale + MEMORY[SLOW])
+    gained += relation.usual[CREEP] * stale / relation.rows  # history can't vouch for longer
     if horizon != SLOW:
         # Whatever set this baseline apart from the slow one may be over by now.
         apart = relation.predicted[horizon] - relation.predicted[SLOW]

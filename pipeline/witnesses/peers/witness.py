@@ -81,7 +81,7 @@ class PeersWitness:
         if not self.vouchers(tag):
             return math.nan, math.nan
         relation = self.state.relations[tag]
-        aged = relation["usual"][SLOW] + ageing(relation, SLOW, 1e9)
+        aged = relation["usual"][SLOW] + ageing(relation, SLOW, 4 * MEMORY[SLOW])
         return math.sqrt(min(relation["tail"][SLOW], 4 * relation["tail"][CREEP])), math.sqrt(
             CAUTION * aged
         )
