@@ -75,9 +75,11 @@ def _healthy(plant, rows, load_changes):
     return simulate(plant, rows, seed=7, load_changes=load_changes)
 
 
-def healthy(name, rows=ROWS, load_changes=True):
-    run = _healthy(METHODS[name].plant, rows, load_changes)
-    return Block.of(run.time.copy(), run.readings.copy())
+def healthy(name, rows=ROWS):
+    run = _healthy(METHODS[name].plant, rows, True)
+    # Peers are learned from moving together, which a steady plant never shows.
+    swing = 0.15 * np.sin(run.time / 25) * (METHODS[name].witness == "peers")
+    return Block.of(run.time.copy(), run.readings + swing[:, None] * run.truth)
 
 
 def eventful(name):
