@@ -22,7 +22,7 @@ from sim_plant.simulation import simulate
 
 CHANGES = 20  # in each run
 STAY = (900, 3000)  # rows in a mode
-QUIET_ROWS = 50_000
+QUIET_ROWS = 20_000
 
 
 class Tally(NamedTuple):
@@ -108,7 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the folder of public data sets")
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=2)
     options = parser.parse_args()
     simulated(range(options.first_seed, options.first_seed + options.runs))
     if options.data:

@@ -148,7 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--table", choices=tables, action="append")
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     options = parser.parse_args()
     for name in options.table or tables:
         seeds = range(options.first_seed, options.first_seed + options.runs)

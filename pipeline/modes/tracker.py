@@ -147,13 +147,16 @@ class SystemModeTracker:
 
     def _has_settled_elsewhere(self, centre: Floats) -> bool:
         """Whether the newest rows form a cluster, with a gap between it and the mode's rows."""
-        slot = self.state.progress["slot"][0]
-        shift = centre - self.state.centres[slot]
-        moved = shift**2 > _MOVED**2 * self.state.variances[slot]
+        now = self.state.progress[0]
+        trail = self.state.trail[-(now["strange"] + _PARTS) * _POINTS :].astype(np.float64)
+        origin = _summarise(trail[:_POINTS])[0]
+        origin = np.where(np.isnan(origin), self.state.centres[now["slot"]], origin)
+        shift = centre - origin
+        moved = shift**2 > _MOVED**2 * self.state.variances[now["slot"]] + 1e-100
         if moved.sum() < min(2, len(moved)):
             return False  # one tag alone is more likely a fault that nobody has named yet
-        # Each tag that moved runs from 0, in the mode, to 1, where it is now.
-        points = (self.state.trail[:, moved] - self.state.centres[slot, moved]) / shift[moved]
+        # Each tag that moved runs from 0, a window before the misfit began, to 1, where it is now.
+        points = (trail[:, moved] - origin[moved]) / shift[moved]
         points[-_POINTS:] = np.nan_to_num(points[-_POINTS:], nan=1.0)
         points = points[~np.isnan(points).all(axis=1)]
         points = np.where(np.isnan(points), np.nanmean(points, axis=1, keepdims=True), points)

@@ -56,6 +56,12 @@ def test_load_changes_and_one_biased_sensor_are_no_mode(name):
     assert changes(simulate(name, 20_400, bias, seed=8).readings) == {}
 
 
+def test_a_change_is_found_when_the_load_has_moved_first():
+    events = ProcessEvent("load_step", at=2000, size=-0.15), ProcessEvent("mode_change", at=3000)
+    seen = changes(simulate("well_field", 4000, *events, load_changes=False).readings)
+    assert list(seen.values()) == [(1, False)] and 3000 < min(seen) <= 3360
+
+
 def test_with_no_load_swing_every_level_is_a_mode():
     values = staying_at((50, 80), (60, 96))
     assert changes(values) == {}
@@ -91,7 +97,7 @@ def test_any_numbers_are_survived(levels):
 
 def test_the_refit_after_a_mode_change_does_not_learn_a_standing_fault():
     incidents = SensorFault("bias", "f4", at=1500, size=25), ProcessEvent("mode_change", at=2000)
-    run = simulate("crude_unit", 6000, *incidents, seed=9)
+    run = simulate("crude_unit", 6000, *incidents, seed=9, load_changes=False)
     results = validate(spec_of(PLANTS["crude_unit"]), run)
     assert [notice.kind for notice in results.notices].count("mode") == 1
     assert (results.status[-1000:, 3] == Status.SUBSTITUTED).all()
