@@ -73,8 +73,9 @@ class Feed:
     def lost(self, reason: str) -> None:
         if not self.reason:
             self.lost_since = time.monotonic()
-        if reason != self.reason and (not self.reason or self._may_log()):
             log.warning("Source %s is lost: %s", self.name, reason)
+        elif reason != self.reason and self._may_log():
+            log.info("Source %s is still lost: %s", self.name, reason)
         self.reason, self.called = reason, True
         self.values = np.full(len(self._labels), np.nan)
         self.quality = np.full(len(self._labels), Quality.OFFLINE, np.uint8)

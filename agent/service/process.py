@@ -12,6 +12,8 @@ from agent.service import systemd
 from agent.service.core import Service
 from pipeline.errors import UserError
 
+SLOW_START = 5.0  # seconds
+
 # A small box may compile for minutes at its first start, or have a gigabyte to save at a stop.
 _MORE_TIME = "EXTEND_TIMEOUT_USEC=600000000"
 
@@ -27,7 +29,8 @@ async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     loop.add_signal_handler(signal.SIGHUP, hung_up.set)
     for stop in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(stop, _stop, service)
-    log.info("Starting %s. The first start compiles its kernels, and takes longer.", service.name)
+    log.info("Starting %s.", service.name)
+    loop.call_later(SLOW_START, _explain_wait, service)
     reloads = asyncio.create_task(_reload_on(hung_up, service, read_config))
     reloads.add_done_callback(lambda _: service.stop())
     await service.run()
@@ -35,6 +38,11 @@ async def serve(config: Config, read_config: Callable[[], Config]) -> None:
         reloads.result()
     reloads.cancel()
     log.info("Stopped.")
+
+
+def _explain_wait(service: Service) -> None:
+    if not service.assets:
+        log.info("Still loading. Kernels are compiled once, on the first start of each version.")
 
 
 def _stop(service: Service) -> None:

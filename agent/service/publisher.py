@@ -162,7 +162,7 @@ class Publisher:
 
 def _log(event: AlarmEvent) -> None:
     level = {"raised": logging.WARNING, "updated": logging.DEBUG}.get(event.event, logging.INFO)
-    action = f" Action: {event.action}" if event.event == "raised" else ""
-    log.log(
-        level, "Alarm %s/%s %s: %s%s", event.asset, event.id, event.event, event.message, action
-    )
+    text = event.message
+    if event.event == "raised":
+        text = f"{text.rstrip('.')}. Action: {event.action}"
+    log.log(level, "Alarm %s/%s %s: %s", event.asset, event.id, event.event, text)

@@ -19,6 +19,7 @@ STATUS_PERIOD = 10.0
 FAREWELL = 3.0  # seconds given to the backlog, and again to the last status, at a stop
 RETAINED_WAIT = 1.0  # for the broker to show what it has retained
 EVICTIONS = 3
+_CONNECTING = "connecting"
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ class Link:
     def __init__(self, login: Login, topics: Topics, outbox: Outbox, owner: Owner) -> None:
         self.settings = login.settings
         self.sender = Sender(outbox)
-        self.reason: str | None = "connecting"  # why the link is down; None while it is up
+        self.reason: str | None = _CONNECTING  # why the link is down; None while it is up
         self.rival: str | None = None  # signs of another client with our id
         self.login, self._topics, self._outbox, self._owner = login, topics, outbox, owner
         self._session: Session | None = None
@@ -192,7 +193,8 @@ class Link:
 
     def _report(self, reason: str) -> None:
         if reason != self.reason and not self.rival:
-            log.warning(
+            log.log(
+                logging.WARNING if self.reason in (None, _CONNECTING) else logging.INFO,
                 "No link to the broker at %s: %s. Messages wait in the outbox.",
                 self.settings.address,
                 reason,

@@ -245,7 +245,8 @@ def _explain(error: Exception) -> str:
         return f"the TLS handshake failed ({error}); check that this port speaks TLS"
     if isinstance(error, socket.gaierror | UnicodeError):
         return "its name is unknown; check mqtt.host"
-    return f"{error}; check mqtt.host and mqtt.port, and that the broker is running"
+    cause = str(getattr(error, "strerror", None) or error).lower()
+    return f"{cause}; check mqtt.host and mqtt.port, and that the broker is running"
 
 
 async def probe_broker(settings: MqttSettings, client_id: str = "tagwarden") -> str:
