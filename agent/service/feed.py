@@ -42,7 +42,7 @@ class Feed:
         self.problems: dict[int, str] = {}  # with single addresses
         self.created = time.monotonic()
         self._labels, self._schedule, self._clock, self._news = labels, schedule, clock, news
-        self._longest_silence = 2 * schedule.period + timeout
+        self._timeout = timeout
         self._silence = 0.0
         self._answered = -math.inf  # the last tick that was answered
         self._delay = 0.0  # and how long that took
@@ -109,8 +109,9 @@ class Feed:
     def age(self, seconds: float) -> None:
         """A frame has gone by. Counted so, a stall of our own is never blamed on the source."""
         self._silence += seconds
-        if self.deliveries and not self.reason and self._silence > self._longest_silence + seconds:
-            self.lost(f"it has given no reading for {self._longest_silence:g} s")
+        longest = 2 * max(self._schedule.period, self._delay) + self._timeout
+        if self.deliveries and not self.reason and self._silence > longest + seconds:
+            self.lost(f"it has given no reading for {longest:.1f} s")
 
     def health(self) -> SourceHealth:
         return SourceHealth(

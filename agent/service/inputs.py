@@ -33,11 +33,10 @@ class Plan:
             for tag in asset.spec.tags:
                 wiring = asset.wiring[tag]
                 known = positions[wiring.source]
-                if (position := known.setdefault(wiring.address, len(known))) == len(
-                    self.labels[wiring.source]
-                ):
+                if wiring.address not in known:
+                    known[wiring.address] = len(known)
                     self.labels[wiring.source].append(f"{name}/{tag}")
-                self.taps[name].append((wiring.source, position))
+                self.taps[name].append((wiring.source, known[wiring.address]))
         self.orders: dict[str, Order] = {}
         self.sources: dict[str, Source] = {}
         for name, addresses in positions.items():

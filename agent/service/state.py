@@ -19,7 +19,7 @@ from pipeline.types import Arrays
 
 FORMAT = storage.Format("state", 1)
 FIRST_SAVE = 120.0  # seconds; young assets change fastest, so the gap grows with their age
-SOON = 5.0
+SOON = 1.0
 RETRY = 30.0
 LONGEST_PUT_OFF = 10.0  # a routine save waits this long for an idle moment
 _REST = 9  # times as long as a routine save took, before the next
@@ -87,9 +87,9 @@ class StateFiles:
         self._due = {asset: self._due.get(asset) or self._next(asset) for asset in assets}
         self._born = {asset: born for asset, born in self._born.items() if asset in self._due}
 
-    def save_soon(self, asset: LiveAsset) -> None:
+    def save_soon(self, asset: LiveAsset, within: float = SOON) -> None:
         if asset in self._due:
-            self._due[asset] = min(self._due[asset], time.monotonic() + SOON)
+            self._due[asset] = min(self._due[asset], time.monotonic() + within)
 
     async def save(self, asset: LiveAsset) -> None:
         if asset in self._due:

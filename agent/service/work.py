@@ -20,6 +20,7 @@ CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first
 TURN = 0.005  # seconds of work between the other tasks' turns
 BATCH = 0.05  # seconds of work in one commit
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
+UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
 IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
 STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
 
@@ -125,19 +126,22 @@ class WorkLoop:
         results = asset.judge(frame.block, shift)
         kpis, breaches = asset.kpis.process(results)
         if results.findings or results.notices or breaches:
-            await self._save(asset, results.findings + breaches)
+            await self._save(asset, results.findings + breaches, bool(results.notices))
         self._publisher.frame(asset.name, results, kpis)
         if events := self._book.take(asset.name, results, breaches):
             self._publisher.announce(events)
         self.values += results.raw.size
 
-    async def _save(self, asset: LiveAsset, findings: list[Finding]) -> None:
+    async def _save(self, asset: LiveAsset, findings: list[Finding], noticed: bool) -> None:
         """A verdict is saved before its alarm goes out, so a restart knows every known fault."""
-        if self._saves_left and any(finding.change != "updated" for finding in findings):
+        verdict = any(finding.change != "updated" for finding in findings)
+        if verdict and self._saves_left:
             self._saves_left -= 1
             await self._files.save(asset)
-        else:
+        elif verdict or noticed:
             self._files.save_soon(asset)
+        else:
+            self._files.save_soon(asset, UPDATE_SAVE)
 
     async def _do_chores(self) -> None:
         """Give each pipeline its slices of refitting, for as long as the period has room."""

@@ -66,6 +66,15 @@ def test_a_source_that_falls_silent_without_saying_so_is_lost(clock):
     assert (np.isnan(value), quality, feed.health().connected) == (True, Quality.OFFLINE, False)
 
 
+def test_a_source_whose_every_poll_is_long_is_not_called_lost(clock):
+    feed = feed_of(clock)
+    clock.now = 20.0
+    deliver(feed, [1, 2])
+    for _ in range(25):
+        feed.age(1.0)
+    assert feed.health().connected
+
+
 async def test_a_frame_waits_only_for_its_own_sources_and_not_twice_for_a_late_one(clock):
     quick, slow = feed_of(clock), feed_of(clock)
     alone, mixed = group({"x": [Tap(quick, 0)], "y": [Tap(quick, 0), Tap(slow, 0)]})
