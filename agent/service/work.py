@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Mapping
 
 from agent.alarms.book import AlarmBook
@@ -44,7 +43,6 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
-        self._chores: deque[LiveAsset] = deque()
         self._saves_left = 0
         self._last_due = -1.0
         self._moved = time.monotonic()
@@ -60,7 +58,6 @@ class WorkLoop:
             self.schedule.overruns = overruns
         self.schedule.resume()
         self._settings, self.assets = settings, assets
-        self._chores = deque(assets.values())
         self._moved = time.monotonic()
 
     async def run(self) -> None:
@@ -144,16 +141,14 @@ class WorkLoop:
             self._files.save_soon(asset, UPDATE_SAVE)
 
     async def _do_chores(self) -> None:
-        """Give each pipeline its slices of refitting, for as long as the period has room."""
+        """Refit a slice at a time, the most urgent first, while the period has room."""
         margin = min(IDLE_MARGIN, self.schedule.period / 4)
         if self.schedule.spare < margin:
             self.rushed += 1
             return
         await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
         self._files.idle.set()
-        for _ in range(len(self._chores)):
-            while self.schedule.spare > margin and self._chores[0].work():
+        dues = ((asset.pipeline.work_due, name) for name, asset in self.assets.items())
+        for _, name in sorted((rows, name) for rows, name in dues if rows is not None):
+            while self.schedule.spare > margin and self.assets[name].work():
                 await asyncio.sleep(0)
-            if self.schedule.spare <= margin:
-                return
-            self._chores.rotate(-1)

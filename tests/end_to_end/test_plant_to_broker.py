@@ -87,6 +87,14 @@ async def test_replay_gives_what_was_published_live(site, network, blocks):
     assert published == results.time.tolist()
 
 
+async def test_refits_are_done_between_frames(site, monkeypatch):
+    slices, work = [], Pipeline.work
+    monkeypatch.setattr(Pipeline, "work", lambda self: slices.append(work(self)) or slices[-1])
+    async with site.service():
+        await until(lambda: site.subscriber.payloads("+/+/notices/water"))
+    assert any(slices)
+
+
 async def test_nan_and_infinity_leave_strict_json_and_a_sound_filter(site, network):
     async with site.service():
         await site.frames(50)
