@@ -16,7 +16,7 @@ from agent.service.state import StateFiles
 from pipeline.types import Finding
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
-TURN = 0.005  # seconds of work between the other tasks' turns
+TURN = 0.001  # seconds of work between other tasks' turns; the sender gets one window a turn
 BATCH = 0.05  # seconds of work in one commit
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
 UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved

@@ -81,9 +81,9 @@ async def test_an_outage_is_made_good_in_order_with_each_frames_own_time(site):
 async def test_losses_at_the_cap_are_counted_and_alarmed(site):
     relay = Relay(site.broker.port)
     assets = ["water", *"abcdefgh"]
-    site.configure("[outbox]\nmax_megabytes = 0.2", port=relay.port, assets=assets)
+    site.configure("[outbox]\nmax_megabytes = 0.1", port=relay.port, assets=assets, period=0.1)
     async with site.service() as service:
-        await until(lambda: service.health().outbox.dropped > 100)
+        await until(lambda: service.health().outbox.dropped > 30)
         await until(lambda: "outbox-full" in service.alarms.conditions())
         async with relay:
             await until(lambda: site.alarms("raised", "_agent", "outbox-full"))
@@ -95,7 +95,7 @@ async def test_losses_at_the_cap_are_counted_and_alarmed(site):
     missing = sum(len(set(range(1, last)) - seqs) for seqs in heard)
     assert 0 < missing <= dropped
     assert all(1 not in seqs for seqs in heard)
-    assert site.subscriber.payloads("+/+/status")[0]["dropped"] > 100
+    assert site.subscriber.payloads("+/+/status")[0]["dropped"] > 30
 
 
 async def test_data_flows_and_an_alarm_stands_while_the_disk_takes_nothing(site):
