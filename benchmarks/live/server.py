@@ -83,9 +83,7 @@ async def _serve(port: int, modbus_port: int | None) -> None:
     else:
         rows = plant.readings(plant.HISTORY + _ROWS)[plant.HISTORY :]
         _answer_reads(
-            lambda numbers, row: rows[
-                (numbers // plant.WIDTH + row) % _ROWS, numbers % plant.WIDTH
-            ]
+            lambda numbers, row: rows[(numbers // plant.WIDTH + row) % _ROWS, numbers % plant.WIDTH]
         )
     server = Server()
     await server.init()
