@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import null_space
+from scipy.stats import chi2, ncx2
 
 from benchmarks.balances.hearing import hear, network_spec, train
 from benchmarks.balances.networks import single_sample_power
@@ -58,7 +59,12 @@ def test_published_power_and_ties(public_data):
         assert sorted(alike) == sorted(wanted)
     for case in networks[1:6]:
         power, named = single_sample_power(case, 2000)
-        assert power == pytest.approx(case["published"]["op_global_test"], abs=0.03)
+        degrees = len(case["incidence"])
+        shifts = np.outer(case["published"]["detectability"], np.linspace(2, 7, 101))
+        exact = ncx2.sf(chi2.isf(0.1, degrees), degrees, shifts**2).mean()
+        assert power == pytest.approx(exact, abs=0.02)
+        if case["id"] != "P5":  # whose published power contradicts its published detectabilities
+            assert power == pytest.approx(case["published"]["op_global_test"], abs=0.03)
         assert named.mean() == pytest.approx(
             np.mean(case["published"]["op_measurement_test"]), abs=0.03
         )
