@@ -27,6 +27,7 @@ from pipeline.witnesses.interface import Step
 
 LONGEST_GAP = 8.5  # periods; over a longer one, flows don't tell how an inventory changed
 BRIEF = 2  # rows: so short a distrust was a spike, which says nothing of a lasting error
+YOUNG = 3 * SETTLING
 LARGEST = 1e100  # its square must stay finite
 
 
@@ -54,7 +55,8 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
         if used != stream.used:
             stream.used, solver.solved = used, False
         # Old evidence against a stream is dropped by leaving it out of the longer scales.
-        forgiven = out or reading.released or stream.ended
+        # Not so for a level: the evidence in its direction is also that against its flows.
+        forgiven = out or stream.ended or (reading.released and not stream.inventory)
         if out != stream.out[0] or forgiven != stream.out[1]:
             solver.solved = False
             for k in range(PROBLEMS):
@@ -90,8 +92,10 @@ def weigh(state: BalanceState, step: Step) -> None:
         now, move = residual(node, view), movement(node, view, node.astir_nearby)
         stored = storage_doubt(node, view, now)
         standing = _standing_slack(node)
-        if model.dynamic and age < SETTLING:
+        if model.dynamic and age < YOUNG:
+            # A young memory has had to guess what is in storage, and how the load got there.
             standing += state.matrices[0, COVARIANCE, i, i] / max(age, 0.01)
+            standing += (0.5 * (1 - age / YOUNG) * residual(node, view | STATIC)) ** 2
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
         jitter += max(0.0, node.slosh - state.matrices[0, COVARIANCE, i, i] - jitter)
         for k in range(SCALES):
