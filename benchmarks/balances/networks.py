@@ -80,7 +80,8 @@ def main() -> None:
         steam = next(network for network in networks if network["id"] == "P15")
         right, wrong, false = lasting_power(steam, arguments.runs, sensitivity)
         print(
-            f"Serth and Heenan, {LASTING_ROWS} rows, sensitivity {sensitivity}: right meter {right:.1%}, "
+            f"Serth and Heenan, {LASTING_ROWS} rows, sensitivity {sensitivity}: "
+            f"right meter {right:.1%}, "
             f"another replaced {wrong:.1%}, clean runs with an alarm {false:.1%}"
         )
 

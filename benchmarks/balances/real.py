@@ -41,7 +41,7 @@ def report(path: Path, peers: bool) -> None:
     spec = AssetSpec(tags=dict.fromkeys(names, TagSpec()), balances=balances, peers=peers)
     members = {name for name in names if any(name in balance for balance in balances)}
     half = len(block.time) // 2
-    model = fit(spec, Block(*(part[:half] for part in block)))[0]
+    model = fit(spec, Block.of(block.time[:half], block.values[:half]))[0]
     time, values = block.time[half:], block.values[half:]
     fresh = alarms_on(Pipeline(spec).process(block), members)
     fitted = alarms_on(Pipeline(spec, model=model).process(Block.of(time, values)), members)

@@ -60,7 +60,8 @@ def fit_node(
     rises = (memories[:, 0, 1:3] - memories[:, 0, 4:6]) - (
         memories[:, 1, 1:3] - memories[:, 1, 4:6]
     )
-    gains, offset = _standing(series.load[rows], rises[rows], unexplained[rows])
+    chance = float(np.hypot(*model["calm"]) / np.sqrt(rows.sum()))
+    gains, offset = _standing(series.load[rows], rises[rows], unexplained[rows], chance)
     model["gain"], model["offset"] = 1 - gains, offset
     if lead is not None:
         model["dynamic"] = True
@@ -95,8 +96,7 @@ def _first_order_lags() -> Floats:
     step[0] = 0
     ahead = 1 - recall(model, step, np.ones(len(step), bool))[0][1:, 0]
     stored = np.exp(-np.arange(1, len(step))[:, None] / LAGS)
-    lags: Floats = np.linalg.lstsq(ahead, stored)[0].T
-    return lags
+    return np.asarray(np.linalg.lstsq(ahead, stored)[0].T, float)
 
 
 def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> Floats:
@@ -108,11 +108,16 @@ def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> F
         gram = weighted @ features + penalty * weights.sum() * np.eye(len(start))
         change = np.linalg.lstsq(gram, weighted @ target)[0]
         weights = huber_weights(target - features @ change)
-    return start + change
+    return np.asarray(start + change, float)
 
 
-def _standing(load: Floats, rises: Floats, imbalance: Floats) -> tuple[Floats, float]:
-    """The gain on each side and the offset. What could be chance, or storage, is left at zero."""
+def _standing(
+    load: Floats, rises: Floats, imbalance: Floats, chance: float
+) -> tuple[Floats, float]:
+    """The gain on each side and the offset. What could be chance, or storage, is left at zero.
+
+    `chance` is the mean's error from noise alone, which a few blocks may well underestimate.
+    """
     length = int(np.clip(len(imbalance) // 20, 1, 32))
     load, rises, imbalance = (block_means(each, length) for each in (load, rises, imbalance))
     centre, ones = float(load.mean()), np.ones(len(load))
@@ -122,7 +127,7 @@ def _standing(load: Floats, rises: Floats, imbalance: Floats) -> tuple[Floats, f
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
             return np.array([slope, -slope]) / 2, float(level - slope * centre)
     (level, _), (error, _) = _regress(np.column_stack([ones, rises]), imbalance)
-    if abs(level) <= SIGNIFICANT * error:
+    if abs(level) <= SIGNIFICANT * max(error, 1.2 * chance):
         return np.zeros(2), 0.0
     # At one load, gain and offset look the same. Meters mostly err in proportion.
     slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0

@@ -49,7 +49,7 @@ def state_space(arma: Arma, noise: float) -> tuple[Floats, Floats]:
     F = np.eye(len(arma.a), k=-1)
     F[0] = -arma.a
     Q = np.zeros_like(F)
-    Q[0, 0] = max(arma.variance - noise * (1 + arma.a @ arma.a), 0.01 * arma.variance)
+    Q[0, 0] = max(arma.variance - noise * float(1 + arma.a @ arma.a), 0.01 * arma.variance)
     return F, Q
 
 

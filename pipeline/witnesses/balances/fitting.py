@@ -92,7 +92,7 @@ def _fit_node(
     network: Network, method: Method, model: Model, node: int, series: Series
 ) -> Job[Floats]:
     """Fit one node in place. Returns rows by views, each from a fit that didn't see the row."""
-    start = model.nodes[node].copy()
+    start: Records = model.nodes[node].copy()
     memories = recall(start, series.sides, series.follows)[0]
     # A tank's storage is measured, and a node with no lag has order zero: the balance itself.
     lead = adaptive.leading_side(series, memories) if not network.is_tank[node] else None

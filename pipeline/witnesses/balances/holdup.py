@@ -23,17 +23,17 @@ SETTLING = 24  # rows in which a fresh memory finds out what is in storage
 def residual(node: Any, view: int) -> float:
     """The imbalance that the node's model doesn't explain."""
     model = node.model
-    total: float = node.sides[2] + node.constant - model.offset[view]
+    total = node.sides[2] + node.constant - model.offset[view]
     total += model.gain[view, 0] * node.sides[0] + model.gain[view, 1] * node.sides[1]
     if view == STATIC or not model.dynamic:
-        return total
+        return float(total)
     cleaned = as_read = total
     for side in range(2):
         for tap in range(TAPS):
             cleaned -= model.taps[view, side, tap] * node.memory[CLEANED, side, tap]
             as_read -= model.taps[view, side, tap] * node.memory[AS_READ, side, tap]
     # A reading that was distrusted may have been the start of a true step. Keep both stories.
-    return as_read if node.split and abs(as_read) < abs(cleaned) else cleaned
+    return float(as_read if node.split and abs(as_read) < abs(cleaned) else cleaned)
 
 
 @kernel
@@ -70,7 +70,8 @@ def storage_doubt(node: Any, view: int, unexplained: float) -> float:
         return 0.0
     doubt: float = STORED_ERROR * abs(residual(node, view | STATIC) - unexplained)
     side = 1 if view == 1 else 0
-    return doubt + TAIL_ERROR * abs(node.sides[side] - node.memory[CLEANED, side, TAPS - 1])
+    tail: float = abs(node.sides[side] - node.memory[CLEANED, side, TAPS - 1])
+    return doubt + TAIL_ERROR * tail
 
 
 @kernel

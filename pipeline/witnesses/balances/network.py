@@ -40,7 +40,7 @@ class Network:
         self.hidden = _coefficients(self.balances, self.unmeasured)
         self.merge = self._merge()
         self.matrix = _product(self.merge, self.declared)
-        self.is_tank = self.matrix[:, self.inventory].any(axis=1)
+        self.is_tank: Mask = np.count_nonzero(self.matrix[:, self.inventory], axis=1) > 0
         self.constant = self.merge @ np.array([each.constant for each in self.balances])
 
     def _merge(self) -> Floats:

@@ -139,3 +139,11 @@ def test_arma_methods_follow_storage_that_imb_cannot(method):
     ours, imb = (hear(witness, run.readings).testimony[:, 15] for witness in (ours, imb))
     assert np.median(ours["variance"]) < np.median(imb["variance"]) / 4
     assert ours["sudden"][2900] > 5.5
+
+
+def test_a_short_healthy_history_teaches_no_imbalance():
+    for seed in range(150):
+        values = 100 + np.random.default_rng(seed).normal(0, 0.5, (128, 2))
+        (node,) = train(pipe(), values)["nodes"]
+        assert (node["gain"] == 1).all()
+        assert not node["offset"].any()
