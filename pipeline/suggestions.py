@@ -15,6 +15,8 @@ CANDIDATES, MOST_TRIED = 20, 4  # parts of a sum: every choice of up to four is 
 OFFSET = 0.01  # of the total: the most by which a sum may miss on average
 UNEXPLAINED = 0.12  # of the total's swings
 SLOPE_ERROR = 0.25  # each part must count once in the swings too, not only in the mean
+NEAR = 0.2  # of the total: the sums this close show how thickly they lie
+ACCIDENT = 0.01  # the most chance that one of them would come so close anyway
 MOST_SUGGESTED = 50
 
 
@@ -69,6 +71,7 @@ def _parts(total: Floats, candidates: Floats) -> list[int]:
     tried = [choices[sizes == size][misfits[sizes == size].argmin()] for size in np.unique(sizes)]
     tried.append(np.linalg.lstsq(candidates, total)[0] > 0.5)  # for a longer sum
     holding = [c for c in tried if c.any() and _holds(total, candidates[:, c > 0])]
+    holding = [c for c in holding if _is_no_accident(total, candidates, c)]
     if not holding:
         return []
     # A further part must halve the misfit to earn its place.
@@ -93,6 +96,19 @@ def _holds(total: Floats, parts: Floats) -> bool:
     slopes = np.linalg.lstsq(moves, gap - gap.mean())[0]
     explained = (moves @ slopes).var() / max(gap.var(), 1e-300)
     return bool(np.abs(slopes).max() < SLOPE_ERROR or explained < 0.3)
+
+
+def _is_no_accident(total: Floats, candidates: Floats, chosen: Floats) -> bool:
+    """Among flows that all follow one load, many sums fit by chance. Ask for more than a fit."""
+    gap = total - candidates @ chosen
+    others = np.column_stack([candidates[:, chosen == 0], np.ones(len(total))])
+    if gap.var() < (total - others @ np.linalg.lstsq(others, total)[0]).var() / 2:
+        return True  # the other tags can't stand in for these parts
+    choices = _choices(candidates.shape[1])
+    sums = choices[choices.sum(axis=1) <= chosen.sum()] @ candidates.mean(axis=0)
+    near = (np.abs(sums / total.mean() - 1) < NEAR).sum()
+    miss = max(abs(gap.mean()), gap.std() / np.sqrt(len(gap))) / total.mean()
+    return bool(chosen.sum() <= MOST_TRIED and near * miss / NEAR < ACCIDENT)
 
 
 def _declared(text: str, spec: AssetSpec) -> Floats:

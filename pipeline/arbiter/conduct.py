@@ -1,4 +1,4 @@
-"""How each tag has behaved by itself. This names nobody, but it settles ties."""
+"""How each tag has behaved by itself. Mostly this only settles ties."""
 
 from pipeline.arbiter.charges import CONTENT, NOISIEST
 from pipeline.arbiter.records import Court
@@ -14,6 +14,7 @@ USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free
 
 JOLT_FADE = 0.85  # a row
 COMMENSURATE = 0.15  # of the squared error to be explained: a smaller move is beside the point
+ERRATIC, ERRATIC_ROWS = 0.35, 24.0
 LEVEL_ROWS, SWING_ROWS = 32.0, 512.0
 
 
@@ -46,6 +47,9 @@ def note_conduct(court: Court, panel: Panel, tag: int) -> None:
         loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
     noisiness = verdict.noisiness + min(loudest, JUMP) - USUAL_NOISE
     verdict.noisiness = min(max(noisiness, 0.0), 1.25 * NOISIEST)
+    habit, norm = court.habits[tag], court.norms[tag]
+    leapt = habit.repeats == 0 and abs(habit.change) > norm.high - norm.low > 0
+    verdict.erratic += (leapt - verdict.erratic) / ERRATIC_ROWS
     if reading.trusted or verdict.state == State.CONTESTED:
         if verdict.level != verdict.level:
             verdict.level = reading.value
@@ -67,6 +71,14 @@ def guilt(court: Court, panel: Panel, tag: int, accuser: int) -> tuple[float, fl
     if verdict.swing > 0 and not (strayed**2 < too_small or strayed * error < 0):
         return sudden, max(sudden, strayed**2 / verdict.swing)
     return sudden, sudden
+
+
+@kernel
+def is_erratic(court: Court, tag: int) -> bool:
+    """Whether a tag leaps about as no process does. It needs no other witness for that."""
+    limit = ERRATIC / 2 if court.verdicts[tag].episode else ERRATIC
+    known = court.plant[0].mature and court.limits[tag].sensor
+    return bool(known and court.verdicts[tag].erratic > limit)
 
 
 @kernel

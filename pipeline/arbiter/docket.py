@@ -5,11 +5,12 @@ import math
 import msgspec
 import numpy as np
 
+from pipeline.arbiter.conduct import ERRATIC
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.states import State
 from pipeline.spec import AssetSpec
 from pipeline.types import FAULT_NAMES, Evidence, Fault, Finding, Indices
-from pipeline.witnesses.panel import NAMES, PEERS
+from pipeline.witnesses.panel import NAMES, PAST, PEERS
 
 LISTED = 5  # tags named in a message
 
@@ -93,10 +94,11 @@ class Docket:
             message = f"One of {names} {symptom}, and nothing tells which. Nothing is replaced."
         else:
             message = f"{names} {symptom}: {self._extent(lead, fault)}."
+        limit = ERRATIC if verdict["witness"] == PAST else self._court.thresholds.accuse
         evidence = Evidence(
             test="screen" if screened else NAMES[verdict["witness"]],
             statistic=float(verdict["age"] + 1 if screened else verdict["statistic"]),
-            limit=float(verdict["age"] if screened else self._court.thresholds.accuse),
+            limit=float(verdict["age"] if screened else limit),
             size=size,
             onset=float(verdict["onset"]),
         )

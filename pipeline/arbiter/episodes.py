@@ -10,10 +10,11 @@ from pipeline.classify import kernels as classifier
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.types import Fault
-from pipeline.witnesses.panel import PEERS
+from pipeline.witnesses.panel import PAST, PEERS
 
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
-RISE = 0.5  # of the first error: an error that soon grows by this much is a ramp, not a step
+RISE_SCORE = 9.0
+RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
 
 # All in rows. Patience is how long a fault must last to be worth an alarm.
 DECLARED_PATIENCE = 3
@@ -94,12 +95,12 @@ def _note_shape(verdict: Any, value: float) -> None:
         verdict.first_reading, verdict.first_error = value, error
         verdict.gap, verdict.first_variance = error, verdict.variance
     first = verdict.first_error
-    growth = min(error / first - 1, (value - verdict.first_reading) / first)
-    rose = growth > RISE and (growth * first) ** 2 > 9 * verdict.first_variance
+    verdict.gap += (error - verdict.gap) / 2
+    growth = min(verdict.gap / first - 1, (value - verdict.first_reading) / first)
+    rose = growth > RISE and (growth * first) ** 2 > RISE_SCORE * verdict.first_variance
     steady = error * first > 0 and verdict.scatter < verdict.size**2
     verdict.rising = steady and (verdict.rising or (rose and verdict.strikes <= RISE_ROWS))
     verdict.ramping = steady and (verdict.rising or not verdict.abrupt)
-    verdict.gap += (error - verdict.gap) / 2
     if abs(verdict.gap) > abs(verdict.widest):
         verdict.widest = verdict.gap
 
@@ -122,6 +123,9 @@ def _class_of(court: Court, model: Any, tag: int) -> int:
         return Fault.OUT_OF_RANGE.value if out_of_range else Fault.MISSING.value
     if verdict.state == State.FROZEN:
         return Fault.FAILURE_DEAD.value
+    if verdict.witness == PAST:  # erratic, with no estimate good enough for the classifier
+        wild = verdict.scatter > 4 * (court.norms[tag].high - court.norms[tag].low) ** 2
+        return Fault.FAILURE_RANDOM.value if wild else Fault.PRECISION_DEGRADATION.value
     if verdict.strikes <= BRIDGED and verdict.abrupt:
         return Fault.SPIKE.value
     return classifier.classify(model, court.traces[tag])
@@ -137,5 +141,7 @@ def _worth_an_alarm(court: Court, tag: int) -> bool:
         return bool(verdict.age >= FROZEN_PATIENCE or verdict.proof > PROOF)
     if may_be_leading(verdict) or (verdict.state == State.CONTESTED and verdict.in_company):
         return False
+    if verdict.witness == PAST:
+        return bool(verdict.strikes >= LEARNED_PATIENCE)
     patience = LEARNED_PATIENCE if verdict.witness == PEERS else DECLARED_PATIENCE
     return bool(verdict.strikes >= patience and verdict.proof > PROOF)

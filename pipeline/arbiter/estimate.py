@@ -12,13 +12,14 @@ from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 BRIDGED = 2  # readings that a tag's own past may stand in for
 LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
-# An estimate's variance, as a share of the tag's own. Beyond LOOSE, peers can't stand in at all;
+# Beyond a looseness of LOOSE, peers can't stand in at all;
 # beyond THIN, not for a ramp, nor for more than THIN_ROWS.
 LOOSE = 0.25
 THIN = 0.1
 THIN_ROWS = 200
 # Times the estimate's variance, for a fault to be worth replacing: a steady one, a noisy one.
 CLEARLY = 16.0
+SETTLED = 4.0  # times less will do for a step that has stood for THIN_ROWS
 CLEARLY_NOISY = 5.0
 
 
@@ -52,9 +53,16 @@ def combine(court: Court, panel: Panel) -> None:
 
 
 @kernel
+def _looseness(court: Court, tag: int) -> float:
+    """The estimate's variance beyond the sensor's own noise, as a share of the tag's variance."""
+    norm = court.norms[tag]
+    return float((court.verdicts[tag].variance - norm.noise**2) / norm.variance)
+
+
+@kernel
 def is_thin(court: Court, tag: int) -> bool:
     verdict = court.verdicts[tag]
-    loose = verdict.basis == PEERS and verdict.variance > THIN * court.norms[tag].variance
+    loose = verdict.basis == PEERS and _looseness(court, tag) > THIN
     return bool(loose or verdict.basis == PAST)
 
 
@@ -82,7 +90,7 @@ def is_better(court: Court, tag: int) -> bool:
     """Whether the estimate is clearly better than the reading of a tag that is at fault."""
     verdict, norm = court.verdicts[tag], court.norms[tag]
     frozen = court.habits[tag].screened == Screened.FROZEN
-    if verdict.strikes <= BRIDGED and not frozen:
+    if verdict.strikes <= BRIDGED and verdict.witness != PAST and not frozen:
         return True
     if verdict.basis == PAST or may_be_leading(verdict):
         return False
@@ -91,9 +99,10 @@ def is_better(court: Court, tag: int) -> bool:
     # A line that reads shut may well be shut, whatever its learned peers are used to.
     if abs(court.row[tag].value) <= norm.idle and verdict.scatter < verdict.size**2:
         return False
-    if verdict.variance > (THIN if verdict.ramping else LOOSE) * norm.variance:
+    if _looseness(court, tag) > (THIN if verdict.ramping else LOOSE):
         return False
     steady = max(verdict.gap**2, verdict.size**2)
     if frozen and verdict.variance < THIN**2 * norm.variance:
         return bool(steady + verdict.scatter > verdict.variance)
-    return bool(steady / CLEARLY + verdict.scatter / CLEARLY_NOISY > verdict.variance)
+    clearly = CLEARLY / SETTLED if verdict.abrupt and verdict.age >= THIN_ROWS else CLEARLY
+    return bool(steady / clearly + verdict.scatter / CLEARLY_NOISY > verdict.variance)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline.arbiter.conduct import note_conduct, note_jolts
+from pipeline.arbiter.conduct import is_erratic, note_conduct, note_jolts
 from pipeline.arbiter.episodes import close_episode, episode_for, follow_episode, open_episode
 from pipeline.arbiter.estimate import BRIDGED, combine
 from pipeline.arbiter.isolation import isolate
@@ -81,6 +81,9 @@ def _second_thoughts(court: Court, panel: Panel, calm: bool) -> bool:
             verdict.event = Event.ABSOLVED
         elif verdict.state == State.CONTESTED:
             verdict.event, reading.trusted, changed = Event.NOTHING, False, True
+        elif calm and verdict.basis == PAST and is_erratic(court, tag):
+            verdict.witness, verdict.statistic, verdict.abrupt = PAST, verdict.erratic, False
+            verdict.event, reading.trusted, changed = Event.SINGLED_OUT, False, True
         elif calm and _is_spike(court, panel, tag):
             verdict.event, reading.trusted, changed = Event.JUMPED, False, True
     return changed

@@ -52,6 +52,7 @@ VERDICT = np.dtype(
         ("level", "f8"),
         ("swing", "f8"),
         ("noisiness", "f8"),
+        ("erratic", "f8"),  # share of late readings that leapt by more than its whole usual range
         # Of this row.
         ("charge", "f8"),
         ("accuser", "u1"),

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pipeline.arbiter.charges import acquitted, loudness, press_charges
+from pipeline.arbiter.conduct import is_erratic
 from pipeline.arbiter.estimate import is_thin
 from pipeline.arbiter.process import SETTLING
 from pipeline.arbiter.records import Court
@@ -11,7 +12,7 @@ from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.witnesses.interface import Step
-from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel, hear_others
+from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, hear_others
 
 QUIET = 2.75  # a score
 SUREST_RECOVERY = 7.0  # log odds; less is asked just after a jump
@@ -47,12 +48,15 @@ def review(court: Court, panel: Panel, tag: int) -> None:
                 court.verdicts[other].grace = GRACE
     elif verdict.age >= LAPSE and is_thin(court, tag):
         verdict.event, court.plant[0].settling = Event.ABSOLVED, SETTLING
+        court.norms[tag].low, verdict.erratic = math.nan, 0.0
 
 
 @kernel
 def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
     """A sequential test of "healthy" against "as faulty as it has been", or a quiet spell."""
     verdict, value = court.verdicts[tag], court.row[tag].value
+    if verdict.witness == PAST:
+        return not is_erratic(court, tag)
     loudest = 0.0
     for witness in range(BALANCES if acquitted(panel, tag, value) else PEERS, WITNESSES):
         loudest = max(loudest, loudness(panel.testimony[witness, tag]))

@@ -61,6 +61,17 @@ def test_one_fault_is_one_alarm_on_one_tag(fault, corrupt):
     assert doubted(results)[330:, 2].sum() <= 1
 
 
+def test_a_lone_tag_that_reads_at_random_is_doubted_and_not_replaced():
+    rng = np.random.default_rng(0)
+    values = rng.normal(50, 1, (HISTORY + 600, 1))
+    values[HISTORY:][FAULT, 0] = rng.uniform(0, 100, 100)
+    results = judged(values)
+    assert len(raised(results)) == 1
+    assert (results.status[230:300] == Status.SUSPECT).all()
+    assert results.fault[299, 0] == Fault.FAILURE_RANDOM
+    assert results.findings[-1].change == "cleared"
+
+
 def test_two_faults_at_once_are_both_named():
     values = readings(600, tags=8)
     true = values[HISTORY:].copy()
