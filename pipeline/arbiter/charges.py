@@ -42,6 +42,7 @@ def press_charges(court: Court, panel: Panel) -> float:
         for witness in range(PEERS, WITNESSES):
             said = panel.testimony[witness, tag]
             charge = max(abs(said.sudden) * doubt, abs(said.lasting))
+            charge /= 1 + verdict.leniency if witness == PEERS else 1.0
             disputed = witness == PEERS and charge > CONTENT
             if disputed and (excused or acquitted(panel, tag, reading.value)):
                 continue

@@ -15,6 +15,7 @@ USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free
 JOLT_FADE = 0.85  # a row
 COMMENSURATE = 0.15  # of the squared error to be explained: a smaller move is beside the point
 ERRATIC, ERRATIC_ROWS = 0.35, 24.0
+LENIENCY_ROWS = 50000.0
 LEVEL_ROWS, SWING_ROWS = 32.0, 512.0
 
 
@@ -47,6 +48,7 @@ def note_conduct(court: Court, panel: Panel, tag: int) -> None:
         loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
     noisiness = verdict.noisiness + min(loudest, JUMP) - USUAL_NOISE
     verdict.noisiness = min(max(noisiness, 0.0), 1.25 * NOISIEST)
+    verdict.leniency *= 1 - 1 / LENIENCY_ROWS
     habit, norm = court.habits[tag], court.norms[tag]
     leapt = habit.repeats == 0 and abs(habit.change) > norm.high - norm.low > 0
     verdict.erratic += (leapt - verdict.erratic) / ERRATIC_ROWS

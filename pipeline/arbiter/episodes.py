@@ -13,7 +13,6 @@ from pipeline.types import Fault
 from pipeline.witnesses.panel import PAST, PEERS
 
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
-RISE_SCORE = 9.0
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
 
 # All in rows. Patience is how long a fault must last to be worth an alarm.
@@ -44,7 +43,7 @@ def episode_for(court: Court, tag: int) -> int:
 def open_episode(court: Court, tag: int, episode: int, time: float) -> None:
     verdict = court.verdicts[tag]
     verdict.episode, verdict.onset, verdict.first_reading = episode, time, math.nan
-    verdict.strikes = verdict.unannounced = verdict.agreed = 0
+    verdict.strikes = verdict.unannounced = verdict.agreed = verdict.thin_for = 0
     verdict.proof = verdict.size = verdict.scatter = verdict.gap = verdict.widest = 0.0
     verdict.ramping, verdict.rising = not verdict.abrupt, False
     verdict.fault = verdict.announced = Fault.UNCLASSIFIED
@@ -97,7 +96,7 @@ def _note_shape(verdict: Any, value: float) -> None:
     first = verdict.first_error
     verdict.gap += (error - verdict.gap) / 2
     growth = min(verdict.gap / first - 1, (value - verdict.first_reading) / first)
-    rose = growth > RISE and (growth * first) ** 2 > RISE_SCORE * verdict.first_variance
+    rose = growth > RISE and (growth * first) ** 2 > 9 * verdict.first_variance
     steady = error * first > 0 and verdict.scatter < verdict.size**2
     verdict.rising = steady and (verdict.rising or (rose and verdict.strikes <= RISE_ROWS))
     verdict.ramping = steady and (verdict.rising or not verdict.abrupt)

@@ -11,6 +11,7 @@ from pipeline.screen import Screened
 from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 BRIDGED = 2  # readings that a tag's own past may stand in for
+DECLARED_ODDS = 3.0  # a declared witness is the basis unless the peers are this much sharper
 LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
 # Beyond a looseness of LOOSE, peers can't stand in at all;
 # beyond THIN, not for a ramp, nor for more than THIN_ROWS.
@@ -34,8 +35,9 @@ def combine(court: Court, panel: Panel) -> None:
         verdict = court.verdicts[tag]
         basis, least = PAST, np.inf
         for witness in range(PEERS, WITNESSES):
-            if panel.testimony[witness, tag].variance < least:
-                basis, least = witness, panel.testimony[witness, tag].variance
+            variance = panel.testimony[witness, tag].variance
+            if variance < least * (DECLARED_ODDS if basis == PEERS else 1):
+                basis, least = witness, min(variance, least)
         brief = verdict.strikes < BRIDGED and (verdict.abrupt or verdict.episode == 0)
         first = PAST if basis == PAST or (brief and not court.row[tag].trusted) else PEERS
         if basis == PAST:

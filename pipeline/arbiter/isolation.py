@@ -42,7 +42,9 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         best = _likeliest(court, count)
         tag, jumped = court.trials[best].tag, court.trials[best].jump > TELLING
         verdict, company = court.verdicts[tag], in_company(court, tag, accuser)
-        if court.plant[0].wary and not verdict.episode and (company or not (jumped and abrupt)):
+        # An upset plant still conserves mass: only a leak excuses an open balance.
+        wary = court.plant[0].wary and (accuser != BALANCES or leak or company)
+        if wary and not verdict.episode and (company or not (jumped and abrupt)):
             hear_others(panel, court.row, step)
             press_charges(court, panel)
             _blame_process(court, charge, leak)

@@ -138,7 +138,9 @@ def _follow_lead(court: Court, tag: int, time: float) -> None:
     """Keep an implicated tag in its lead's episode, for as long as the lead is contested."""
     verdict = court.verdicts[tag]
     lead = court.verdicts[verdict.lead]
-    if lead.state != State.CONTESTED:
+    # The lead may stay contested by a leak alone, after strong evidence has cleared this tag.
+    strong = lead.event == Event.TIED and lead.statistic > 1.2 * court.thresholds.accuse
+    if lead.state != State.CONTESTED or (strong and verdict.event == Event.CALM):
         verdict.event = Event.ABSOLVED
         _move(court, tag, time)
     elif verdict.episode != lead.episode:

@@ -45,9 +45,11 @@ VERDICT = np.dtype(
         ("scatter", "f8"),  # and its variance
         ("recovery", "f8"),  # log odds that the fault has ended
         ("quiet", "i8"),  # readings in a row with nothing against them
+        ("thin_for", "i8"),  # readings in a row with thin support
         ("agreed", "i8"),  # rows in a row in which it and other distrusted tags agreed
         # The tag's own conduct, which settles ties.
         ("grace", "i8"),  # rows in which its peers aren't heard, after the plant moved
+        ("leniency", "f8"),  # by how much its peers' limit is raised, for their false alarms
         ("jolt", "f8"),
         ("level", "f8"),
         ("swing", "f8"),
@@ -58,7 +60,7 @@ VERDICT = np.dtype(
         ("accuser", "u1"),
         ("expected", "f8"),
         ("variance", "f8"),
-        ("basis", "u1"),  # the witness that weighs most in `expected`
+        ("basis", "u1"),  # the witness that `expected` rests on
         ("involved", "?"),  # in a disturbance of the process
     ],
     align=True,

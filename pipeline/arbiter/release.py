@@ -5,6 +5,7 @@ from typing import Any
 
 from pipeline.arbiter.charges import acquitted, loudness, press_charges
 from pipeline.arbiter.conduct import is_erratic
+from pipeline.arbiter.episodes import PROOF
 from pipeline.arbiter.estimate import is_thin
 from pipeline.arbiter.process import SETTLING
 from pipeline.arbiter.records import Court
@@ -16,6 +17,8 @@ from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, he
 
 QUIET = 2.75  # a score
 SUREST_RECOVERY = 7.0  # log odds; less is asked just after a jump
+LENIENCY = 0.75  # of the limit, added for each false alarm by the peers
+MOST_LENIENCY = 4.0
 FOLLOWED = 0.2  # of the gap between a tag and its estimate
 
 # All in rows.
@@ -23,6 +26,7 @@ QUIET_ROWS = 8
 AGREED_ROWS = 4
 PROBATION = 20
 FOLLOWING = 60  # within which the plant may still follow a tag that moved first
+STANDING = 100
 GRACE = 40
 LAPSE = 1000  # after which a case with thin support is dropped, and the tag learned anew
 
@@ -39,16 +43,40 @@ def review(court: Court, panel: Panel, tag: int) -> None:
     unchanged = verdict.event == Event.NOTHING or verdict.event == Event.TIED
     if not (blamed and unchanged and court.row[tag].fresh):
         return
-    if _has_recovered(court, panel, tag) and verdict.event == Event.NOTHING:
+    verdict.thin_for = verdict.thin_for + 1 if is_thin(court, tag) else 0
+    recovered = _has_recovered(court, panel, tag)
+    if _still_adds_up(court, panel, tag):
+        verdict.proof += PROOF / 5
+    elif recovered and verdict.event == Event.NOTHING:
         verdict.event = Event.RECOVERED
+        if verdict.quiet >= QUIET_ROWS:
+            _learn_leniency(court, tag)
     elif _plant_has_followed(verdict):
+        _learn_leniency(court, tag)
         verdict.event, verdict.grace = Event.ABSOLVED, GRACE
         for other in court.norms[tag].neighbours:
             if other >= 0:
                 court.verdicts[other].grace = GRACE
-    elif verdict.age >= LAPSE and is_thin(court, tag):
+    elif verdict.thin_for >= LAPSE:
         verdict.event, court.plant[0].settling = Event.ABSOLVED, SETTLING
         court.norms[tag].low, verdict.erratic = math.nan, 0.0
+
+
+@kernel
+def _still_adds_up(court: Court, panel: Panel, tag: int) -> bool:
+    """Whether a declared witness's sum over many rows shows a fault too small for any one row."""
+    verdict, most = court.verdicts[tag], 0.0
+    for witness in range(BALANCES, WITNESSES):
+        most = max(most, abs(panel.testimony[witness, tag].lasting))
+    return bool(verdict.size**2 < 9 * verdict.variance and most > 0.75 * court.thresholds.accuse)
+
+
+@kernel
+def _learn_leniency(court: Court, tag: int) -> None:
+    """A sensor's fault doesn't fade away. This one did, so ask more of the peers next time."""
+    verdict = court.verdicts[tag]
+    if verdict.witness == PEERS and verdict.confirmed:
+        verdict.leniency = min(verdict.leniency + LENIENCY, MOST_LENIENCY)
 
 
 @kernel
@@ -60,7 +88,10 @@ def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
     loudest = 0.0
     for witness in range(BALANCES if acquitted(panel, tag, value) else PEERS, WITNESSES):
         loudest = max(loudest, loudness(panel.testimony[witness, tag]))
-    verdict.quiet = verdict.quiet + 1 if loudest < QUIET else 0
+    # A fault that has long stood at its size isn't over because the witnesses have grown unsure.
+    standing = verdict.strikes > STANDING and (verdict.abrupt or verdict.witness != PEERS)
+    standing = standing and verdict.gap / verdict.widest > 0.5 and verdict.scatter < verdict.size**2
+    verdict.quiet = verdict.quiet + 1 if loudest < QUIET and not standing else 0
 
     error, healthy = value - verdict.expected, verdict.variance
     if math.isfinite(error) and healthy > 0:
@@ -114,6 +145,7 @@ def try_together(court: Court, panel: Panel, step: Step) -> None:
         court.row[tag].trusted = False
         if verdict.agreed >= AGREED_ROWS:
             verdict.event, verdict.agreed = Event.RECOVERED, 0
+            _learn_leniency(court, tag)
 
 
 @kernel

@@ -113,6 +113,20 @@ def test_one_balance_cannot_name_a_drifting_meter():
     assert np.array_equal(results.value[-50:], values[-50:])
 
 
+@pytest.mark.parametrize("swing", [0, 0.1])
+@pytest.mark.parametrize("meter", range(6))
+def test_a_network_names_any_meter_with_no_model(meter, swing):
+    balances = ("t0 = t1 + t2", "t1 = t3", "t2 = t4", "t3 + t4 = t5")
+    spec = AssetSpec(tags={f"t{k}": TagSpec(sigma=1) for k in range(6)}, balances=balances)
+    true = np.outer(1 + swing * np.sin(np.arange(700) / 40), [100, 64, 36, 64, 36, 100])
+    values = np.random.default_rng(meter).normal(true, 1)
+    values[300:600, meter] += 8
+    results = Pipeline(spec).process(block(values))
+    assert [(alarm.kind, alarm.tags) for alarm in raised(results)] == [("sensor", (f"t{meter}",))]
+    assert np.abs(results.value - true)[300:600, meter].mean() < 1
+    assert results.findings[-1].change == "cleared"
+
+
 def test_a_scaled_copy_is_not_a_second_witness():
     values = readings(500, tags=3)
     values[HISTORY:][FAULT, 0] += 4
