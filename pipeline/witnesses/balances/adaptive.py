@@ -127,7 +127,7 @@ def _standing(
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
             return np.array([slope, -slope]) / 2, float(level - slope * centre)
     (level, _), (error, _) = _regress(np.column_stack([ones, rises]), imbalance)
-    if abs(level) <= SIGNIFICANT * max(error, 1.2 * chance):
+    if abs(level) <= SIGNIFICANT * error or abs(imbalance.mean()) <= SIGNIFICANT * chance:
         return np.zeros(2), 0.0
     # At one load, gain and offset look the same. Meters mostly err in proportion.
     slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0
