@@ -79,7 +79,7 @@ def report(method: str, judged: Indices, injected: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=100)
-    parser.add_argument("--faults", type=int, default=400, help="on each plant")
+    parser.add_argument("--faults", type=int, default=300, help="on each plant")
     parser.add_argument("--methods", nargs="+", default=["network", "tree", "neighbour", "rule"])
     args = parser.parse_args()
     judged: dict[str, list[Indices]] = {method: [] for method in args.methods}
