@@ -11,7 +11,7 @@ from pipeline.witnesses.balances.description import sentences, standing_imbalanc
 from pipeline.witnesses.balances.fitting import fit_model
 from pipeline.witnesses.balances.model import Model, install, prior
 from pipeline.witnesses.balances.network import Network, structure
-from pipeline.witnesses.balances.state import BalanceState, blank_state
+from pipeline.witnesses.balances.state import COVARIANCE, SCALES, BalanceState, blank_state
 from pipeline.witnesses.interface import History, Job
 
 
@@ -46,7 +46,7 @@ class BalanceWitness:
         if not learned:
             return
         model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
-        install(model, self.network, self._state)
+        install(self._sparing_faults(model), self.network, self._state)
         self._use(learned)
 
     def relearn(self, tags: list[int]) -> None:
@@ -67,6 +67,19 @@ class BalanceWitness:
             return []
         known = structure(self.network, self._out_of_service)
         return sentences(self.network, known, learned)
+
+    def _sparing_faults(self, model: Model) -> Model:
+        """Keep the old limits where a fault stands: its unnoticed start is in the history."""
+        streams, old = self._state.streams, self._state.nodes["model"]
+        errors = (streams["own"] ** 2 > 4 * streams["variance"][:, :SCALES]).any(axis=1)
+        kept = old["known"] & self.network.matrix[:, errors].any(axis=1)
+        before = np.einsum("kii->ki", self._state.matrices[:SCALES, COVARIANCE])
+        after = np.einsum("kii->ki", model.covariance)
+        wider = kept & (after > before) & (before > 0)
+        scale = np.sqrt(np.divide(before, after, out=np.ones_like(after), where=wider))
+        nodes = model.nodes.copy()
+        nodes[kept] = old[kept]
+        return Model(nodes, model.covariance * scale[:, :, None] * scale[:, None, :], model.sigma)
 
     def _tune(self, model: Model, history: History | None, tuned: Arrays) -> Job[None]:
         """Fit the chosen test to the model. The default test needs nothing."""

@@ -147,3 +147,12 @@ def test_a_short_healthy_history_teaches_no_imbalance():
         (node,) = train(pipe(), values)["nodes"]
         assert (node["gain"] == 1).all()
         assert not node["offset"].any()
+
+
+def test_a_refit_does_not_widen_the_limits_around_a_standing_fault():
+    witness, values, trusted = pipe(), swinging(600, 1), np.ones((600, 2), bool)
+    values[300:, 1] += np.linspace(0, 3, 300)
+    trusted[450:, 1] = False
+    before = hear(witness, values[:-1], trusted[:-1]).loudest[-1, 1]
+    train(witness, values[:450])
+    assert hear(witness, values[-1:], trusted[-1:]).loudest[0, 1] > 0.8 * before > 10
