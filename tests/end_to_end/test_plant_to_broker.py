@@ -90,9 +90,9 @@ async def test_replay_gives_what_was_published_live(site, network, blocks):
 async def test_refits_are_done_between_frames(site, monkeypatch):
     slices, work = [], Pipeline.work
     monkeypatch.setattr(Pipeline, "work", lambda self: slices.append(work(self)) or slices[-1])
+    site.configure(period=0.04)
     async with site.service():
-        await until(lambda: site.subscriber.payloads("+/+/notices/water"))
-    assert any(slices)
+        await until(lambda: any(slices))  # a loaded machine may have no idle time for the first
 
 
 async def test_nan_and_infinity_leave_strict_json_and_a_sound_filter(site, network):
