@@ -151,6 +151,7 @@ def test_a_short_healthy_history_teaches_no_imbalance():
 
 def test_a_refit_does_not_widen_the_limits_around_a_standing_fault():
     witness, values, trusted = pipe(), swinging(600, 1), np.ones((600, 2), bool)
+    train(witness, swinging(2000, 2))
     values[300:, 1] += np.linspace(0, 3, 300)
     trusted[450:, 1] = False
     before = hear(witness, values[:-1], trusted[:-1]).loudest[-1, 1]

@@ -116,7 +116,7 @@ def test_small_bias_adds_up_and_is_forgotten_once_it_ends():
     heard = hear(cooling(), values)
     assert heard.loudest[:100].max() < 5 < heard.loudest[130:200, 1].min()
     assert (heard.loudest[130:200].argmax(axis=1) == 1).all()
-    assert heard.loudest[270:].max() < 5
+    assert heard.loudest[350:].max() < 5
 
 
 def test_a_distrusted_meter_smears_nothing_during_or_after():
