@@ -1,5 +1,6 @@
 """Name a pipeline's arrays for storage, and fill them again."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -26,8 +27,25 @@ class Heading(Struct, frozen=True):
 def structure_of(spec: AssetSpec) -> str:
     """The part of a spec that learned state depends on. Units, limits and sensitivity aren't."""
     tags = [(name, tag.sigma, tag.role) for name, tag in spec.tags.items()]
-    methods = (spec.peers, spec.past, spec.reconciliation, spec.physics, spec.modes)
-    return msgspec.json.encode((tags, spec.balances, methods), enc_hook=str).decode()
+    methods = [_chosen(part) for part in (spec.past, spec.reconciliation, spec.physics, spec.modes)]
+    return msgspec.json.encode((tags, spec.balances, spec.peers, methods), enc_hook=str).decode()
+
+
+def _chosen(settings: Struct | None) -> dict[str, Any] | None:
+    """Without the defaults, so that a setting added by a later release changes nothing."""
+    if settings is None:
+        return None
+    values = msgspec.structs.asdict(settings)
+    defaults = _defaults(type(settings))
+    return {name: value for name, value in values.items() if value != defaults[name]}
+
+
+@functools.cache
+def _defaults(kind: type[Struct]) -> dict[str, Any]:
+    return {
+        field.name: field.default_factory() if callable(field.default_factory) else field.default
+        for field in msgspec.structs.fields(kind)
+    }
 
 
 def named_arrays(parts: Mapping[str, Any]) -> Iterator[tuple[str, Records]]:

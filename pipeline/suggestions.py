@@ -37,7 +37,8 @@ def suggest_balances(spec: AssetSpec, history: History, originals: Indices) -> t
     known = [_declared(text, spec) for text in spec.balances]
     found: list[str] = []
     for total in np.argsort(means):
-        fits = (means > 0) & (means < (1 + OFFSET) * means[total]) & (units == units[total])
+        fits = (means > 2 * OFFSET * means[total]) & (means < (1 + OFFSET) * means[total])
+        fits &= units == units[total]
         fits[total] = False
         likeness = np.where(fits & (swings > 0), moves[:, total] @ moves, -np.inf)
         candidates = np.argsort(-likeness)[: min(np.isfinite(likeness).sum(), CANDIDATES)]

@@ -11,7 +11,7 @@ from pipeline.witnesses.interface import History, Job, Witness
 TAGS_AT_ONCE = 32
 FEWEST_ROWS = 30
 IDLE = 0.03  # of a tag's highest reading
-COPY = 1e-3  # of a tag's steps: two real sensors differ by more, since each has its own noise
+COPY = 0.01  # of a tag's steps: two real sensors differ by more, since each has its own noise
 
 
 def blank_norms(count: int) -> Records:
@@ -71,16 +71,19 @@ def _originals(values: Floats) -> Indices:
     originals = np.arange(values.shape[1])
     if len(steps) < FEWEST_ROWS:
         return originals
-    rises = np.nan_to_num(np.sign(steps))
+    typical = _quantiles(np.abs(steps), (0.75,))[0]
+    rises = np.nan_to_num(np.clip(steps / np.maximum(typical, 1e-100), -2, 2))
     key = np.abs(np.random.default_rng(0).standard_normal(len(rises)) @ rises)
     order = np.argsort(key, kind="stable")
     for apart in (1, 2, 3):
         first, second = steps[:, order[:-apart]], steps[:, order[apart:]]
-        both = np.isfinite(first + second)
-        first, second = np.where(both, first, 0.0), np.where(both, second, 0.0)
-        sizes = (first**2).sum(axis=0) * (second**2).sum(axis=0)
-        alike = (first * second).sum(axis=0) ** 2 > (1 - COPY**2) * sizes
-        for place in np.flatnonzero(alike & (np.count_nonzero(first, axis=0) > len(steps) / 4)):
+        with np.errstate(all="ignore"):
+            large = np.abs(first) > _quantiles(np.abs(first), (0.75,))  # rounding spoils small ones
+            ratios = np.where(large & (second != 0), first / second, np.nan)
+        low, middle, high = _quantiles(ratios, (0.15, 0.5, 0.85))
+        # Two coarse sensors often step alike too, but by only a few sizes of step.
+        varied = (np.diff(np.sort(np.abs(first), axis=0), axis=0) > 0).sum(axis=0) > FEWEST_ROWS
+        for place in np.flatnonzero((high - low < COPY * np.abs(middle)) & varied):
             pair = originals[order[[place, place + apart]]]
             originals[originals == pair.max()] = pair.min()
     return originals
