@@ -52,7 +52,9 @@ def _keep_time(plant: Any, step: Step, time: float) -> None:
     elif plant.rows > 1:
         most = 0.02 + 2 / plant.rows
         plant.period *= math.exp(min(max(math.log(step.periods), -most), most))
-    plant.time = time
+    # One row dated wrongly must not make a gap of the next. Two running mean that the clock moved.
+    plant.stumbled = not plant.stumbled and 0 <= plant.time - time <= STUMBLE * plant.period
+    plant.time = plant.time + step.seconds if plant.stumbled else time
     plant.rows += 1
 
 

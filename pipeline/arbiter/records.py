@@ -97,6 +97,7 @@ PLANT = np.dtype(
         ("rows", "i8"),
         ("time", "f8"),
         ("period", "f8"),
+        ("stumbled", "?"),  # the last row's time stood still or ran back
         ("learned", "?"),
         ("mature", "?"),  # it has been seen for long enough for a new range to be news
         ("episodes", "i8"),
