@@ -10,7 +10,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.np.linalg
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler, registry
+from numba.core.types import Any as AnyType
+from numba.core.types.functions import Function as FunctionType
+from numba.core.types.misc import VarArg, unliteral
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
@@ -87,12 +90,12 @@ def _offer_to_kernels(entry: Callable[..., Any], function: Callable[..., Any]) -
         key = entry
 
         def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
-            return compile_for(tuple(map(types.unliteral, arguments))).signature
+            return compile_for(tuple(map(unliteral, arguments))).signature
 
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         callee = compile_for(signature.args)
         context.add_linking_libs([callee.library])
         return context.call_internal(builder, callee.fndesc, callee.signature, arguments)
 
-    templates.infer_global(entry, types.Function(Typing))
-    lower_builtin(entry, types.VarArg(types.Any))(call)
+    templates.infer_global(entry, FunctionType(Typing))
+    lower_builtin(entry, VarArg(AnyType))(call)

@@ -58,7 +58,7 @@ def _averages(values: Floats) -> Floats:
     groups = groups.reshape(len(values) // AVERAGED_ROWS, AVERAGED_ROWS, values.shape[1])
     known = np.isfinite(groups)
     averages: Floats = groups.sum(axis=1, where=known) / np.maximum(known.sum(axis=1), 1)
-    return averages[known.any(axis=1).all(axis=1)]
+    return averages[np.all(known.sum(axis=1), axis=1)]
 
 
 def _parts(total: Floats, candidates: Floats) -> list[int]:
