@@ -64,7 +64,9 @@ def score(state: PastState, row: Records, step: Step, testimony: Records) -> Non
         said.variance = max(variance, (1e-9 * track.x[0]) ** 2, 1e-200)
         error = row[tag].value - said.expected
         moved = row[tag].fresh and row[tag].value != track.last  # standing still is no spike
-        if moved and track.changes >= WARM_UP and track.noise > 0 and abs(error) > 0:
+        # After a long gap the plant may be anywhere.
+        known = track.changes >= WARM_UP and track.noise > 0 and step.periods <= HORIZON
+        if moved and known and abs(error) > 0:
             size = min(abs(error) / math.sqrt(said.variance), 1e9)
             if track.other_odds > 0.01:
                 size = min(size, size_if_misjudged(track, error, said.variance))
