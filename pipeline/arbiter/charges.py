@@ -8,7 +8,8 @@ from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel
 
 CONTENT = 2.0  # a score that says nothing is wrong
 MARGIN = 9.0  # in squared scores, which are twice a log likelihood ratio: a smaller lead is a tie
-NOISY, NOISIEST = 8.0, 24.0  # between these, a tag's sudden scores come to count double
+# Between these, a tag's sudden scores come to count double. Chance alone often reaches 15.
+NOISY, NOISIEST = 20.0, 36.0
 
 
 @kernel

@@ -160,7 +160,9 @@ def _listed(tags: tuple[str, ...]) -> str:
 
 def _adds_to(before: Finding, now: Finding) -> bool:
     if before.kind == now.kind == "process":
-        return False
+        # The tags of an upset come and go, but a shorter list of suspects is news.
+        suspects = before.evidence.size is not None and now.evidence.size is not None
+        return suspects and set(now.tags) < set(before.tags)
     fault = before.fault if now.fault == "unclassified" else now.fault
     return (before.kind, before.tags, before.fault) != (now.kind, now.tags, fault)
 

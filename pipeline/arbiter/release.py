@@ -5,7 +5,6 @@ from typing import Any
 
 from pipeline.arbiter.charges import acquitted, loudness, press_charges
 from pipeline.arbiter.conduct import is_erratic
-from pipeline.arbiter.episodes import PROOF
 from pipeline.arbiter.estimate import is_thin
 from pipeline.arbiter.process import SETTLING
 from pipeline.arbiter.records import Court
@@ -17,6 +16,7 @@ from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, he
 
 QUIET = 2.75  # a score
 SUREST_RECOVERY = 7.0  # log odds; less is asked just after a jump
+ONE_SIDED = 1 / 6  # of one error's variance: two standard errors of their running mean, squared
 LENIENCY = 0.75  # of the limit, added for each false alarm by the peers
 MOST_LENIENCY = 4.0
 FOLLOWED = 0.2  # of the gap between a tag and its estimate
@@ -45,8 +45,9 @@ def review(court: Court, panel: Panel, tag: int) -> None:
         return
     verdict.thin_for = verdict.thin_for + 1 if is_thin(court, tag) else 0
     recovered = _has_recovered(court, panel, tag)
-    if _still_adds_up(court, panel, tag):
-        verdict.proof += PROOF / 5
+    lasting = _still_adds_up(court, panel, tag)
+    if lasting:
+        verdict.proof += lasting**2 / 3
     elif recovered and verdict.event == Event.NOTHING:
         verdict.event = Event.RECOVERED
         if verdict.quiet >= QUIET_ROWS:
@@ -63,12 +64,13 @@ def review(court: Court, panel: Panel, tag: int) -> None:
 
 
 @kernel
-def _still_adds_up(court: Court, panel: Panel, tag: int) -> bool:
-    """Whether a declared witness's sum over many rows shows a fault too small for any one row."""
+def _still_adds_up(court: Court, panel: Panel, tag: int) -> float:
+    """A declared witness's lasting score if it shows a fault too small for any one row, or 0."""
     verdict, most = court.verdicts[tag], 0.0
     for witness in range(BALANCES, WITNESSES):
         most = max(most, abs(panel.testimony[witness, tag].lasting))
-    return bool(verdict.size**2 < 9 * verdict.variance and most > 0.75 * court.thresholds.accuse)
+    small = verdict.size**2 < 9 * verdict.variance
+    return most if small and most > 0.75 * court.thresholds.accuse else 0.0
 
 
 @kernel
@@ -88,10 +90,7 @@ def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
     loudest = 0.0
     for witness in range(BALANCES if acquitted(panel, tag, value) else PEERS, WITNESSES):
         loudest = max(loudest, loudness(panel.testimony[witness, tag]))
-    # A fault that has long stood at its size isn't over because the witnesses have grown unsure.
-    standing = verdict.strikes > STANDING and (verdict.abrupt or verdict.witness != PEERS)
-    standing = standing and verdict.gap / verdict.widest > 0.5 and verdict.scatter < verdict.size**2
-    verdict.quiet = verdict.quiet + 1 if loudest < QUIET and not standing else 0
+    verdict.quiet = verdict.quiet + 1 if loudest < QUIET and not _still_stands(verdict) else 0
 
     error, healthy = value - verdict.expected, verdict.variance
     if math.isfinite(error) and healthy > 0:
@@ -104,6 +103,17 @@ def _has_recovered(court: Court, panel: Panel, tag: int) -> bool:
         verdict.recovery = max(verdict.recovery + odds, 0.0) if plausible else 0.0
     needed = min(1.5 * verdict.strikes - 1 if verdict.abrupt else math.inf, SUREST_RECOVERY)
     return bool(verdict.recovery > needed or verdict.quiet >= QUIET_ROWS)
+
+
+@kernel
+def _still_stands(verdict: Any) -> bool:
+    """A fault whose errors keep to one side isn't over because the witnesses have grown unsure."""
+    if verdict.witness != PEERS:
+        noise = max(verdict.scatter, verdict.first_variance)
+        return bool(verdict.confirmed and verdict.size**2 > ONE_SIDED * noise)
+    # Learned relations have long lapses, so against them only an old step counts.
+    steady = verdict.gap / verdict.widest > 0.5 and verdict.scatter < verdict.size**2
+    return bool(steady and verdict.abrupt and verdict.strikes > STANDING)
 
 
 @kernel

@@ -46,7 +46,7 @@ def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
             said.sudden = error / math.sqrt(said.variance)
             said.sudden *= 1.0 if stream.out[0] else state.solver[0].emphasis
             if state.solver[0].accumulate and not (reading.released or stream.ended):
-                said.lasting = _lasting(stream, error)
+                said.lasting = _lasting(stream, error, state.solver[0])
 
 
 @kernel
@@ -84,6 +84,9 @@ def learn(state: BalanceState, row: Records, step: Step) -> None:
     for i in range(len(state.nodes)):
         _accumulate(state.nodes[i])
         _advance(state.nodes[i], step)
+    for k in range(1, SCALES):
+        unfilled = state.solver[0].unfilled[k] * (1 - RATES[k]) ** 2
+        state.solver[0].unfilled[k] = unfilled if unfilled > ROUNDING else 0.0
     state.solver[0].solved = False
 
 
@@ -106,7 +109,7 @@ def _analyse(state: BalanceState, row: Records, step: Step) -> None:
             weight = state.matrices[k, WEIGHT, i, i]
             # A leak can only make the inflow exceed the outflow.
             if node.pull[k] > 0 and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
-                square = node.pull[k] ** 2 / weight
+                square = node.pull[k] ** 2 / (weight * (1 - solver.unfilled[k]))
                 best = max(best, square - SEARCH if k else square * solver.emphasis**2)
         node.leak = math.sqrt(best)
 
@@ -137,13 +140,13 @@ def _error(stream: Any, k: int, error: float) -> float:
 
 
 @kernel
-def _lasting(stream: Any, error: float) -> float:
+def _lasting(stream: Any, error: float, solver: Any) -> float:
     if stream.inventory and stream.out[0]:
         return 0.0  # its error against the integrated flows is already a sum over time
     best = sign = 0.0
     for k in range(1, SCALES):
         size = _error(stream, k, error)
-        square = size**2 / stream.variance[k] - SEARCH
+        square = size**2 / (stream.variance[k] * (1 - solver.unfilled[k])) - SEARCH
         if square > best:
             best, sign = square, size
     return math.copysign(math.sqrt(best), sign)

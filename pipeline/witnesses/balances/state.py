@@ -119,6 +119,7 @@ SOLVER = np.dtype(
         ("stale", "i8", (PROBLEMS,)),
         ("rank", "i8", (PROBLEMS,)),
         ("seconds", "f8"),  # the time step that the closing problem was set up for
+        ("unfilled", "f8", (SCALES,)),  # the share of its variance that a young average still lacks
         ("solved", "?"),
         ("emphasis", "f8"),
         ("detectors", "f8", (5,)),
@@ -160,6 +161,7 @@ def blank_state(network: Network, settings: BalanceSettings) -> BalanceState:
     solver = np.zeros(1, SOLVER)
     solver["test"] = get_args(Test).index(settings.test)
     solver["accumulate"] = settings.accumulate
+    solver["unfilled"] = (1 - np.array(RATES)) ** 2
     return BalanceState(
         streams,
         nodes,

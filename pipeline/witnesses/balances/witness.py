@@ -47,6 +47,7 @@ class BalanceWitness:
             return
         model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
         install(self._sparing_faults(model), self.network, self._state)
+        self._state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
         self._use(learned)
 
     def relearn(self, tags: list[int]) -> None:
