@@ -76,7 +76,7 @@ def main() -> None:
         figures = (network["published"]["op_global_test"], power, theirs.mean(), named.mean())
         cells = " | ".join(f"{x:.3f}" for x in (*figures, np.abs(named - theirs).max()))
         print(f"| {network['id']} | {cells} |", flush=True)
-    for sensitivity in (1, 2, 3) if arguments.runs else ():
+    for sensitivity in (1, 2) if arguments.runs else ():
         steam = next(network for network in networks if network["id"] == "P15")
         right, wrong, false = lasting_power(steam, arguments.runs, sensitivity)
         print(

@@ -47,7 +47,7 @@ def note_conduct(court: Court, panel: Panel, tag: int) -> None:
     for witness in range(PEERS, WITNESSES):
         loudest = max(loudest, panel.testimony[witness, tag].sudden ** 2)
     noisiness = verdict.noisiness + min(loudest, JUMP) - USUAL_NOISE
-    verdict.noisiness = min(max(noisiness, 0.0), 1.25 * NOISIEST)
+    verdict.noisiness = min(max(noisiness, 0.0), NOISIEST)
     verdict.leniency *= 1 - 1 / LENIENCY_ROWS
     habit, norm = court.habits[tag], court.norms[tag]
     leapt = habit.repeats == 0 and abs(habit.change) > norm.high - norm.low > 0

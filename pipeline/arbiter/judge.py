@@ -143,6 +143,7 @@ def _follow_lead(court: Court, tag: int, time: float) -> None:
     if lead.state != State.CONTESTED or (strong and verdict.event == Event.CALM):
         verdict.event = Event.ABSOLVED
         _move(court, tag, time)
+        court.plant[0].news = court.plant[0].news or lead.confirmed
     elif verdict.episode != lead.episode:
         close_episode(court, tag)
         verdict.abrupt = lead.abrupt

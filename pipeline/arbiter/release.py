@@ -68,9 +68,11 @@ def _still_adds_up(court: Court, panel: Panel, tag: int) -> float:
     """A declared witness's lasting score if it shows a fault too small for any one row, or 0."""
     verdict, most = court.verdicts[tag], 0.0
     for witness in range(BALANCES, WITNESSES):
-        most = max(most, abs(panel.testimony[witness, tag].lasting))
-    small = verdict.size**2 < 9 * verdict.variance
-    return most if small and most > 0.75 * court.thresholds.accuse else 0.0
+        said = panel.testimony[witness, tag]
+        # The first reading was picked for being far out, so a young fault looks larger than it is.
+        if verdict.size**2 < 9 * said.variance * (1 + 1 / max(verdict.strikes, 1)):
+            most = max(most, abs(said.lasting))
+    return most if most > 0.75 * court.thresholds.accuse else 0.0
 
 
 @kernel

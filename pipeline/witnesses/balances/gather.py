@@ -91,11 +91,11 @@ def weigh(state: BalanceState, step: Step) -> None:
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
         now, move = residual(node, view), movement(node, view, node.astir_nearby)
         stored = storage_doubt(node, view, now)
-        standing = _standing_slack(node)
+        standing, guessed = _standing_slack(node), 0.0
         if model.dynamic and age < YOUNG:
             # A young memory has had to guess what is in storage, and how the load got there.
             standing += state.matrices[0, COVARIANCE, i, i] / max(age, 0.01)
-            standing += (0.5 * (1 - age / YOUNG) * residual(node, view | STATIC)) ** 2
+            guessed = 0.5 * (1 - age / YOUNG) * abs(residual(node, view | STATIC))
         jitter = node.level_noise * max(0.0, step.seconds**-2 - model.period**-2)
         jitter += max(0.0, node.slosh - state.matrices[0, COVARIANCE, i, i] - jitter)
         for k in range(SCALES):
@@ -104,7 +104,7 @@ def weigh(state: BalanceState, step: Step) -> None:
             for side in range(2):
                 past += model.signature[view, k, side] * node.restored[side, k]
             node.residual[k] = (1 - rate) * past + rate * now
-            stir = model.looseness[view, k] * move + stored if age else 0.0
+            stir = guessed + (model.looseness[view, k] * move + stored if age else 0.0)
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
             slack = (
                 model.extra[view, k]

@@ -15,6 +15,7 @@ from pipeline.witnesses.balances.state import AS_READ, CLEANED, NODE, STATIC, TA
 # A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
 # and slow ramps each show best in one band.
 BANDS = ((0, 3, 1.7), (1, 4, 1.1), (3, 5, 0.45))
+ALONE = 1.75  # times as much: noise often moves one side that far, but seldom both at once
 STORED_ERROR, TAIL_ERROR = 0.05, 0.01
 SETTLING = 24  # rows in which a fresh memory finds out what is in storage
 
@@ -47,8 +48,11 @@ def feel_movement(node: Any) -> None:
         if newer == 0:
             rise_in += (node.sides[0] - memory[CLEANED, 0, 0]) / 2
             rise_out -= (node.sides[1] - memory[CLEANED, 1, 0]) / 2
-        inflow, outflow = abs(rise_in) - noise * calm[0], abs(rise_out) - noise * calm[1]
-        node.moved[0], node.moved[1] = max(node.moved[0], inflow), max(node.moved[1], outflow)
+        node.moved[0] = max(node.moved[0], abs(rise_in) - ALONE * noise * calm[0])
+        node.moved[1] = max(node.moved[1], abs(rise_out) - ALONE * noise * calm[1])
+        # An estimate repeats the other side's noise, so the two are then one witness.
+        margin = ALONE * noise if node.doubted or node.echo else noise
+        inflow, outflow = abs(rise_in) - margin * calm[0], abs(rise_out) - margin * calm[1]
         node.swing = max(node.swing, abs(rise_in), abs(rise_out))
         if inflow > 0 and outflow > 0 and rise_in * rise_out > 0:
             # The side that lags has barely begun to move when the imbalance is already large.

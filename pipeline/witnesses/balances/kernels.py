@@ -23,6 +23,7 @@ from pipeline.witnesses.interface import Step, abstain
 SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
 WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
 REFUTED = 20.0  # twice the log odds of "gone" against "as it was"
+ECHO = 16  # rows in which the taps that feel noise forget
 FADING = 600  # rows in which the slowest tap forgets
 
 
@@ -241,6 +242,7 @@ def _advance(node: Any, step: Step) -> None:
         node.age = int(node.age > 0 or node.doubted == 0 or node.slack[0] < math.inf)
     else:
         node.age += 1
+    node.echo = ECHO if node.doubted else max(node.echo - 1, 0)
     if node.model.dynamic and (node.doubted or node.age <= SETTLING):
         # This washes out what a fault put there before it was noticed.
         realign(node, 0.3 if node.doubted else 1 / node.age)

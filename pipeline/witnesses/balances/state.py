@@ -53,6 +53,7 @@ NODE = np.dtype(
         ("last", "f8"),  # residual
         ("memory", "f8", (2, 2, TAPS)),  # of each side: cleaned, and as it was read
         ("split", "i8"),  # rows for which the two memories may still differ
+        ("echo", "i8"),  # rows for which one side's memory still holds estimates from the other
         ("age", "i8"),  # of the memory, in rows
         ("evidence", "f8", (VIEWS, SCALES)),
         ("stir", "f8", (SCALES,)),  # recent doubt about the model, from load movement

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from benchmarks.simulated import spec_of
 from pipeline.arbiter.states import NEXT_STATE, Event, State
 from pipeline.engine import Pipeline
+from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec
-from pipeline.types import Fault, Status
+from pipeline.types import Block, Fault, Status
+from sim_plant.simulation import Simulation
 from tests.support.synthetic import (
     HISTORY,
     block,
@@ -173,3 +176,11 @@ def test_a_tag_out_of_service_is_estimated_without_an_alarm():
     assert not results.findings
     assert replaced(results)[:, 1].all()
     assert np.abs(results.value[:, 1] - true).mean() < 0.5
+
+
+def test_a_start_in_the_middle_of_a_load_change_raises_no_alarm():
+    simulation = Simulation("crude_unit", seed=102)
+    spec, history = spec_of(simulation.plant), simulation.run(14400)
+    model = fit(spec, Block.of(history.time, history.readings))[0]
+    start = simulation.run(150)
+    assert not Pipeline(spec, model=model).process(Block.of(start.time, start.readings)).findings
