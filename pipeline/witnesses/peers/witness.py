@@ -28,6 +28,7 @@ from pipeline.witnesses.peers.relation import (
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
 from pipeline.witnesses.peers.series import forms
 
+INHERITED = 0.8
 WORN = 2.0  # times its held-out variance: a relation that errs by more is learned anew
 
 
@@ -72,7 +73,11 @@ class PeersWitness:
         holds = (errors[:, SLOW] < WORN * usual[:, SLOW]) & (relations["outside"] < usual[:, SLOW])
         kept = holds & (relations["rows"] > learned["relations"]["rows"])
         for tag in np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept).tolist():
+            # The rare misfits that the old relation allowed for may have left the history.
+            seasoned = relations[tag]["rows"] > learned["relations"][tag]["rows"] * 0.9
+            tail = relations[tag]["tail"] * INHERITED * seasoned
             relations[tag] = learned["relations"][tag]
+            relations[tag]["tail"] = np.maximum(relations[tag]["tail"], tail)
             relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
             solve_in_full(self.state, tag)
 
