@@ -1,6 +1,7 @@
 """Compile kernels with Numba: once each, and into a cache that can't go stale."""
 
 import functools
+import gc
 import hashlib
 import os
 import tempfile
@@ -37,10 +38,20 @@ def kernel(function: Function) -> Function:
 
     @functools.wraps(function)
     def entry(*arguments: Any) -> Any:
-        return compiled(*arguments)
+        return compiled(*arguments) if compiled.overloads else _first_call(compiled, arguments)
 
     _offer_to_kernels(entry, function)
     return cast(Function, entry)
+
+
+def _first_call(compiled: Any, arguments: tuple[Any, ...]) -> Any:
+    """Compiling makes millions of lasting objects, and sweeping them often costs a tenth more."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000, *usual[1:])
+    try:
+        return compiled(*arguments)
+    finally:
+        gc.set_threshold(*usual)
 
 
 @functools.cache
@@ -81,6 +92,7 @@ def _offer_to_kernels(entry: Callable[..., Any], function: Callable[..., Any]) -
     def compile_for(arguments: tuple[Any, ...]) -> Any:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.no_rewrites = True  # they serve array expressions, which kernels don't use
         flags.error_model, flags.nrt = "numpy", False
         typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
         library = _LinkOnly(target.codegen(), function.__name__)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.estimate import BRIDGED, may_be_leading
+from pipeline.arbiter.estimate import BRIDGED, CLEARLY, is_clear, may_be_leading
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import State
 from pipeline.classify import kernels as classifier
@@ -18,6 +18,7 @@ RISE = 0.4  # of the first error: an error that soon grows by this much is a ram
 # All in rows. Patience is how long a fault must last to be worth an alarm.
 DECLARED_PATIENCE = 3
 LEARNED_PATIENCE = 16  # learned relations have brief lapses
+MARGINAL = 6  # times as long, for an error too small to be worth replacing
 FROZEN_PATIENCE = 20
 MISSING_PATIENCE = 30
 RISE_ROWS = 10
@@ -142,5 +143,8 @@ def _worth_an_alarm(court: Court, tag: int) -> bool:
         return False
     if verdict.witness == PAST:
         return bool(verdict.strikes >= LEARNED_PATIENCE)
-    patience = LEARNED_PATIENCE if verdict.witness == PEERS else DECLARED_PATIENCE
+    patience = DECLARED_PATIENCE
+    if verdict.witness == PEERS:
+        patience = LEARNED_PATIENCE * (2 if verdict.ramping else 1)
+        patience *= 1 if is_clear(verdict, CLEARLY) else MARGINAL
     return bool(verdict.strikes >= patience and verdict.proof > PROOF)

@@ -103,8 +103,14 @@ def is_better(court: Court, tag: int) -> bool:
         return False
     if _looseness(court, tag) > (THIN if verdict.ramping else LOOSE):
         return False
-    steady = max(verdict.gap**2, verdict.size**2)
     if frozen and verdict.variance < THIN**2 * norm.variance:
-        return bool(steady + verdict.scatter > verdict.variance)
+        return bool(max(verdict.gap**2, verdict.size**2) + verdict.scatter > verdict.variance)
     clearly = CLEARLY / SETTLED if verdict.abrupt and verdict.age >= THIN_ROWS else CLEARLY
+    return is_clear(verdict, clearly)
+
+
+@kernel
+def is_clear(verdict: Any, clearly: float) -> bool:
+    """Whether a fault stands well clear of its estimate's own error."""
+    steady = max(verdict.gap**2, verdict.size**2)
     return bool(steady / clearly + verdict.scatter / CLEARLY_NOISY > verdict.variance)
