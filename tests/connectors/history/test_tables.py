@@ -36,7 +36,7 @@ FORMS = {
     "plain": PLAIN,
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")},
     "cp1252": PLAIN.encode("cp1252"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "windows lines": PLAIN.replace("\n", "\r\n"),
     "mac lines": PLAIN.replace("\n", "\r"),
     "doubled line ends": PLAIN.replace("\n", "\r\r\n"),
@@ -188,7 +188,7 @@ def test_parquet(read, tmp_path, zone):
         (b"\xd0\xcf\x11\xe0" + bytes(99), r"\.xlsx"),
         (b"PK\x03\x04" + bytes(99), "not a sound"),
         (b"PAR1" + bytes(99), "Parquet file is damaged"),
-        (gzip.compress(PLAIN.encode())[:-12], "gzip file is damaged"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "gzip file is damaged"),
         (b"\x7fELF\x02\x01\x01\0\x03\x04\x05\x06", "not a table"),
     ],
 )
