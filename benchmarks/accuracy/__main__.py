@@ -19,7 +19,7 @@ from sim_plant.plants import PLANTS
 from sim_plant.scenario import ProcessEvent
 from sim_plant.simulation import Run, Simulation
 
-SEEDS = range(200, 205)  # none of them was used for tuning
+SEEDS, WEEK_SEED = range(200, 205), 300  # none of them was used for tuning
 HISTORY, BEFORE, DURING = 14_400, 100, 400  # rows
 WEEK = 7 * 24 * 3600
 UPSET_ROW = 160
@@ -100,7 +100,7 @@ def weeks() -> None:
     print("\n| Plant | Alarms in a week: as declared | with nothing declared | Replaced, % |")
     for name, plant in PLANTS.items():
         bare = AssetSpec(tags=dict.fromkeys(plant.tag_names, TagSpec()))
-        week = block_of(Simulation(name, seed=SEEDS[0]).run(int(WEEK / plant.period)))
+        week = block_of(Simulation(name, seed=WEEK_SEED).run(int(WEEK / plant.period)))
         runs = [Pipeline(spec).process(week) for spec in (spec_of(plant), bare)]
         replaced = max(100 * (run.status == Status.SUBSTITUTED).mean() for run in runs)
         print(
