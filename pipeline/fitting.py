@@ -3,7 +3,6 @@
 import msgspec
 import numpy as np
 
-from pipeline import snapshots
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
 from pipeline.learning import LONGEST_WAIT, SHORTEST_WAIT, finish
@@ -44,10 +43,6 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
     plant["time"] = block.time[-1]
     modes = int(model["modes.progress"]["named"][0]) + 1
     return model, survey(pipeline, lesson, history, len(values), modes)
-
-
-def model_tags(model: Arrays) -> tuple[str, ...]:
-    return snapshots.heading_of(model).tags
 
 
 def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Arrays]:
