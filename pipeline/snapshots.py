@@ -76,4 +76,4 @@ def fill(target: Records, saved: Records) -> None:
         target[...] = saved
         return
     for field in set(target.dtype.names) & set(saved.dtype.names or ()):
-        target[field] = saved[field]
+        fill(target[field], saved[field])

@@ -39,6 +39,7 @@ TESTIMONY = np.dtype(
         ("sudden", "f8"),  # the score of this reading alone
         ("lasting", "f8"),  # the score of the recent readings together, this one included
         ("rival", "f8"),  # unsigned score of the best process explanation, such as a leak
+        ("mimicked", "i1"),  # the sign of an error that a leak would look just like, or 0
     ],
     align=True,
 )
@@ -88,3 +89,4 @@ def abstain(testimony: Records, tag: int) -> None:
     said = testimony[tag]
     said.expected = said.variance = np.nan
     said.sudden = said.lasting = said.rival = 0.0
+    said.mimicked = 0

@@ -37,7 +37,7 @@ def fit_model(network: Network, method: Method, history: History) -> Job[Model]:
     model = prior(network, _cap(sigma, network, histories, history.period), method)
     if method == "steady":
         return model
-    model.nodes["period"] = history.period
+    model.nodes["period"], model.nodes["rows"] = history.period, len(values)
     held_out = np.full((len(values), len(histories)), np.nan)
     excess = np.zeros((SCALES, len(histories)))
     for node, series in enumerate(histories):

@@ -108,6 +108,7 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
             slack = (
                 model.extra[view, k]
+                + node.allowance[k]
                 + standing
                 + max(node.stirred[k], min(1.0, 4 * rate) * stir) ** 2
             )

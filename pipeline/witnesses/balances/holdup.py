@@ -13,8 +13,9 @@ from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances.state import AS_READ, CLEANED, NODE, STATIC, TAPS, VIEWS
 
 # A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
-# and slow ramps each show best in one band.
-BANDS = ((0, 3, 1.7), (1, 4, 1.1), (3, 5, 0.45))
+# and slow ramps each show best in one band. The last is for a level loop that refills its vessel
+# long after the move, and counts for a small share.
+BANDS = ((0, 3, 1.7, 1.0), (1, 4, 1.1, 1.0), (3, 5, 0.45, 1.0), (4, 6, 0.3, 0.2))
 ALONE = 1.75  # times as much: noise often moves one side that far, but seldom both at once
 STORED_ERROR, TAIL_ERROR = 0.05, 0.01
 SETTLING = 24  # rows in which a fresh memory finds out what is in storage
@@ -42,21 +43,22 @@ def feel_movement(node: Any) -> None:
     """Note how far each side has lately moved, and how surely both have: no one meter does that."""
     memory, calm = node.memory, node.model.calm
     node.moved[0] = node.moved[1] = node.astir = node.swing = 0.0
-    for newer, older, noise in BANDS:
+    for newer, older, noise, share in BANDS:
         rise_in = memory[CLEANED, 0, newer] - memory[CLEANED, 0, older]
         rise_out = memory[CLEANED, 1, older] - memory[CLEANED, 1, newer]
         if newer == 0:
             rise_in += (node.sides[0] - memory[CLEANED, 0, 0]) / 2
             rise_out -= (node.sides[1] - memory[CLEANED, 1, 0]) / 2
-        node.moved[0] = max(node.moved[0], abs(rise_in) - ALONE * noise * calm[0])
-        node.moved[1] = max(node.moved[1], abs(rise_out) - ALONE * noise * calm[1])
+        node.moved[0] = max(node.moved[0], share * (abs(rise_in) - ALONE * noise * calm[0]))
+        node.moved[1] = max(node.moved[1], share * (abs(rise_out) - ALONE * noise * calm[1]))
         # An estimate repeats the other side's noise, so the two are then one witness.
         margin = ALONE * noise if node.doubted or node.echo else noise
         inflow, outflow = abs(rise_in) - margin * calm[0], abs(rise_out) - margin * calm[1]
-        node.swing = max(node.swing, abs(rise_in), abs(rise_out))
+        node.swing = max(node.swing, share * abs(rise_in), share * abs(rise_out))
         if inflow > 0 and outflow > 0 and rise_in * rise_out > 0:
             # The side that lags has barely begun to move when the imbalance is already large.
-            node.astir = max(node.astir, min(1.0, 8 * min(inflow, outflow) / max(inflow, outflow)))
+            both = min(1.0, 8 * min(inflow, outflow) / max(inflow, outflow))
+            node.astir = max(node.astir, both)
 
 
 @kernel

@@ -8,9 +8,11 @@ from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
 from pipeline.witnesses.balances.detectors import MEASUREMENT, emphasis
+from pipeline.witnesses.balances.experience import note_excursion
 from pipeline.witnesses.balances.gather import BRIEF, LARGEST, LONGEST_GAP, gather, weigh
 from pipeline.witnesses.balances.holdup import SETTLING, realign, remember, residual
 from pipeline.witnesses.balances.state import (
+    COVARIANCE,
     INVERSE,
     RATES,
     SCALES,
@@ -36,9 +38,11 @@ def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
     _analyse(state, row, step)
     for s in range(len(state.streams)):
         stream = state.streams[s]
+        reading, said = row[stream.tag], testimony[stream.tag]
+        if stream.stop == stream.first + 1 and not stream.inventory:  # at the network's edge
+            said.mimicked = 1 if state.terms[stream.first].coefficient > 0 else -1
         if stream.variance[0] == math.inf:
             continue
-        reading, said = row[stream.tag], testimony[stream.tag]
         said.expected, said.variance = _expectation(stream, step)
         for t in range(stream.first, stream.stop):
             said.rival = max(said.rival, state.nodes[state.terms[t].node].leak)
@@ -83,8 +87,11 @@ def learn(state: BalanceState, row: Records, step: Step) -> None:
             _withdraw(state, s, row[stream.tag].value)
         _follow(stream, row[stream.tag], step)
     for i in range(len(state.nodes)):
-        _accumulate(state.nodes[i])
-        _advance(state.nodes[i], step)
+        node = state.nodes[i]
+        for k in range(1, SCALES if node.model.calm[0] > 0 else 1):  # the adaptive method alone
+            note_excursion(node, k, state.matrices[k, COVARIANCE, i, i] + node.slack[k])
+        _accumulate(node)
+        _advance(node, step)
     for k in range(1, SCALES):
         unfilled = state.solver[0].unfilled[k] * (1 - RATES[k]) ** 2
         state.solver[0].unfilled[k] = unfilled if unfilled > ROUNDING else 0.0

@@ -38,6 +38,8 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats, tank: bool) -
         if k and looks < FEWEST_LOOKS:
             # Too little history to see this scale: assume that nothing more averages out.
             variance = max(variance, noise[k] + excess[k - 1])
+        elif k:
+            variance = max(variance, noise[k] + excess[k - 1] * rate / RATES[k - 1])
         if moves is not None:
             looseness[k] = _looseness(evidence**2 - variance, stir, variance, noise[0] + excess[0])
         tail = _tail(evidence / np.sqrt(variance + (looseness[k] * stir) ** 2 + 1e-300))
@@ -51,9 +53,10 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats, tank: bool) -
 def _looseness(surplus: Floats, stir: Floats, variance: float, row_variance: float) -> float:
     """Standard deviation per unit of movement. The prior holds until the load has really moved."""
     doubt = 20 * row_variance + 1e-300
-    moving = stir**2 > variance
+    moving = stir**2 > 4 * variance  # what smaller moves do is already in the variance
+    surplus, stir = surplus[moving], stir[moving]
     # A fault that happened to fall in a transient counts for no more than the prior would.
-    seen = max(0.0, float(np.minimum(surplus, stir**2 + 9 * variance)[moving].sum()))
+    seen = max(0.0, float(np.minimum(surplus, stir**2 + 9 * variance).sum()))
     return float(np.sqrt((4 * seen + PRIOR_LOOSENESS**2 * doubt) / (stir @ stir + doubt)))
 
 

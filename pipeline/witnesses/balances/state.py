@@ -40,6 +40,7 @@ MODEL = np.dtype(
         ("loads", "f8", (2,)),  # the range of throughput that it has seen
         ("reach", "f8"),  # standard deviation per unit of throughput outside that range
         ("period", "f8"),
+        ("rows", "i8"),  # of history behind it
     ],
     align=True,
 )
@@ -58,6 +59,9 @@ NODE = np.dtype(
         ("evidence", "f8", (VIEWS, SCALES)),
         ("stir", "f8", (SCALES,)),  # recent doubt about the model, from load movement
         ("held", "f8"),  # noise variance of readings that have lately been repeats
+        ("excursion", "f8", (SCALES,)),  # has the sign of the evidence since it last crossed zero
+        ("called_for", "f8", (SCALES,)),  # the allowance for that; -1 if it may be a fault
+        ("allowance", "f8", (SCALES,)),  # variance added for past excursions
         # Scratch, for the current row and mask.
         ("sides", "f8", (3,)),
         ("withheld", "f8", (2,)),  # readings minus the estimates in their place

@@ -14,6 +14,9 @@ from pipeline.witnesses.balances.network import Network, structure
 from pipeline.witnesses.balances.state import COVARIANCE, SCALES, BalanceState, blank_state
 from pipeline.witnesses.interface import History, Job
 
+INHERITED = 0.8
+NEW_LOADS = 0.25  # of the known range, beyond it
+
 
 class BalanceWitness:
     """Given sigmas, it testifies from the first row; a fit adds what real balances need."""
@@ -46,7 +49,9 @@ class BalanceWitness:
         if not learned:
             return
         model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
-        install(self._sparing_faults(model), self.network, self._state)
+        if self._knows_better(model):
+            return
+        install(self._sparing_faults(self._seasoned(model)), self.network, self._state)
         self._state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
         self._use(learned)
 
@@ -68,6 +73,20 @@ class BalanceWitness:
             return []
         known = structure(self.network, self._out_of_service)
         return sentences(self.network, known, learned)
+
+    def _knows_better(self, model: Model) -> bool:
+        """Whether the model in use was learned from more rows, at much the same loads."""
+        old, new = self._state.nodes["model"], model.nodes
+        beyond = (new["loads"] - old["loads"]) * (-1, 1) > NEW_LOADS * np.diff(old["loads"])
+        return bool((old["known"] & (old["rows"] > new["rows"])).all() and not beyond.any())
+
+    def _seasoned(self, model: Model) -> Model:
+        """The load changes that the old model allowed for may have left the history."""
+        old, nodes = self._state.nodes["model"], model.nodes.copy()
+        alike = old["rows"] >= nodes["rows"]
+        inherited = INHERITED * old["looseness"] * alike[:, None, None]
+        nodes["looseness"] = np.maximum(nodes["looseness"], inherited)
+        return model._replace(nodes=nodes)
 
     def _sparing_faults(self, model: Model) -> Model:
         """Keep the old limits where a fault stands: its unnoticed start is in the history."""
