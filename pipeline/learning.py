@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arbiter.norms import fit_norms, introduce
+from pipeline.arbiter.norms import fit_norms, introduce, renew
 from pipeline.arbiter.records import Court
 from pipeline.reservoir import RUN_ROWS, Reservoir
 from pipeline.types import Arrays, Records
@@ -115,8 +115,7 @@ class Learner:
     def adopt(self, lesson: Lesson) -> None:
         for name, witness in self._witnesses.items():
             witness.adopt(lesson.witnesses[name])
-        known = np.isfinite(lesson.norms["low"])
-        self._court.norms[known] = lesson.norms[known]
+        renew(self._court.norms, lesson.norms)
         introduce(self._court.norms, self._witnesses.values())
         self._court.plant["learned"] = True
 

@@ -61,14 +61,3 @@ def most_charged(court: Court) -> int:
         if court.verdicts[tag].charge > most:
             top, most = tag, court.verdicts[tag].charge
     return top
-
-
-@kernel
-def rival_score(panel: Panel, tag: int) -> float:
-    """The score of a process explanation that does about as well as a fault in this tag, or 0."""
-    best = 0.0
-    for witness in range(PEERS, WITNESSES):
-        said = panel.testimony[witness, tag]
-        if said.rival > CONTENT and said.rival**2 > loudness(said) ** 2 - MARGIN:
-            best = max(best, said.rival)
-    return best

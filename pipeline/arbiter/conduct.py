@@ -9,11 +9,16 @@ from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 # All in squared scores.
 JUMP = 16.0
-COMPANY = 25.0  # a neighbour's jolt that counts as a jump of its own
+TELLING = 12.0  # guilt that can settle a tie, if it is also several times the other's
+SLIDING = 6.0
+COMPANY = 25.0  # a neighbour's startle that counts as a jump of its own
+MOST_STARTLE = 400.0  # so that only jumps of the last few rows are company
 USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free
 
-JOLT_FADE = 0.85  # a row
+JOLT_FADE, STARTLE_FADE = 0.85, 0.6  # a row
 COMMENSURATE = 0.15  # of the squared error to be explained: a smaller move is beside the point
+SHEER = 0.6  # of the error, made in one step
+STUCK = 3  # repeats: in a long tie, fewer would come by chance and settle it wrongly
 ERRATIC, ERRATIC_ROWS = 0.35, 24.0
 LENIENCY_ROWS = 50000.0
 LEVEL_ROWS, SWING_ROWS = 32.0, 512.0
@@ -32,9 +37,9 @@ def note_jolts(court: Court, panel: Panel) -> bool:
             # Its past has stopped following it, so a ramp would look like one jump after another.
             change = habit.change if habit.repeats == 0 else 0.0
             surprise = min(surprise, change**2 / (2 * said.variance))
-        verdict.jolt *= JOLT_FADE
-        if surprise > CONTENT**2:
-            verdict.jolt += min(surprise - CONTENT**2, 1e6)
+        jump = min(surprise - CONTENT**2, 1e6) if surprise > CONTENT**2 else 0.0
+        verdict.jolt = JOLT_FADE * verdict.jolt + jump
+        verdict.startle = min(STARTLE_FADE * verdict.startle + jump, MOST_STARTLE)
         counts = court.norms[tag].original == tag and court.row[tag].trusted
         jumped += counts and surprise > JUMP and abs(said.sudden) > 3
     return jumped >= max(3, len(court.row) // 16)
@@ -66,13 +71,22 @@ def guilt(court: Court, panel: Panel, tag: int, accuser: int) -> tuple[float, fl
     verdict, value = court.verdicts[tag], court.row[tag].value
     error = value - panel.testimony[accuser, tag].expected
     too_small = COMMENSURATE * error**2
-    sudden = 3 * stuck_evidence(court.habits[tag])
+    habit = court.habits[tag]
+    sudden = 3 * stuck_evidence(habit) if habit.repeats >= STUCK else 0.0
     if verdict.grace == 0 and not verdict.jolt * panel.testimony[PAST, tag].variance < too_small:
         sudden = max(sudden, verdict.jolt)
     strayed = value - verdict.level
     if verdict.swing > 0 and not (strayed**2 < too_small or strayed * error < 0):
         return sudden, max(sudden, strayed**2 / verdict.swing)
     return sudden, sudden
+
+
+@kernel
+def is_sliding(court: Court, panel: Panel, tag: int, accuser: int) -> bool:
+    """Whether the tag is moving fast, and took more than one step to get this far out."""
+    error = court.row[tag].value - panel.testimony[accuser, tag].expected
+    sheer = abs(court.habits[tag].change) > SHEER * abs(error)
+    return bool(court.verdicts[tag].jolt > SLIDING and not sheer)
 
 
 @kernel
@@ -92,10 +106,9 @@ def is_other(court: Court, tag: int, neighbour: int) -> bool:
 @kernel
 def in_company(court: Court, tag: int, accuser: int) -> bool:
     """A faulty sensor jumps alone. Say whether its closest peer, or two neighbours, did too."""
-    company, least = 0, max(COMPANY, court.verdicts[tag].jolt / 20)
-    neighbours = court.norms[tag].neighbours
+    company, neighbours = 0, court.norms[tag].neighbours
     for other in neighbours:
-        if is_other(court, tag, other) and court.verdicts[other].jolt > least:
+        if is_other(court, tag, other) and court.verdicts[other].startle > COMPANY:
             closest = other == neighbours[0] and accuser == PEERS
             company += 2 if closest else 1 if court.row[other].trusted else 0
     return company >= 2

@@ -12,6 +12,7 @@ from pipeline.screen import Screened
 from pipeline.types import Fault
 from pipeline.witnesses.panel import PAST, PEERS
 
+PLAIN = 49.0
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
 
@@ -23,6 +24,7 @@ FROZEN_PATIENCE = 20
 MISSING_PATIENCE = 30
 RISE_ROWS = 10
 SIZE_ROWS = 12
+OFFSET_ROWS = 100
 STEADY_CLASS = 8  # for which a new class must hold before the alarm is updated
 
 
@@ -65,7 +67,7 @@ def follow_episode(court: Court, model: Any, tag: int) -> None:
     verdict, reading, trace = court.verdicts[tag], court.row[tag], court.traces[tag]
     sigma = math.sqrt(verdict.variance)
     if not verdict.episode:
-        if reading.trusted and reading.fresh:
+        if reading.trusted and reading.fresh and not verdict.warning:
             classifier.watch(trace, reading.value, verdict.expected, sigma)
         return
     measured = reading.fresh and math.isfinite(verdict.expected)
@@ -109,6 +111,7 @@ def _note_shape(verdict: Any, value: float) -> None:
 def _note_size(verdict: Any, error: float) -> None:
     rate, moved = 1 / min(verdict.strikes, SIZE_ROWS), error - verdict.size
     verdict.size += rate * moved
+    verdict.offset += (error - verdict.offset) / min(verdict.strikes, OFFSET_ROWS)
     verdict.scatter = (1 - rate) * (verdict.scatter + rate * moved**2)
     # The first reading was picked for being far out, so it proves nothing more.
     if verdict.strikes > 1 and verdict.variance > 0:
@@ -143,8 +146,12 @@ def _worth_an_alarm(court: Court, tag: int) -> bool:
         return False
     if verdict.witness == PAST:
         return bool(verdict.strikes >= LEARNED_PATIENCE)
-    patience = DECLARED_PATIENCE
+    patience = DECLARED_PATIENCE * (1 if is_clear(verdict, PLAIN) else 2)
     if verdict.witness == PEERS:
+        if court.plant[0].wary and not (
+            verdict.vetted or verdict.abrupt or verdict.could_be_process
+        ):
+            return False
         patience = LEARNED_PATIENCE * (2 if verdict.ramping else 1)
         patience *= 1 if is_clear(verdict, CLEARLY) else MARGINAL
     return bool(verdict.strikes >= patience and verdict.proof > PROOF)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from pipeline.arbiter.records import Court
+from pipeline.arbiter.states import State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 BRIDGED = 2  # readings that a tag's own past may stand in for
 DECLARED_ODDS = 3.0  # a declared witness is the basis unless the peers are this much sharper
+SLIDE_ROWS = 10
 LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
 # Beyond a looseness of LOOSE, peers can't stand in at all;
 # beyond THIN, not for a ramp, nor for more than THIN_ROWS.
@@ -22,6 +24,8 @@ THIN_ROWS = 200
 CLEARLY = 16.0
 SETTLED = 4.0  # times less will do for a step that has stood for THIN_ROWS
 CLEARLY_NOISY = 5.0
+WILDLY = 25.0  # so noisy that even a loose estimate is better
+PLAUSIBLE = 9.0  # a larger move in a biased reading is more likely a change in its fault
 
 
 @kernel
@@ -72,9 +76,9 @@ def is_thin(court: Court, tag: int) -> bool:
 def may_be_leading(verdict: Any) -> bool:
     """A quick ramp, or a modest step in a feed, may be a true move that the plant will follow."""
     steady = verdict.scatter < verdict.size**2
-    return bool(
-        (verdict.rising or (verdict.leads and steady)) and BRIDGED < verdict.strikes < LEAD_ROWS
-    )
+    sliding = verdict.sliding and steady and verdict.strikes < SLIDE_ROWS
+    leading = verdict.rising or (verdict.leads and steady) or sliding
+    return bool(leading and BRIDGED < verdict.strikes < LEAD_ROWS)
 
 
 @kernel
@@ -92,11 +96,13 @@ def is_better(court: Court, tag: int) -> bool:
     """Whether the estimate is clearly better than the reading of a tag that is at fault."""
     verdict, norm = court.verdicts[tag], court.norms[tag]
     frozen = court.habits[tag].screened == Screened.FROZEN
-    if verdict.strikes <= BRIDGED and verdict.witness != PAST and not frozen:
+    if verdict.strikes <= BRIDGED and verdict.abrupt and not frozen:
         return True
     if verdict.basis == PAST or may_be_leading(verdict):
         return False
     if verdict.basis != PEERS:
+        return bool(frozen or verdict.witness != PEERS or is_clear(verdict, CLEARLY))
+    if verdict.scatter > max(WILDLY * verdict.variance, verdict.size**2):
         return True
     # A line that reads shut may well be shut, whatever its learned peers are used to.
     if abs(court.row[tag].value) <= norm.idle and verdict.scatter < verdict.size**2:
@@ -106,7 +112,26 @@ def is_better(court: Court, tag: int) -> bool:
     if frozen and verdict.variance < THIN**2 * norm.variance:
         return bool(max(verdict.gap**2, verdict.size**2) + verdict.scatter > verdict.variance)
     clearly = CLEARLY / SETTLED if verdict.abrupt and verdict.age >= THIN_ROWS else CLEARLY
+    if verdict.witness > PEERS and not frozen:
+        return True
     return is_clear(verdict, clearly)
+
+
+@kernel
+def substitute(court: Court, tag: int) -> float:
+    """The estimate, drawn toward the reading less its offset if the fault is a steady step.
+
+    A biased sensor still shows every move of its process, which the peers only hint at.
+    """
+    verdict, sigma = court.verdicts[tag], court.limits[tag].sigma
+    move = court.row[tag].value - verdict.expected - verdict.offset
+    steady = verdict.abrupt and not verdict.rising and verdict.scatter < verdict.size**2 / 4
+    biased = verdict.state == State.NAMED and steady and verdict.strikes > BRIDGED
+    if not (biased and verdict.basis == PEERS and math.isfinite(move)):
+        return float(verdict.expected)
+    signal = max(1 - sigma**2 / verdict.variance, 0.0) if sigma == sigma else 1.0
+    surprise = move**2 / (PLAUSIBLE * verdict.variance)
+    return float(verdict.expected + signal * move / (1 + surprise**2))
 
 
 @kernel

@@ -2,15 +2,15 @@
 
 import math
 
-from pipeline.arbiter.charges import MARGIN, most_charged, press_charges, rival_score
-from pipeline.arbiter.conduct import guilt, in_company
+from pipeline.arbiter.charges import MARGIN, most_charged, press_charges
+from pipeline.arbiter.conduct import TELLING, guilt, in_company, is_sliding
 from pipeline.arbiter.records import NEIGHBOURS, Court, Disturbance
+from pipeline.arbiter.rivals import has_jumped, rival_score, weigh_rival
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Step
 from pipeline.witnesses.panel import BALANCES, Panel, hear_others
 
-TELLING = 12.0  # guilt that can settle a tie, if it is also several times the other's
 RELIEF = 0.6  # of the charge on the accused: a candidate's absence must leave less
 INVOLVED = 3.0  # the charge from which a tag is listed in a process alarm
 
@@ -34,23 +34,23 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         rival = rival_score(panel, top)
         leak = rival > 0 and accuser >= BALANCES
         if rival**2 > charge**2 + MARGIN or turn == most:
-            _blame_process(court, max(rival, charge), leak)
+            blame_process(court, max(rival, charge), leak)
             return
         said, allowance = panel.testimony[accuser, top], panel.testimony[BALANCES, top].variance
         abrupt = abs(said.sudden) > abs(said.lasting) / 2
         count = _try_candidates(court, panel, step, top, total)
         best = _likeliest(court, count)
-        tag, jumped = court.trials[best].tag, court.trials[best].jump > TELLING
+        tag = court.trials[best].tag
+        hear_others(panel, court.row, step)
         verdict, company = court.verdicts[tag], in_company(court, tag, accuser)
+        jumped = has_jumped(court, panel, tag, accuser, court.trials[best].jump)
         # An upset plant still conserves mass: only a leak excuses an open balance.
         wary = court.plant[0].wary and (accuser != BALANCES or leak or company)
         if wary and not verdict.episode and (company or not (jumped and abrupt)):
-            hear_others(panel, court.row, step)
             press_charges(court, panel)
-            _blame_process(court, charge, leak)
+            blame_process(court, charge, leak)
             return
-        alarmed_as_process = verdict.could_be_process and verdict.confirmed
-        verdict.could_be_process = (rival > 0 or alarmed_as_process) and not jumped
+        weigh_rival(court, panel, tag, accuser, rival, jumped)
         verdict.in_company, verdict.witness, verdict.statistic = company, accuser, charge
         tied = _share_blame(court, count, best) or verdict.could_be_process or company
         verdict.event = Event.TIED if tied else Event.SINGLED_OUT
@@ -58,13 +58,14 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
         hear_others(panel, court.row, step)
         if not verdict.episode:
             verdict.abrupt, verdict.vetted = abrupt, court.plant[0].wary > 0
+            verdict.sliding = is_sliding(court, panel, tag, accuser)
             # A balance makes allowance for a step in the meter that leads it, while it is trusted.
             allowed = tag == top and allowance > 4 * panel.testimony[BALANCES, tag].variance
             verdict.leads = allowed and charge < 2 * court.thresholds.accuse
 
 
 @kernel
-def _blame_process(court: Court, charge: float, leak: bool) -> None:
+def blame_process(court: Court, charge: float, leak: bool) -> None:
     plant = court.plant[0]
     plant.disturbance = Disturbance.LEAK if leak else Disturbance.UNEXPLAINED
     plant.statistic, plant.limit = charge, court.thresholds.accuse

@@ -10,6 +10,7 @@ from pipeline.arbiter.process import follow_process, notice_shutdown, weigh_proc
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.release import review, try_together
 from pipeline.arbiter.states import NEXT_STATE, Event, State
+from pipeline.arbiter.unease import note_unease, warn
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.witnesses.interface import Step
@@ -36,12 +37,15 @@ def judge(court: Court, panel: Panel, model: Any, step: Step, time: float) -> No
         if verdicts[tag].state != State.TRUSTED:
             review(court, panel, tag)
         _move(court, tag, time)
+        if row[tag].fresh:
+            note_unease(court, panel, tag)
     for tag in range(len(row)):
         if verdicts[tag].state == State.IMPLICATED:
             _follow_lead(court, tag, time)
         follow_episode(court, model, tag)
         if row[tag].fresh:
             note_conduct(court, panel, tag)
+            warn(court, panel, model, tag)
         row[tag].accepted = plant.settling > 0
     follow_process(court, time)
     notice_shutdown(court)

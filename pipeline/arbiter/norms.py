@@ -10,6 +10,7 @@ from pipeline.witnesses.interface import History, Job, Witness
 
 TAGS_AT_ONCE = 32
 FEWEST_ROWS = 30
+REMEMBERED = 0.95  # at each refit, of the part of a range that has not been visited again
 IDLE = 0.03  # of a tag's highest reading
 COPY = 0.01  # of a tag's steps: two real sensors differ by more, since each has its own noise
 
@@ -30,6 +31,15 @@ def fit_norms(history: History) -> Job[Records]:
         yield
     norms["original"] = _originals(history.values)
     return norms
+
+
+def renew(norms: Records, learned: Records) -> None:
+    """Take on new norms. A refit's history is short, so most of the old range is kept."""
+    low = learned["low"] - REMEMBERED * np.fmax(learned["low"] - norms["low"], 0.0)
+    high = learned["high"] + REMEMBERED * np.fmax(norms["high"] - learned["high"], 0.0)
+    known = np.isfinite(learned["low"])
+    norms[known] = learned[known]
+    norms["low"][known], norms["high"][known] = low[known], high[known]
 
 
 def introduce(norms: Records, witnesses: Iterable[Witness]) -> None:

@@ -28,7 +28,7 @@ def weigh_process(court: Court) -> bool:
     for tag in range(len(verdicts)):
         if _newly_blamed(court, tag):
             blamed += court.norms[tag].original == tag and not verdicts[tag].in_company
-            creeping += _creeps_in_company(court, tag)
+            creeping += _creeps_in_company(court, tag) or _in_a_crowd(court, tag)
     most = most_at_once(len(verdicts))
     if plant.disturbance == Disturbance.NONE:
         if blamed > most or creeping:
@@ -96,6 +96,15 @@ def _creeps_in_company(court: Court, tag: int) -> bool:
     for other in court.norms[tag].neighbours:
         together = together or (is_other(court, tag, other) and _creeping(court, other))
     return bool(together)
+
+
+@kernel
+def _in_a_crowd(court: Court, tag: int) -> bool:
+    """Whether two of its neighbours have gone wrong with it, as when a control loop swings."""
+    others = 0
+    for other in court.norms[tag].neighbours:
+        others += is_other(court, tag, other) and _newly_blamed(court, other)
+    return others >= 2
 
 
 @kernel

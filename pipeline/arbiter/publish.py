@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pipeline.arbiter.estimate import can_stand_in, is_better
+from pipeline.arbiter.estimate import can_stand_in, is_better, substitute
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import State
 from pipeline.jit import kernel
@@ -38,6 +38,8 @@ def _rule(court: Court, panel: Panel, tag: int) -> tuple[Status, int]:
         return Status.SUSPECT, int(court.verdicts[verdict.lead].fault)
     if screened == Screened.UNCERTAIN:
         return Status.SUSPECT, Fault.UNCLASSIFIED.value
+    if verdict.warning:
+        return Status.SUSPECT, int(verdict.warning)
     checked = court.plant[0].learned or not court.limits[tag].sensor
     for witness in (BALANCES, PHYSICS):
         checked = checked or math.isfinite(panel.testimony[witness, tag].expected)
@@ -57,7 +59,7 @@ def publish(court: Court, panel: Panel, at: int, numbers: Floats, codes: Codes) 
         if status == Status.SUBSTITUTED:
             # The witnesses predict a reading, noise and all; the true value is surer than that.
             known = sigma**2 if sigma == sigma else 0.0
-            value = verdict.expected
+            value = substitute(court, tag)
             noise = math.sqrt(max(verdict.variance - known, verdict.variance / 4))
         elif status == Status.BAD:
             value = noise = np.nan

@@ -29,11 +29,13 @@ VERDICT = np.dtype(
         ("statistic", "f8"),
         ("abrupt", "?"),
         ("could_be_process", "?"),  # a leak or the like would explain it as well
+        ("rivalry", "i8"),  # accusations that must come with no such explanation, to rule it out
         ("in_company", "?"),  # its neighbours jumped too
         ("vetted", "?"),  # blamed in a wary plant, where the bar is higher
         ("leads", "?"),  # the balances know it to move before the others do
         ("ramping", "?"),  # it came on over several readings, as a true move does
         ("rising", "?"),  # and quickly
+        ("sliding", "?"),  # it was moving fast when accused, and had not got there in one step
         ("first_reading", "f8"),
         ("first_error", "f8"),
         ("first_variance", "f8"),
@@ -42,7 +44,8 @@ VERDICT = np.dtype(
         ("strikes", "i8"),  # readings distrusted
         ("proof", "f8"),  # evidence gathered since the accusation
         ("size", "f8"),  # running mean of reading minus estimate
-        ("scatter", "f8"),  # and its variance
+        ("offset", "f8"),  # the same, over far more readings
+        ("scatter", "f8"),  # the variance about `size`
         ("recovery", "f8"),  # log odds that the fault has ended
         ("quiet", "i8"),  # readings in a row with nothing against them
         ("thin_for", "i8"),  # readings in a row with thin support
@@ -51,10 +54,13 @@ VERDICT = np.dtype(
         ("grace", "i8"),  # rows in which its peers aren't heard, after the plant moved
         ("leniency", "f8"),  # by how much its peers' limit is raised, for their false alarms
         ("jolt", "f8"),
+        ("startle", "f8"),  # a jolt that is soon forgotten
         ("level", "f8"),
         ("swing", "f8"),
         ("noisiness", "f8"),
         ("erratic", "f8"),  # share of late readings that leapt by more than its whole usual range
+        ("unease", "f8"),  # recent squared score from its peers, as a share of the limit's
+        ("warning", "u1"),  # the fault that it may have, while it is doubted but not accused
         # Of this row.
         ("charge", "f8"),
         ("accuser", "u1"),

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.charges import acquitted, loudness, press_charges
+from pipeline.arbiter.charges import MARGIN, acquitted, loudness, press_charges
 from pipeline.arbiter.conduct import is_erratic
 from pipeline.arbiter.estimate import is_thin
-from pipeline.arbiter.process import SETTLING
+from pipeline.arbiter.isolation import blame_process
+from pipeline.arbiter.process import BRIEFLY_WARY, SETTLING, YOUNG
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
@@ -44,6 +45,7 @@ def review(court: Court, panel: Panel, tag: int) -> None:
     if not (blamed and unchanged and court.row[tag].fresh):
         return
     verdict.thin_for = verdict.thin_for + 1 if is_thin(court, tag) else 0
+    _note_corroboration(court, panel, tag)
     recovered = _has_recovered(court, panel, tag)
     lasting = _still_adds_up(court, panel, tag)
     if lasting:
@@ -55,12 +57,25 @@ def review(court: Court, panel: Panel, tag: int) -> None:
     elif _plant_has_followed(verdict):
         _learn_leniency(court, tag)
         verdict.event, verdict.grace = Event.ABSOLVED, GRACE
+        if verdict.witness == BALANCES:  # the move is on its way through the network
+            court.plant[0].wary = max(court.plant[0].wary, BRIEFLY_WARY)
         for other in court.norms[tag].neighbours:
             if other >= 0:
                 court.verdicts[other].grace = GRACE
     elif verdict.thin_for >= LAPSE:
         verdict.event, court.plant[0].settling = Event.ABSOLVED, SETTLING
-        court.norms[tag].low, verdict.erratic = math.nan, 0.0
+        court.norms[tag].low = court.norms[tag].high = math.nan
+        verdict.erratic = 0.0
+
+
+@kernel
+def _note_corroboration(court: Court, panel: Panel, tag: int) -> None:
+    """A case that the peers opened passes to a declared witness that comes to accuse as well."""
+    verdict = court.verdicts[tag]
+    for witness in range(BALANCES, WITNESSES):
+        score = loudness(panel.testimony[witness, tag])
+        if verdict.witness == PEERS and score > court.thresholds.accuse:
+            verdict.witness, verdict.statistic = witness, score
 
 
 @kernel
@@ -135,11 +150,12 @@ def try_together(court: Court, panel: Panel, step: Step) -> None:
 
     Two tags that truly moved together may each lack the one peer that would clear it.
     """
-    blamed = named = 0
+    blamed = named = young = 0
     for tag in range(len(court.row)):
         named += _on_trial(court, tag)
         blamed += _on_trial(court, tag) or court.verdicts[tag].state == State.CONTESTED
-    if named == 0 or blamed < 2:
+        young += _may_be_leak(court, tag)
+    if named == 0 or (blamed < 2 and young == 0):
         return
     for tag in range(len(court.row)):
         court.row[tag].trusted = court.row[tag].trusted or _on_trial(court, tag)
@@ -153,11 +169,23 @@ def try_together(court: Court, panel: Panel, step: Step) -> None:
             loudest = max(loudest, court.verdicts[other].charge) if other >= 0 else loudest
         heard = verdict.witness == PEERS and math.isfinite(panel.testimony[PEERS, tag].expected)
         muted = verdict.grace > 0 or court.plant[0].settling > 0
-        verdict.agreed = verdict.agreed + 1 if heard and loudest < QUIET and not muted else 0
+        verdict.agreed = (
+            verdict.agreed + 1 if heard and blamed > 1 and loudest < QUIET and not muted else 0
+        )
+        said = panel.testimony[BALANCES, tag]
+        if _may_be_leak(court, tag) and said.rival**2 > loudness(said) ** 2 + MARGIN:
+            blame_process(court, said.rival, True)
         court.row[tag].trusted = False
         if verdict.agreed >= AGREED_ROWS:
             verdict.event, verdict.agreed = Event.RECOVERED, 0
             _learn_leniency(court, tag)
+
+
+@kernel
+def _may_be_leak(court: Court, tag: int) -> bool:
+    """A small leak that starts at a stroke takes a few rows to show in all the flows after it."""
+    verdict = court.verdicts[tag]
+    return bool(_on_trial(court, tag) and verdict.strikes < YOUNG and verdict.basis != PAST)
 
 
 @kernel

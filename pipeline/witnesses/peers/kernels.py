@@ -16,6 +16,7 @@ from pipeline.witnesses.peers.relation import (
     MIDDLE,
     SLOW,
     SMOOTHING,
+    STIR,
     TESTS,
     PeersState,
 )
@@ -28,6 +29,8 @@ CLIP = 3.0  # deviations: no reading pulls a baseline harder than this
 STRAIN = 2.5  # deviations
 SURPRISE = 4.0  # variances: the most that one reading adds to the recent error
 RECENT_ROWS = 128.0
+WORST_GUST = 9.0  # variances, likewise
+STORM_ROWS = 24.0
 
 
 @kernel
@@ -124,6 +127,9 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         if relation.stale < 1 and relation.lost[SLOW] == 0:
             surprise = min(residual**2, SURPRISE * relation.tail[test])
             relation.recent[test] += (surprise - relation.recent[test]) / RECENT_ROWS
+            if test == FAST:
+                gust = residual**2 / (relation.usual[FAST] * (1 - STIR + relation.stir[FAST]))
+                relation.storm += (min(gust, WORST_GUST) - 1 - relation.storm) / STORM_ROWS
         if test == CREEP:
             continue
         pull = min(max(residual, -CLIP * deviation), CLIP * deviation)

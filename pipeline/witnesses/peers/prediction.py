@@ -27,6 +27,7 @@ RIDGE = 1e-4
 MOST_UNEXPLAINED = 0.5  # peers that leave more of a tag's variance than this can't vouch for it
 EXTRAPOLATION = 0.4  # relative error of a term, outside the range that it was learned in
 SETTLING = 0.7  # a row: a tag may answer late to its peers' moves
+STORMY = 0.35  # of a limit's variance follows the recent errors: on real plants they come in spells
 FADING_ROWS = 64.0  # in which a quick baseline's lead over the slow one stops meaning anything
 
 # Allowances on variances that were measured on the past, or in sample.
@@ -137,6 +138,7 @@ def predict(relation: Any, terms: Floats, stale: float) -> None:
         stirred = 1 - STIR + relation.stir[test]
         lagging = shaken / MEMORY[MIDDLE] if test == CREEP else shaken
         calm = max(relation.tail[test], RECENT * relation.recent[test])
+        calm *= 1 + STORMY * relation.storm
         relation.spread[test] = max(calm * stirred, lagging * relation.tail[FAST]) + added
         usual = max(relation.usual[test], relation.recent[test])
         relation.error[test] = max(usual * stirred, lagging * relation.usual[FAST]) + added

@@ -45,6 +45,7 @@ RELATION = np.dtype(
         ("shaken", "f8"),  # stir left over from the peers' last quick move
         ("unsettled", "f8"),  # variance of the slow baseline, since the plant changed
         ("aside", "f8"),  # mean error while distrusted; NaN while trusted
+        ("storm", "f8"),  # by what share the fast errors' variance has lately been above its usual
         ("strained", "?"),  # the last reading learned was already far out
         # Solved for the terms in use.
         ("in_use", "i4"),  # a bit for each term; -1 if not solved yet

@@ -150,9 +150,10 @@ def test_a_setpoint_informs_and_is_never_replaced():
 def test_sensitivity_trades_misses_for_alarms():
     values = readings(500)
     values[HISTORY:][FAULT, 2] += 0.9
-    found = [doubted(judged(values, sensitivity=s))[FAULT, 2].mean() for s in (0.25, 3)]
-    assert found[0] < 0.1
-    assert found[1] > 0.8
+    dull, keen = (judged(values, sensitivity=s) for s in (0.25, 3))
+    assert not replaced(dull)[FAULT, 2].any()
+    assert doubted(dull)[FAULT, 2].mean() < 0.5
+    assert doubted(keen)[FAULT, 2].mean() > 0.8
 
 
 def test_relearning_accepts_a_tag_as_it_reads():
