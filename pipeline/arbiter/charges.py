@@ -7,6 +7,7 @@ from pipeline.jit import kernel
 from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel
 
 CONTENT = 2.0  # a score that says nothing is wrong
+AT_FIRST = 0.8
 MARGIN = 9.0  # in squared scores, which are twice a log likelihood ratio: a smaller lead is a tie
 # Between these, a tag's sudden scores come to count double. Chance alone often reaches 15.
 NOISY, NOISIEST = 20.0, 36.0
@@ -54,10 +55,22 @@ def press_charges(court: Court, panel: Panel) -> float:
 
 
 @kernel
+def limit_of(court: Court, witness: int) -> float:
+    """The score from which a witness accuses.
+
+    The usual limit must last through millions of rows. The few before the first fit can bear a
+    lower one, and they are the likeliest to show a fault: one that was there all along.
+    """
+    early = witness == BALANCES and not court.plant[0].learned
+    return court.thresholds.accuse * (AT_FIRST if early else 1.0)
+
+
+@kernel
 def most_charged(court: Court) -> int:
     """The tag with most to answer for, or -1 if all are within the limit."""
-    top, most = -1, court.thresholds.accuse
+    top, most = -1, 0.0
     for tag in range(len(court.row)):
-        if court.verdicts[tag].charge > most:
-            top, most = tag, court.verdicts[tag].charge
+        verdict = court.verdicts[tag]
+        if verdict.charge > max(most, limit_of(court, int(verdict.accuser))):
+            top, most = tag, verdict.charge
     return top

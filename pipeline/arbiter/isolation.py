@@ -2,14 +2,14 @@
 
 import math
 
-from pipeline.arbiter.charges import MARGIN, most_charged, press_charges
+from pipeline.arbiter.charges import MARGIN, limit_of, most_charged, press_charges
 from pipeline.arbiter.conduct import TELLING, guilt, in_company, is_sliding
 from pipeline.arbiter.records import NEIGHBOURS, Court, Disturbance
 from pipeline.arbiter.rivals import has_jumped, rival_score, weigh_rival
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Step
-from pipeline.witnesses.panel import BALANCES, Panel, hear_others
+from pipeline.witnesses.panel import BALANCES, PEERS, Panel, hear_others
 
 RELIEF = 0.6  # of the charge on the accused: a candidate's absence must leave less
 INVOLVED = 3.0  # the charge from which a tag is listed in a process alarm
@@ -52,6 +52,7 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
             return
         weigh_rival(court, panel, tag, accuser, rival, jumped)
         verdict.in_company, verdict.witness, verdict.statistic = company, accuser, charge
+        verdict.limit = limit_of(court, accuser)
         tied = _share_blame(court, count, best) or verdict.could_be_process or company
         verdict.event = Event.TIED if tied else Event.SINGLED_OUT
         court.row[tag].trusted = False
@@ -68,7 +69,7 @@ def isolate(court: Court, panel: Panel, step: Step) -> None:
 def blame_process(court: Court, charge: float, leak: bool) -> None:
     plant = court.plant[0]
     plant.disturbance = Disturbance.LEAK if leak else Disturbance.UNEXPLAINED
-    plant.statistic, plant.limit = charge, court.thresholds.accuse
+    plant.statistic, plant.limit = charge, limit_of(court, BALANCES if leak else PEERS)
     for verdict in court.verdicts:
         verdict.involved = verdict.charge > INVOLVED
 

@@ -27,6 +27,7 @@ VERDICT = np.dtype(
         ("onset", "f8"),
         ("witness", "u1"),
         ("statistic", "f8"),
+        ("limit", "f8"),  # that the statistic passed; 0 stands for the usual one
         ("abrupt", "?"),
         ("could_be_process", "?"),  # a leak or the like would explain it as well
         ("rivalry", "i8"),  # accusations that must come with no such explanation, to rule it out

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.charges import MARGIN, acquitted, loudness, press_charges
+from pipeline.arbiter.charges import MARGIN, acquitted, limit_of, loudness, press_charges
 from pipeline.arbiter.conduct import is_erratic
 from pipeline.arbiter.estimate import is_thin
 from pipeline.arbiter.isolation import blame_process
@@ -87,7 +87,7 @@ def _still_adds_up(court: Court, panel: Panel, tag: int) -> float:
         # The first reading was picked for being far out, so a young fault looks larger than it is.
         if verdict.size**2 < 9 * said.variance * (1 + 1 / max(verdict.strikes, 1)):
             most = max(most, abs(said.lasting))
-    return most if most > 0.75 * court.thresholds.accuse else 0.0
+    return most if most > 0.75 * limit_of(court, BALANCES) else 0.0
 
 
 @kernel

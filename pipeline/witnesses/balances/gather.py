@@ -106,11 +106,14 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.residual[k] = (1 - rate) * past + rate * now
             stir = guessed + (model.looseness[view, k] * move + stored if age else 0.0)
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
+            joint = guessed + (model.looseness[0, k] * node.swing * node.astir_nearby + stored if age else 0.0)
+            node.jointly_stirred[k] = (1 - rate) * node.joint_stir[k] + rate * joint
+            stirred = node.stirred[k] if view else node.jointly_stirred[k]
             slack = (
                 model.extra[view, k]
                 + node.allowance[k]
                 + standing
-                + max(node.stirred[k], min(1.0, 4 * rate) * stir) ** 2
+                + max(stirred, min(1.0, 4 * rate) * stir) ** 2
             )
             slack += jitter * rate**2 / (2 - rate)
             slack = _coarse(slack, state.matrices[k, COVARIANCE, i, i]) if model.known else math.inf

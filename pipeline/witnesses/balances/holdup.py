@@ -55,6 +55,11 @@ def feel_movement(node: Any) -> None:
         margin = ALONE * noise if node.doubted or node.echo else noise
         inflow, outflow = abs(rise_in) - margin * calm[0], abs(rise_out) - margin * calm[1]
         node.swing = max(node.swing, share * abs(rise_in), share * abs(rise_out))
+        if node.echo:
+            read_in = memory[AS_READ, 0, newer] - memory[AS_READ, 0, older]
+            read_out = memory[AS_READ, 1, older] - memory[AS_READ, 1, newer]
+            inflow = min(inflow, abs(read_in) - noise * calm[0])
+            outflow = min(outflow, abs(read_out) - noise * calm[1])
         if inflow > 0 and outflow > 0 and rise_in * rise_out > 0:
             # The side that lags has barely begun to move when the imbalance is already large.
             both = min(1.0, 8 * min(inflow, outflow) / max(inflow, outflow))
@@ -102,7 +107,7 @@ def remember(node: Any, afresh: bool) -> None:
     """Move the memory on by one period, or start it at rest."""
     model, memory = node.model, node.memory
     node.split = max(0, node.split - 1)
-    for story in range(2 if model.dynamic else 1):
+    for story in range(2):
         for side in range(2):
             flow = entering = node.sides[side] + story * node.withheld[side]
             if model.feedback[0] != 0:

@@ -16,6 +16,7 @@ from pipeline.witnesses.balances.state import (
     INVERSE,
     RATES,
     SCALES,
+    TRUEST,
     VIEWS,
     WEIGHT,
     BalanceState,
@@ -117,9 +118,17 @@ def _analyse(state: BalanceState, row: Records, step: Step) -> None:
             weight = state.matrices[k, WEIGHT, i, i]
             # A leak can only make the inflow exceed the outflow.
             if node.pull[k] > 0 and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
-                square = node.pull[k] ** 2 / (weight * (1 - solver.unfilled[k]))
+                square = node.pull[k] ** 2 / (weight * _filled(solver, k))
                 best = max(best, square - SEARCH if k else square * solver.emphasis**2)
         node.leak = math.sqrt(best)
+
+
+@kernel
+def _filled(solver: Any, k: int) -> float:
+    """The share of its variance that a young average has: noise builds up sooner than an offset."""
+    unfilled, noise = solver.unfilled[k], RATES[k] / (2 - RATES[k])
+    offset = TRUEST**2 * (1 - math.sqrt(unfilled)) ** 2
+    return float((noise * (1 - unfilled) + offset) / (noise + TRUEST**2)) if unfilled else 1.0
 
 
 @kernel
@@ -154,7 +163,7 @@ def _lasting(stream: Any, error: float, solver: Any) -> float:
     best = sign = 0.0
     for k in range(1, SCALES):
         size = _error(stream, k, error)
-        square = size**2 / (stream.variance[k] * (1 - solver.unfilled[k])) - SEARCH
+        square = size**2 / (stream.variance[k] * _filled(solver, k)) - SEARCH
         if square > best:
             best, sign = square, size
     return math.copysign(math.sqrt(best), sign)
@@ -230,7 +239,7 @@ def _accumulate(node: Any) -> None:
         for k in range(1, SCALES):
             node.evidence[view, k] += RATES[k] * (now - node.evidence[view, k])
     for k in range(1, SCALES):
-        node.stir[k] = node.stirred[k]
+        node.stir[k], node.joint_stir[k] = node.stirred[k], node.jointly_stirred[k]
     if node.level_noise > 0:
         # A level sloshes while its tank fills. Differences show that, and no flow's bias.
         jump = (borrowed - node.last) ** 2 / 3

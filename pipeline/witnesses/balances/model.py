@@ -16,12 +16,12 @@ from pipeline.witnesses.balances.state import (
     RATES,
     SCALES,
     SMOOTHING,
+    TRUEST,
     BalanceState,
 )
 
-# The variance of each moving average of white noise. No meter is trusted to be truer than a
-# twentieth of its noise, however long we average.
-AVERAGING = np.array([rate / (2 - rate) + 0.05**2 * (rate < 1) for rate in RATES])
+# The variance of each moving average of white noise.
+AVERAGING = np.array([rate / (2 - rate) + TRUEST**2 * (rate < 1) for rate in RATES])
 # The imbalance allowed for each unit of load movement until a fit knows better. A tank's storage is
 # measured, so only the timing of its readings is in doubt.
 PRIOR_LOOSENESS, TANK_LOOSENESS = 1.5, 0.05

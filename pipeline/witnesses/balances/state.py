@@ -11,6 +11,7 @@ from pipeline.witnesses.balances.settings import BalanceSettings, Test
 # Evidence is a moving average of the imbalance at each scale. Scale 0 is the row alone.
 RATES = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
 SCALES = len(RATES)
+TRUEST = 0.05  # of its noise: no meter is trusted to be truer, however long we average
 CLOSING = SCALES  # one more problem of the same form: closing the balances as they are written
 PROBLEMS = SCALES + 1
 
@@ -58,6 +59,7 @@ NODE = np.dtype(
         ("age", "i8"),  # of the memory, in rows
         ("evidence", "f8", (VIEWS, SCALES)),
         ("stir", "f8", (SCALES,)),  # recent doubt about the model, from load movement
+        ("joint_stir", "f8", (SCALES,)),  # the same, from movement that both sides showed
         ("held", "f8"),  # noise variance of readings that have lately been repeats
         ("excursion", "f8", (SCALES,)),  # has the sign of the evidence since it last crossed zero
         ("called_for", "f8", (SCALES,)),  # the allowance for that; -1 if it may be a fault
@@ -74,6 +76,7 @@ NODE = np.dtype(
         ("astir_nearby", "f8"),
         ("restored", "f8", (2, SCALES)),  # by side: evidence of streams that are on trial
         ("stirred", "f8", (SCALES,)),
+        ("jointly_stirred", "f8", (SCALES,)),
         ("slack", "f8", (PROBLEMS,)),
         ("residual", "f8", (PROBLEMS,)),
         ("pull", "f8", (PROBLEMS,)),
