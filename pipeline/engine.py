@@ -9,6 +9,7 @@ import numpy as np
 from pipeline import snapshots
 from pipeline.arbiter.court import open_court
 from pipeline.arbiter.docket import Docket
+from pipeline.arbiter.manoeuvres import excuse_mode_change
 from pipeline.arbiter.norms import introduce
 from pipeline.arbiter.process import SETTLING
 from pipeline.arbiter.publish import CODES, NUMBERS
@@ -205,6 +206,7 @@ class Pipeline:
             window = self._recent.values[self._last(min(rows, self._modes.window))]
             if change := finish(self._modes.observe(window)):
                 self.learner.hurry()
+                excuse_mode_change(self.court, 2 * self._modes.window)
                 how = "returned to" if change.known else "settled in a new"
                 message = f"The asset has {how} operating mode {change.mode}."
                 notices.append(Notice(kind="mode", time=time, message=message))

@@ -30,7 +30,7 @@ class Screened(IntEnum):
     OFFLINE = 5
 
 
-LIMITS = np.dtype([("min", "f8"), ("max", "f8"), ("sigma", "f8"), ("sensor", "?")], align=True)
+LIMITS = np.dtype([("min", "f8"), ("max", "f8"), ("sigma", "f8"), ("sensor", "?"), ("setpoint", "?")], align=True)
 
 HABIT = np.dtype(
     [
@@ -58,6 +58,7 @@ def declared_limits(spec: AssetSpec) -> Records:
             LARGEST if tag.max is None else tag.max,
             tag.sigma or np.nan,
             tag.role == "sensor",
+            tag.role == "setpoint",
         )
         for tag in spec.tags.values()
     ]

@@ -6,6 +6,7 @@ from pipeline.arbiter.conduct import is_erratic, note_conduct, note_jolts
 from pipeline.arbiter.episodes import close_episode, episode_for, follow_episode, open_episode
 from pipeline.arbiter.estimate import BRIDGED, combine
 from pipeline.arbiter.isolation import isolate
+from pipeline.arbiter.manoeuvres import notice_setpoints
 from pipeline.arbiter.process import follow_process, notice_shutdown, weigh_process
 from pipeline.arbiter.records import Court, Disturbance
 from pipeline.arbiter.release import review, try_together
@@ -48,6 +49,7 @@ def judge(court: Court, panel: Panel, model: Any, step: Step, time: float) -> No
             warn(court, panel, model, tag)
         row[tag].accepted = plant.settling > 0
     follow_process(court, time)
+    notice_setpoints(court)
     notice_shutdown(court)
 
 

@@ -118,6 +118,8 @@ PLANT = np.dtype(
         ("statistic", "f8"),
         ("limit", "f8"),
         ("onset", "f8"),
+        ("steered", "i8"),  # rows left in which a setpoint's move is still being answered
+        ("excused", "f8"),  # such rows of late, beyond their fair share
         ("idleness", "i8"),
         ("shut_down", "?"),
     ],

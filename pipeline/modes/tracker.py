@@ -34,6 +34,7 @@ _LOADS = np.outer([1, -1], 0.75 ** np.arange(8)).ravel()  # tried, as shares of 
 _SETTLING = _PARTS  # a mode just entered is neither learned nor left
 _ESTABLISHED = 2 * _PARTS  # a new mode must hold before another is named
 _PATIENCE = 3 * _PARTS  # after which a misfit that DBSCAN won't confirm is learned as wander
+_AHEAD = (0.0, 0.5, 1.0)  # for which a plant still on its way is taken to go on
 _MEMORY = 300
 
 _PROGRESS = np.dtype([(name, "i8") for name in ("slot", "named", "clock", "entered", "strange")])
@@ -99,12 +100,16 @@ class SystemModeTracker:
         centre, variance = _summarise(rows)
         if now["named"] and now["clock"] - now["entered"] <= _SETTLING:
             if self.state.slots["looks"][now["slot"]] == 1:  # a new mode is wherever it ends up
-                _blend(self.state.centres[now["slot"]], centre, 1.0)
+                self.state.centres[now["slot"]] = centre
+                if now["clock"] - now["entered"] == _SETTLING:
+                    self._merge_if_known(centre)
             return False
         misfit = self._misfit(now["slot"], centre)
         usual = misfit.rmse <= _STRANGE or now["clock"] <= _PARTS
         now["strange"] = 0 if usual else now["strange"] + 1
-        if not usual and self._has_settled_elsewhere(centre):
+        mistaken = now["named"] and now["strange"] == now["clock"] - now["entered"] - _SETTLING
+        mistaken = mistaken and self.state.slots["looks"][now["slot"]] > 1
+        if not usual and (mistaken or self._has_settled_elsewhere(centre)):
             self._change_mode(centre)
         if usual or now["strange"] > _PATIENCE:
             self._learn(centre, variance, misfit)
@@ -130,10 +135,10 @@ class SystemModeTracker:
     def _change_mode(self, centre: Floats) -> None:
         """Enter a known mode that fits well. Failing that, let the loops settle before deciding."""
         now, slots = self.state.progress[0], self.state.slots
-        others = [slot for slot in np.flatnonzero(slots["looks"]).tolist() if slot != now["slot"]]
-        slack = _OVERSHOOT * np.nan_to_num(centre - self.state.centres[now["slot"]])
-        fits = [(self._misfit(slot, centre, slack).rmse, slot) for slot in others]
-        rmse, slot = min(fits, default=(np.inf, 0))
+        last = _summarise(self.state.trail[-2 * _POINTS : -_POINTS].astype(np.float64))[0]
+        travelled, pace = np.nan_to_num(centre - (self.state.centres[now["slot"]], last))
+        ahead = [centre + looks * pace for looks in _AHEAD]
+        rmse, slot = min(self._closest_other(each, _OVERSHOOT * travelled) for each in ahead)
         wait = _PARTS if self._settings.sliding else _PARTS - 1  # tumbling is late as it is
         if rmse > _SURELY_KNOWN and now["strange"] <= wait:
             return
@@ -144,6 +149,21 @@ class SystemModeTracker:
             slot = self._open_slot(centre)
         now["slot"], now["entered"], now["strange"] = slot, now["clock"], 0
         slots["last_seen"][slot] = now["clock"]
+
+    def _closest_other(self, centre: Floats, slack: Floats | float) -> tuple[float, int]:
+        """The RMSE and the slot of the best fit among the other modes."""
+        used = np.flatnonzero(self.state.slots["looks"]).tolist()
+        others = [slot for slot in used if slot != self.state.progress["slot"][0]]
+        fits = [(self._misfit(slot, centre, slack).rmse, slot) for slot in others]
+        return min(fits, default=(np.inf, 0))
+
+    def _merge_if_known(self, centre: Floats) -> None:
+        """A mode that was named on the way may prove to be an old one, once the plant is there."""
+        now, slots = self.state.progress[0], self.state.slots
+        rmse, slot = self._closest_other(centre, 0.0)
+        if rmse <= _KNOWN:
+            slots[now["slot"]] = (0, 0, 0)
+            now["slot"], slots["last_seen"][slot] = slot, now["clock"]
 
     def _has_settled_elsewhere(self, centre: Floats) -> bool:
         """Whether the newest rows form a cluster, with a gap between it and the mode's rows."""
