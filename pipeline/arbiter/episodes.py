@@ -14,6 +14,7 @@ from pipeline.witnesses.panel import PAST, PEERS
 
 PLAIN = 49.0
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
+FADED = 0.04  # of the mean squared error so far
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
 
 # All in rows. Patience is how long a fault must last to be worth an alarm.
@@ -22,6 +23,7 @@ LEARNED_PATIENCE = 16  # learned relations have brief lapses
 MARGINAL = 6  # times as long, for an error too small to be worth replacing
 FROZEN_PATIENCE = 20
 MISSING_PATIENCE = 30
+FADED_ROWS = 4
 RISE_ROWS = 10
 SIZE_ROWS = 12
 OFFSET_ROWS = 100
@@ -109,6 +111,11 @@ def _note_shape(verdict: Any, value: float) -> None:
 
 @kernel
 def _note_size(verdict: Any, error: float) -> None:
+    faded = error**2 < FADED * (verdict.size**2 + verdict.scatter)
+    verdict.faded = verdict.faded + 1 if faded else 0
+    if verdict.faded >= FADED_ROWS:  # a brief, wild excursion says nothing of what is left
+        verdict.size = verdict.offset = error
+        verdict.scatter = verdict.proof = 0.0
     rate, moved = 1 / min(verdict.strikes, SIZE_ROWS), error - verdict.size
     verdict.size += rate * moved
     verdict.offset += (error - verdict.offset) / min(verdict.strikes, OFFSET_ROWS)

@@ -15,7 +15,7 @@ from pipeline.arbiter.unease import note_unease, warn
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.witnesses.interface import Step
-from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel, hear_others, hear_past
+from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, hear_others, hear_past
 
 
 @kernel
@@ -132,7 +132,8 @@ def _move(court: Court, tag: int, time: float) -> None:
     verdict.recovery, verdict.quiet = 0.0, 0
     if after <= State.IMPLICATED and before >= State.CONTESTED:
         reading.trusted = court.habits[tag].screened == Screened.PASSED and verdict.in_service
-        reading.released = reading.trusted
+        # A balance that is open stays so when the blame passes to the process.
+        reading.released = reading.trusted and not (verdict.involved and verdict.witness == BALANCES)
     if after == State.TRUSTED or (before == State.ABSENT and not verdict.confirmed):
         close_episode(court, tag)
     if after >= State.CONTESTED and not verdict.episode:

@@ -47,6 +47,7 @@ VERDICT = np.dtype(
         ("size", "f8"),  # running mean of reading minus estimate
         ("offset", "f8"),  # the same, over far more readings
         ("scatter", "f8"),  # the variance about `size`
+        ("faded", "i8"),  # readings in a row that were far better than those before
         ("recovery", "f8"),  # log odds that the fault has ended
         ("quiet", "i8"),  # readings in a row with nothing against them
         ("thin_for", "i8"),  # readings in a row with thin support

@@ -82,11 +82,10 @@ def _note_corroboration(court: Court, panel: Panel, tag: int) -> None:
 def _still_adds_up(court: Court, panel: Panel, tag: int) -> float:
     """A declared witness's lasting score if it shows a fault too small for any one row, or 0."""
     verdict, most = court.verdicts[tag], 0.0
-    for witness in range(BALANCES, WITNESSES):
-        said = panel.testimony[witness, tag]
-        # The first reading was picked for being far out, so a young fault looks larger than it is.
-        if verdict.size**2 < 9 * said.variance * (1 + 1 / max(verdict.strikes, 1)):
-            most = max(most, abs(said.lasting))
+    # The first reading was picked for being far out, so a young fault looks larger than it is.
+    if verdict.size**2 < 9 * verdict.variance * (1 + 1 / max(verdict.strikes, 1)):
+        for witness in range(BALANCES, WITNESSES):
+            most = max(most, abs(panel.testimony[witness, tag].lasting))
     return most if most > 0.75 * limit_of(court, BALANCES) else 0.0
 
 

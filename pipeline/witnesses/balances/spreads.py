@@ -35,11 +35,11 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats, tank: bool) -
         chance = np.sqrt(2 / max(looks, 1))
         variance = spread(calm) ** 2
         variance = variance * (1 + chance) if variance > noise[k] * (1 + 2 * chance) else noise[k]
-        if k and looks < FEWEST_LOOKS:
-            # Too little history to see this scale: assume that nothing more averages out.
-            variance = max(variance, noise[k] + excess[k - 1])
-        elif k:
-            variance = max(variance, noise[k] + excess[k - 1] * rate / RATES[k - 1])
+        if k:
+            # A longer average can shrink the flows' errors only so far, and a level's by the square
+            # of that. With too little history to see this scale, assume one such step less.
+            steps = (2 if tank else 1) - (looks < FEWEST_LOOKS)
+            variance = max(variance, noise[k] + excess[k - 1] * (rate / RATES[k - 1]) ** steps)
         if moves is not None:
             looseness[k] = _looseness(evidence**2 - variance, stir, variance, noise[0] + excess[0])
         tail = _tail(evidence / np.sqrt(variance + (looseness[k] * stir) ** 2 + 1e-300))
