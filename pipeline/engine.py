@@ -19,7 +19,7 @@ from pipeline.modes.tracker import SystemModeTracker
 from pipeline.reservoir import RUN_ROWS, Reservoir
 from pipeline.rows import Output, Recent, run_rows, screen_row, step_to
 from pipeline.screen import new_habits
-from pipeline.spec import AssetSpec
+from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Arrays, Block, Finding, Notice, Results
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import TESTIMONY, History, Witness
@@ -53,8 +53,8 @@ class Pipeline:
         testimony["expected"] = testimony["variance"] = np.nan
         self.panel = Panel(past.state, peers.state, balances.state, testimony)
         self._classifier = Classifier(spec.classifier)
-        self._modes = SystemModeTracker(spec)
-        rows = max(self._modes.window, RUN_ROWS)
+        self.modes = SystemModeTracker(spec)
+        rows = max(self.modes.window, RUN_ROWS)
         self._recent = Recent(np.full((rows, len(self.tags)), np.nan), np.zeros(rows, np.bool_))
         self.learner = Learner(self.court, self.witnesses, self._stagger)
         self._docket = Docket(spec, self.court)
@@ -66,7 +66,7 @@ class Pipeline:
 
     @property
     def mode(self) -> int:
-        return self._modes.mode
+        return self.modes.mode
 
     @property
     def shut_down(self) -> bool:
@@ -132,7 +132,8 @@ class Pipeline:
         heading = snapshots.Heading(
             snapshots.VERSION, self.tags, snapshots.structure_of(self.spec), self._docket.standing
         )
-        arrays = {name: array.copy() for name, array in self._arrays(history)}
+        named = snapshots.named_arrays(self._parts(history))
+        arrays = {name: array.copy() for name, array in named}
         return arrays | {"heading": snapshots.encode_heading(heading)}
 
     def restore(self, arrays: Arrays) -> None:
@@ -141,9 +142,7 @@ class Pipeline:
         if heading.structure != snapshots.structure_of(self.spec):
             self._relearn_from(arrays, heading.tags)
             return
-        for name, array in self._arrays(history=True):
-            if name in arrays:
-                snapshots.fill(array, arrays[name])
+        snapshots.restore(self._parts(history=True), arrays)
         self.court.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]
         self._docket.standing = dict(heading.standing)
         self._rows = int(self.court.plant["rows"][0])
@@ -155,12 +154,14 @@ class Pipeline:
         self._pause = self._next_pause()
 
     def _relearn_from(self, arrays: Arrays, tags: tuple[str, ...]) -> None:
-        if "reservoir.order" not in arrays or not arrays["reservoir.order"].any():
+        old, court = (
+            Reservoir(len(tags)),
+            open_court(AssetSpec(tags=dict.fromkeys(tags, TagSpec()))),
+        )
+        snapshots.restore({"reservoir": old.state, "court": court}, arrays)
+        if not old.state.order.any():
             return
-        old = Reservoir(len(tags))
-        for name, array in snapshots.named_arrays({"reservoir": old.state}):
-            snapshots.fill(array, arrays[name])
-        was = old.history(float(arrays["court.plant"]["period"][0]))
+        was = old.history(float(court.plant["period"][0]))
         column = {tag: place for place, tag in enumerate(tags)}
         padded = np.pad(was.values, ((0, 0), (0, 1)), constant_values=np.nan)
         values = padded[:, [column.get(tag, -1) for tag in self.tags]]
@@ -168,14 +169,14 @@ class Pipeline:
         self.learner.reservoir.fill(history)
         self.learner.adopt(finish(self.learner.study(history)))
         self.learner.postpone(self._rows, SHORTEST_WAIT)
-        self.court.plant["mature"] = arrays["court.plant"]["mature"]
+        self.court.plant["mature"] = court.plant["mature"]
 
-    def _arrays(self, history: bool) -> Iterable[tuple[str, Any]]:
+    def _parts(self, history: bool) -> dict[str, Any]:
         parts = {name: witness.state for name, witness in self.witnesses.items()}
-        parts |= {"court": self.court, "modes": self._modes.state, "learner": self.learner.state}
+        parts |= {"court": self.court, "modes": self.modes.state, "learner": self.learner.state}
         if history:
             parts |= {"recent": self._recent, "reservoir": self.learner.reservoir.state}
-        return snapshots.named_arrays(parts)
+        return parts
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         court, panel, physics = self.court, self.panel, self._physics
@@ -202,11 +203,11 @@ class Pipeline:
 
     def _per_window(self, time: float) -> list[Notice]:
         notices, rows, was_learned = [], self._rows, bool(self.court.plant["learned"][0])
-        if (rows + self._stagger) % self._modes.hop == 0:
-            window = self._recent.values[self._last(min(rows, self._modes.window))]
-            if change := finish(self._modes.observe(window)):
+        if (rows + self._stagger) % self.modes.hop == 0:
+            window = self._recent.values[self._last(min(rows, self.modes.window))]
+            if change := finish(self.modes.observe(window)):
                 self.learner.hurry()
-                excuse_mode_change(self.court, 2 * self._modes.window)
+                excuse_mode_change(self.court, 2 * self.modes.window)
                 how = "returned to" if change.known else "settled in a new"
                 message = f"The asset has {how} operating mode {change.mode}."
                 notices.append(Notice(kind="mode", time=time, message=message))
@@ -226,7 +227,7 @@ class Pipeline:
 
     def _next_pause(self) -> int:
         """The row count at which per-window work is next due."""
-        hop = self._modes.hop
+        hop = self.modes.hop
         window_end = self._rows + hop - (self._rows + self._stagger) % hop
         return min(window_end, self.learner.next_turn(self._rows))
 

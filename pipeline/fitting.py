@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 
+from pipeline import snapshots
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
 from pipeline.learning import LONGEST_WAIT, SHORTEST_WAIT, finish
@@ -25,7 +26,7 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
             f"The history has {len(block.time)} rows, and {FEWEST_ROWS} are the least to learn "
             "from. Export a longer period: a few thousand rows are best."
         )
-    values, habits = _screened(spec, block)
+    values, screened = _screened(spec, block)
     steps = np.diff(block.time, prepend=np.nan)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     history = _thinned(History(values, steps < 1.5 * period, period))
@@ -37,18 +38,17 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
     learner.reservoir.fill(history)
     learner.postpone(RUN_ROWS, min(max(len(values) // 2, SHORTEST_WAIT), LONGEST_WAIT))
 
-    model = pipeline.snapshot() | habits
-    plant = model["court.plant"]
+    _take_habits(screened, pipeline)
+    plant = pipeline.court.plant
     plant["rows"], plant["period"], plant["mature"] = RUN_ROWS, period, len(values) >= MATURE_ROWS
     plant["time"] = block.time[-1]
-    modes = int(model["modes.progress"]["named"][0]) + 1
-    return model, survey(pipeline, lesson, history, len(values), modes)
+    return pipeline.snapshot(), survey(pipeline, lesson, history, len(values), pipeline.modes.count)
 
 
-def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Arrays]:
+def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Pipeline]:
     """Replay the history past the screen and each tag's own past, which learn as they go.
 
-    Gives the readings that they let through, and what they and the mode tracker learned.
+    Gives the readings that they let through, and the pipeline that did so.
     """
     alone = msgspec.structs.replace(
         spec, balances=(), reconciliation=type(spec.reconciliation)(), physics=None, peers=False
@@ -63,18 +63,17 @@ def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Arrays]:
         values[rows] = np.where(results.status <= Status.UNCHECKED, results.raw, np.nan)
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
     values[_back_to_onset(frozen, block)] = np.nan
+    return values, pipeline
 
-    learned = pipeline.snapshot(history=False)
-    kept = {
-        name: array
-        for name, array in learned.items()
-        if name.startswith(("past.", "modes.", "court.traces"))
-    }
-    habits, verdicts = learned["court.habits"], learned["court.verdicts"]
-    habits["repeats"] = 0
-    conduct = Pipeline(alone).snapshot(history=False)["court.verdicts"]
-    conduct[["level", "swing"]] = verdicts[["level", "swing"]]
-    return values, kept | {"court.habits": habits, "court.verdicts": conduct}
+
+def _take_habits(screened: Pipeline, pipeline: Pipeline) -> None:
+    """Carry over how each tag behaves by itself, and the modes, but no verdict."""
+    snapshots.copy(screened.panel.past, pipeline.panel.past)
+    snapshots.copy(screened.modes.state, pipeline.modes.state)
+    old, new = screened.court, pipeline.court
+    new.traces[:], new.habits[:] = old.traces, old.habits
+    new.habits["repeats"] = 0
+    new.verdicts[["level", "swing"]] = old.verdicts[["level", "swing"]]
 
 
 def _back_to_onset(frozen: Mask, block: Block) -> Mask:

@@ -15,7 +15,7 @@ SHORTEST_FREEZE = 5  # repeats
 FREEZE_ODDS = math.log(1e-7)
 LIVELY = 0.03  # least share of readings at which a measured signal turns; a ramp never does
 HABIT_ROWS = 64.0
-USUAL_RUNS = 2.0  # times the tag's longest known run of repeats, before it is frozen
+USUAL_RUNS = 3.0  # times the tag's longest known run of repeats, before it is frozen
 RUN_MEMORY = 640.0  # changes
 SHUT = 0.02  # of a tag's usual magnitude
 WIDE_OPEN = 100.0  # a valve, in per cent
@@ -30,7 +30,9 @@ class Screened(IntEnum):
     OFFLINE = 5
 
 
-LIMITS = np.dtype([("min", "f8"), ("max", "f8"), ("sigma", "f8"), ("sensor", "?"), ("setpoint", "?")], align=True)
+LIMITS = np.dtype(
+    [("min", "f8"), ("max", "f8"), ("sigma", "f8"), ("sensor", "?"), ("setpoint", "?")], align=True
+)
 
 HABIT = np.dtype(
     [

@@ -56,6 +56,18 @@ def named_arrays(parts: Mapping[str, Any]) -> Iterator[tuple[str, Records]]:
                 yield f"{name}.{field}", array
 
 
+def copy(source: Any, target: Any) -> None:
+    """Make one part like another of the same shape."""
+    restore({"part": target}, dict(named_arrays({"part": source})))
+
+
+def restore(parts: Mapping[str, Any], arrays: Arrays) -> None:
+    """Fill the parts from a snapshot. What it lacks stays as it is."""
+    for name, array in named_arrays(parts):
+        if name in arrays:
+            fill(array, arrays[name])
+
+
 def encode_heading(heading: Heading) -> Records:
     return np.frombuffer(msgspec.json.encode(heading), np.uint8)
 

@@ -4,24 +4,17 @@ python -m benchmarks.accuracy [--data FOLDER]
 """
 
 import argparse
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.simulated import spec_of
+from benchmarks.accuracy.events import alarms, events, weeks
 from connectors.history.reader import read_history
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec
-from pipeline.types import Block, Floats, Mask, Results, Status
-from sim_plant.plants import PLANTS
-from sim_plant.scenario import ProcessEvent
-from sim_plant.simulation import Run, Simulation
+from pipeline.types import Block, Floats, Mask, Status
 
-SEEDS, WEEK_SEED = range(200, 205), 300  # none of them was used for tuning
-HISTORY, BEFORE, DURING = 14_400, 100, 400  # rows
-WEEK = 7 * 24 * 3600
 UPSET_ROW = 160
 REJECTED = -9999
 NOTABLE = 0.5  # of a tag's spread: a smaller correction is a technician's drift adjustment
@@ -31,14 +24,6 @@ def recorded(path: Path) -> tuple[list[str], Block]:
     with read_history(path) as history:
         parts = zip(*history.blocks(), strict=True)
         return list(history.tags), Block(*(np.concatenate(part) for part in parts))
-
-
-def alarms(results: Results) -> Counter[str]:
-    return Counter(finding.kind for finding in results.findings if finding.change == "raised")
-
-
-def block_of(run: Run) -> Block:
-    return Block.of(run.time, run.readings)
 
 
 def upsets(data: Path) -> None:
@@ -75,37 +60,6 @@ def corrections(data: Path) -> None:
 
 def _share(flagged: Mask) -> str:
     return f"{100 * flagged.mean():.2g} %".replace("1e+02", "100") if len(flagged) else "-"
-
-
-def events() -> None:
-    print("\n| Plant | Event | Most readings of a tag replaced | Sensor alarms | Process alarms |")
-    for name in ("boiler_house", "crude_unit", "drum_boiler"):
-        for kind in ("load_step", "leak", "trip"):
-            runs = [_event(name, ProcessEvent(kind), seed) for seed in SEEDS]
-            most = max(
-                (run.status[BEFORE:] == Status.SUBSTITUTED).sum(axis=0).max() for run in runs
-            )
-            raised = sum(map(alarms, runs), Counter[str]())
-            print(f"| {name} | {kind} | {most} | {raised['sensor']} | {raised['process']} |")
-
-
-def _event(name: str, event: ProcessEvent, seed: int) -> Results:
-    simulation, spec = Simulation(name, seed=seed), spec_of(PLANTS[name])
-    pipeline = Pipeline(spec, model=fit(spec, block_of(simulation.run(HISTORY)))[0])
-    simulation.inject(ProcessEvent(event.kind, at=(HISTORY + BEFORE) * simulation.plant.period))
-    return pipeline.process(block_of(simulation.run(BEFORE + DURING)))
-
-
-def weeks() -> None:
-    print("\n| Plant | Alarms in a week: as declared | with nothing declared | Replaced, % |")
-    for name, plant in PLANTS.items():
-        bare = AssetSpec(tags=dict.fromkeys(plant.tag_names, TagSpec()))
-        week = block_of(Simulation(name, seed=WEEK_SEED).run(int(WEEK / plant.period)))
-        runs = [Pipeline(spec).process(week) for spec in (spec_of(plant), bare)]
-        replaced = max(100 * (run.status == Status.SUBSTITUTED).mean() for run in runs)
-        print(
-            f"| {name} | {' | '.join(str(alarms(run).total()) for run in runs)} | {replaced:.3f} |"
-        )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pipeline.witnesses.panel import PAST, PEERS
 
 PLAIN = 49.0
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
-FADED = 0.04  # of the mean squared error so far
+FADED = 0.02  # of the mean squared error so far
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
 
 # All in rows. Patience is how long a fault must last to be worth an alarm.

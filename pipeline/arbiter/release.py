@@ -18,6 +18,7 @@ from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel, he
 QUIET = 2.75  # a score
 SUREST_RECOVERY = 7.0  # log odds; less is asked just after a jump
 ONE_SIDED = 1 / 6  # of one error's variance: two standard errors of their running mean, squared
+JUMPED_BACK = 6.0  # a jolt: the fault ended at a stroke, as true ones do
 LENIENCY = 0.75  # of the limit, added for each false alarm by the peers
 MOST_LENIENCY = 4.0
 FOLLOWED = 0.2  # of the gap between a tag and its estimate
@@ -93,7 +94,7 @@ def _still_adds_up(court: Court, panel: Panel, tag: int) -> float:
 def _learn_leniency(court: Court, tag: int) -> None:
     """A sensor's fault doesn't fade away. This one did, so ask more of the peers next time."""
     verdict = court.verdicts[tag]
-    if verdict.witness == PEERS and verdict.confirmed:
+    if verdict.witness == PEERS and verdict.confirmed and verdict.jolt < JUMPED_BACK:
         verdict.leniency = min(verdict.leniency + LENIENCY, MOST_LENIENCY)
 
 

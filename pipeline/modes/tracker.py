@@ -80,16 +80,20 @@ class SystemModeTracker:
         """Modes are numbered from 0 as they first appear; a forgotten number is not used again."""
         return int(self.state.slots["mode"][self.state.progress["slot"][0]])
 
+    @property
+    def count(self) -> int:
+        """How many modes have been given a number."""
+        return int(self.state.progress["named"][0]) + 1
+
     def observe(self, values: Floats) -> Job[ModeChange | None]:
         """Take the last `window` rows, every `hop` rows, with NaN for what isn't trusted."""
-        third, before = self.window // _PARTS, self.mode
-        named = self.state.progress["named"][0]
+        third, before, count = self.window // _PARTS, self.mode, self.count
         if self._settings.most == 1:
             return None
         for end in range(len(values) - self.hop + third, len(values) + 1, third):
             if end >= third and self._look(values[end - third : end]):
                 yield
-        return None if self.mode == before else ModeChange(self.mode, bool(self.mode <= named))
+        return None if self.mode == before else ModeChange(self.mode, self.mode < count)
 
     def _look(self, rows: Floats) -> bool:
         """Judge a third of a window. True if it was strange, and so took longer."""

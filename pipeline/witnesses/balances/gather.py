@@ -106,7 +106,9 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.residual[k] = (1 - rate) * past + rate * now
             stir = guessed + (model.looseness[view, k] * move + stored if age else 0.0)
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
-            joint = guessed + (model.looseness[0, k] * node.swing * node.astir_nearby + stored if age else 0.0)
+            joint = guessed + (
+                model.looseness[0, k] * node.swing * node.astir_nearby + stored if age else 0.0
+            )
             node.jointly_stirred[k] = (1 - rate) * node.joint_stir[k] + rate * joint
             stirred = node.stirred[k] if view else node.jointly_stirred[k]
             slack = (

@@ -32,7 +32,6 @@ FADING_ROWS = 64.0  # in which a quick baseline's lead over the slow one stops m
 
 # Allowances on variances that were measured on the past, or in sample.
 RECENT = 1.2
-LOST = 1.5
 CAUTION = 1.1
 
 VECTOR = TERMS  # a row of the scratch space; those before it hold a Cholesky factor
@@ -133,7 +132,7 @@ def predict(relation: Any, terms: Floats, stale: float) -> None:
     shaken = relation.shaking = max(quick, SETTLING * relation.shaken)
     for test in range(TESTS):
         horizon = min(test, SLOW)
-        added = LOST * relation.lost[horizon] + relation.outside
+        added = relation.lost[horizon] + relation.outside
         added += ageing(relation, horizon, stale) + (relation.unsettled if test >= SLOW else 0.0)
         stirred = 1 - STIR + relation.stir[test]
         lagging = shaken / MEMORY[MIDDLE] if test == CREEP else shaken

@@ -1,15 +1,19 @@
 import numpy as np
 import pytest
 
-from benchmarks.simulated import spec_of
+from benchmarks.accuracy.events import event_run
+from benchmarks.simulated import spec_of, validate
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
+from pipeline.spec import TagSpec
 from pipeline.types import Block
+from sim_plant.plants import PLANTS
 from sim_plant.scenario import ProcessEvent
-from sim_plant.simulation import Simulation
+from sim_plant.simulation import Simulation, simulate
 from tests.support.synthetic import (
     HISTORY,
     block,
+    fitted,
     judged,
     raised,
     readings,
@@ -29,10 +33,61 @@ def test_a_true_event_is_not_substituted_away(plant, kind):
     run = simulation.run(400)
     results = Pipeline(spec, model=model).process(Block.of(run.time, run.readings))
 
-    assert replaced(results)[100:].sum(axis=0).max() <= 10
+    assert replaced(results)[100:].sum(axis=0).max() <= 5
     assert not replaced(results)[150:].mean() > 0.002
     kinds = {alarm.kind for alarm in raised(results)}
     assert kinds <= {"process"} if kind == "load_step" else kinds == {"process"}
+
+
+@pytest.mark.parametrize(
+    ("plant", "kind", "size", "seed"),
+    [
+        ("boiler_house", "load_step", None, 213),  # peers accuse a flow that its balance clears
+        ("boiler_house", "leak", None, 216),  # the blame wanders among the three meters
+        ("cooling_water", "leak", None, 214),  # the peers see it before the balances do
+        ("cooling_water", "leak", 0.03, 237),  # a long tie, and one odd reading
+        ("crude_unit", "leak", None, 204),  # it starts with a load ramp
+        ("crude_unit", "leak", 0.03, 243),  # an outflow happens to jump
+        ("well_field", "leak", 0.03, 225),  # two outflows drop at a stroke
+        ("drum_boiler", "leak", None, 203),  # the level slides away
+    ],
+)
+def test_events_that_look_most_like_a_sensor(plant, kind, size, seed):
+    results = event_run(plant, ProcessEvent(kind, size=size), seed)
+    assert replaced(results).sum(axis=0).max() <= 5
+    assert {alarm.kind for alarm in raised(results)} == ({"process"} if kind == "leak" else set())
+
+
+def test_days_of_load_changes_raise_no_alarm_through_the_refits():
+    run = simulate("boiler_house", 165_000, seed=304)
+    assert not validate(spec_of(PLANTS["boiler_house"]), run).findings
+
+
+def test_moving_a_setpoint_gets_no_sensor_blamed():
+    there_and_back = [ProcessEvent("mode_change", at, 1500) for at in (3000, 6000)]
+    run = simulate("boiler_house", 8000, *there_and_back, seed=1002)
+    results = validate(spec_of(PLANTS["boiler_house"]), run)
+    assert not raised(results)
+    assert replaced(results).sum(axis=0).max() <= 8
+
+
+def test_a_setpoint_that_never_rests_hides_no_fault():
+    values = readings(1000)
+    values[HISTORY + 800 :, 2] += 4
+    results = judged(values, tags={"t0": TagSpec(role="setpoint")})
+    assert [alarm.tags for alarm in raised(results)] == [("t2",)]
+    assert replaced(results)[800:, 2].all()
+
+
+def test_a_range_once_seen_is_not_forgotten_at_the_next_refit():
+    values = readings(9000)
+    values[HISTORY : HISTORY + 8000] = 100 + (values[HISTORY : HISTORY + 8000] - 100) / 10
+    pipeline = fitted(values)
+    known = pipeline.court.norms["high"].copy()
+    pipeline.learner.reservoir.forget(list(range(6)))
+    pipeline.process(block(values[HISTORY : HISTORY + 8000], HISTORY))
+    assert (pipeline.court.norms["high"] < known).all()
+    assert (pipeline.court.norms["high"] - 100 > 0.7 * (known - 100)).all()
 
 
 def test_a_true_step_with_no_other_witness_is_followed_after_two_readings():

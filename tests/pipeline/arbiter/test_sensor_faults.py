@@ -97,6 +97,59 @@ def test_a_bias_is_never_learned():
     assert results.findings[-1].change == "cleared"
 
 
+def test_a_bias_under_the_limit_is_doubted_with_no_alarm_and_no_substitute():
+    values = readings(400)
+    values[HISTORY:][200:240, 2] += 0.7
+    results = judged(values, sensitivity=0.5)
+    assert (results.status[215:240, 2] == Status.SUSPECT).mean() > 0.8
+    assert replaced(results)[200:240].sum() <= 2
+    assert not doubted(results)[215:240, [0, 1, 3, 4, 5]].any()
+    assert not doubted(results)[280:, 2].any()
+    assert not results.findings
+
+
+def test_a_substitute_keeps_the_small_moves_that_only_the_biased_sensor_sees():
+    values = readings(400)
+    values[:, 2] += 0.4 * np.sin(np.arange(len(values)))
+    true = values[HISTORY:][220:300, 2].copy()
+    values[HISTORY:][FAULT, 2] += 6
+    results = judged(values)
+    assert replaced(results)[220:300, 2].all()
+    assert (
+        np.std(results.value[220:300, 2] - true) < np.std(results.expected[220:300, 2] - true) / 2
+    )
+
+
+def test_a_jump_of_the_whole_plant_does_not_shield_a_fault_that_comes_later():
+    values = readings(400)
+    values[HISTORY + 175 :] += (values[HISTORY + 175] - 100) * -1.5
+    values[HISTORY:][FAULT, 2] += 6
+    assert replaced(judged(values))[200:300, 2].mean() > 0.95
+
+
+def test_a_brief_wild_excursion_does_not_get_a_small_offset_replaced():
+    values = readings(400)
+    values[HISTORY:][200:204, 2] += [-40, -90, -70, -20]
+    values[HISTORY:][204:240, 2] += 0.7
+    results = judged(values)
+    assert not replaced(results)[215:240, 2].any()
+    assert not results.findings
+
+
+def test_a_small_bias_that_was_there_from_the_start_is_named_within_thirty_rows():
+    balances = ("t0 = t1 + t2", "t1 = t3", "t2 = t4", "t3 + t4 = t5")
+    spec = AssetSpec(tags={f"t{k}": TagSpec(sigma=1) for k in range(6)}, balances=balances)
+    named = 0
+    for seed in range(40):
+        values = np.random.default_rng(seed).normal([100, 64, 36, 64, 36, 100], 1, (30, 6))
+        assert not Pipeline(spec).process(block(values)).findings
+        values[:, 1] += 1.4
+        alarms = raised(Pipeline(spec).process(block(values)))
+        assert all(alarm.evidence.statistic > alarm.evidence.limit for alarm in alarms)
+        named += [alarm.tags for alarm in alarms] == [("t1",)]
+    assert named >= 24
+
+
 def test_slow_wander_is_followed():
     values = readings(6000)
     values[HISTORY:, 3] += np.linspace(0, 2, 6000)

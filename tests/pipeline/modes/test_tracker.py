@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sklearn.cluster import DBSCAN
 
+from benchmarks.modes import CHANGES, tally
 from benchmarks.simulated import spec_of, validate
 from pipeline.learning import finish
 from pipeline.modes.dbscan import dbscan
@@ -60,6 +61,13 @@ def test_a_change_is_found_when_the_load_has_moved_first():
     events = ProcessEvent("load_step", at=2000, size=-0.15), ProcessEvent("mode_change", at=3000)
     seen = changes(simulate("well_field", 4000, *events, load_changes=False).readings)
     assert list(seen.values()) == [(1, False)] and 3000 < min(seen) <= 3360
+
+
+@pytest.mark.parametrize(("sliding", "seed"), [(True, 1006), (False, 1001)])
+def test_a_slow_loop_does_not_confuse_the_modes(sliding, seed):
+    counted = tally(PLANTS["boiler_house"], ModeSettings(sliding=sliding), seed)
+    assert counted.found == CHANGES
+    assert counted.recognised >= (counted.returns if sliding else 0.7 * counted.returns)
 
 
 def test_with_no_load_swing_every_level_is_a_mode():

@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from benchmarks.balances.hearing import hear, network_spec, train
 from benchmarks.simulated import spec_of
+from pipeline.spec import AssetSpec, TagSpec
 from pipeline.witnesses.balances import arma
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.series import Series
@@ -157,3 +158,42 @@ def test_a_refit_does_not_widen_the_limits_around_a_standing_fault():
     before = hear(witness, values[:-1], trusted[:-1]).loudest[-1, 1]
     train(witness, values[:450])
     assert hear(witness, values[-1:], trusted[-1:]).loudest[0, 1] > 0.8 * before > 10
+
+
+def test_a_short_refit_does_not_replace_a_model_learned_from_more_rows():
+    witness, values = pipe(), swinging(8000, 0)
+    train(witness, values * (1.02, 1))
+    train(witness, values[:2048])
+    assert hear(witness, values * (1.02, 1)).loudest.max() < 5.5
+    witness.relearn([0])
+    train(witness, values[:2048])
+    assert hear(witness, values).loudest.max() < 5.5
+
+
+def test_limits_widen_for_excursions_that_come_back_but_not_for_a_drift():
+    values = np.random.default_rng(0).normal(100, 0.5, (6000, 2))
+    bumps, drift = values.copy(), values.copy()
+    for start in range(200, 5000, 600):
+        bumps[start : start + 60, 0] += 0.5
+    drift[:5500, 0] += np.linspace(0, 0.5, 5500)
+    drift[5500:, 0] += 0.5
+
+    def allowance(readings):
+        witness = pipe()
+        hear(witness, readings)
+        return witness.state.nodes["allowance"][0, 3:].max()
+
+    assert allowance(bumps) > 0
+    assert allowance(drift) == 0
+
+
+def test_a_sloshing_level_does_not_blind_a_tank_to_a_flow_bias():
+    rng = np.random.default_rng(0)
+    values = rng.normal([50, 50, 10], [0.3, 0.3, 0.03], (5600, 3))
+    values[:, 2] += 0.3 * rng.standard_normal(5600) * (np.arange(5600) % 500 < 60)
+    tags = dict.fromkeys(("fill", "drain", "level"), TagSpec())
+    witness = BalanceWitness(AssetSpec(tags=tags, balances=("fill = drain + 1000 * d(level)/dt",)))
+    train(witness, values[:5000])
+    values[5200:, 0] += 15
+    loudest = hear(witness, values[5100:]).loudest[:, 0]
+    assert loudest[:100].max() < 5.5 < loudest[100:400].max()
