@@ -7,7 +7,7 @@ from pipeline.jit import kernel
 from pipeline.witnesses.panel import BALANCES, PEERS, WITNESSES, Panel
 
 CONTENT = 2.0  # a score that says nothing is wrong
-AT_FIRST = 0.8
+AT_FIRST = 0.8  # of the usual limit
 MARGIN = 9.0  # in squared scores, which are twice a log likelihood ratio: a smaller lead is a tie
 # Between these, a tag's sudden scores come to count double. Chance alone often reaches 15.
 NOISY, NOISIEST = 20.0, 36.0
@@ -25,7 +25,7 @@ def acquitted(panel: Panel, tag: int, value: float) -> bool:
     for witness in range(BALANCES, WITNESSES):
         said = panel.testimony[witness, tag]
         sharp = said.variance <= max(learned.variance, (value - learned.expected) ** 2 / 16)
-        if sharp and loudness(said) < CONTENT:
+        if sharp and abs(said.lasting) < CONTENT and abs(said.sudden) < 2 * CONTENT:
             return True
     return False
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.events import event_run
+from benchmarks.physics.detection import plant_off_by
 from benchmarks.simulated import spec_of, validate
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
@@ -56,6 +57,14 @@ def test_events_that_look_most_like_a_sensor(plant, kind, size, seed):
     results = event_run(plant, ProcessEvent(kind, size=size), seed)
     assert replaced(results).sum(axis=0).max() <= 5
     assert {alarm.kind for alarm in raised(results)} == ({"process"} if kind == "leak" else set())
+
+
+def test_a_small_drum_leak_is_left_to_the_model_that_can_tell():
+    leak = ProcessEvent("leak", 2000, 2000, 0.02)
+    run = simulate(plant_off_by(0.05, 1002), 900, leak, seed=1002)
+    results = validate(spec_of(PLANTS["drum_boiler"]), run)
+    assert replaced(results).sum(axis=0).max() <= 5
+    assert [alarm.kind for alarm in raised(results)] == ["process"]
 
 
 def test_days_of_load_changes_raise_no_alarm_through_the_refits():

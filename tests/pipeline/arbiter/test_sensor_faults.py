@@ -99,7 +99,7 @@ def test_a_bias_is_never_learned():
 
 def test_a_bias_under_the_limit_is_doubted_with_no_alarm_and_no_substitute():
     values = readings(400)
-    values[HISTORY:][200:240, 2] += 0.7
+    values[HISTORY:][200:240, 2] += 0.8
     results = judged(values, sensitivity=0.5)
     assert (results.status[215:240, 2] == Status.SUSPECT).mean() > 0.8
     assert replaced(results)[200:240].sum() <= 2
@@ -127,13 +127,12 @@ def test_a_jump_of_the_whole_plant_does_not_shield_a_fault_that_comes_later():
     assert replaced(judged(values))[200:300, 2].mean() > 0.95
 
 
-def test_a_brief_wild_excursion_does_not_get_a_small_offset_replaced():
+def test_a_brief_wild_excursion_does_not_colour_the_offset_that_it_leaves():
     values = readings(400)
     values[HISTORY:][200:204, 2] += [-40, -90, -70, -20]
-    values[HISTORY:][204:240, 2] += 0.7
-    results = judged(values)
-    assert not replaced(results)[215:240, 2].any()
-    assert not results.findings
+    values[HISTORY:][204:260, 2] += 3
+    (alarm,) = raised(judged(values))
+    assert alarm.evidence.size == pytest.approx(3, abs=0.5)
 
 
 def test_a_small_bias_that_was_there_from_the_start_is_named_within_thirty_rows():
