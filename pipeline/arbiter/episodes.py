@@ -5,6 +5,7 @@ from typing import Any
 
 from pipeline.arbiter.estimate import BRIDGED, CLEARLY, is_clear, may_be_leading
 from pipeline.arbiter.records import Court
+from pipeline.arbiter.rivals import UNRIVALLED
 from pipeline.arbiter.states import State
 from pipeline.classify import kernels as classifier
 from pipeline.jit import kernel
@@ -12,7 +13,7 @@ from pipeline.screen import Screened
 from pipeline.types import Fault
 from pipeline.witnesses.panel import PAST, PEERS
 
-PLAIN = 49.0
+PLAIN = 49.0  # times the estimate's variance: a lesser fault waits twice as long on a declared witness
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
 FADED = 0.02  # of the mean squared error so far
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
@@ -151,6 +152,8 @@ def _worth_an_alarm(court: Court, tag: int) -> bool:
         return bool(verdict.age >= FROZEN_PATIENCE or verdict.proof > PROOF)
     if may_be_leading(verdict) or (verdict.state == State.CONTESTED and verdict.in_company):
         return False
+    if verdict.state == State.CONTESTED and 0 < verdict.rivalry < UNRIVALLED:
+        return False  # it may be about to be named
     if verdict.witness == PAST:
         return bool(verdict.strikes >= LEARNED_PATIENCE)
     patience = DECLARED_PATIENCE * (1 if is_clear(verdict, PLAIN) else 2)

@@ -9,6 +9,7 @@ from pipeline.arbiter.estimate import is_thin
 from pipeline.arbiter.isolation import blame_process
 from pipeline.arbiter.process import BRIEFLY_WARY, SETTLING, YOUNG
 from pipeline.arbiter.records import Court
+from pipeline.arbiter.rivals import is_leak_after_all
 from pipeline.arbiter.states import Event, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
@@ -49,7 +50,9 @@ def review(court: Court, panel: Panel, tag: int) -> None:
     _note_corroboration(court, panel, tag)
     recovered = _has_recovered(court, panel, tag)
     lasting = _still_adds_up(court, panel, tag)
-    if lasting:
+    if verdict.state == State.NAMED and is_leak_after_all(court, panel, tag):
+        verdict.event, verdict.involved = Event.ABSOLVED, True
+    elif lasting:
         verdict.proof += lasting**2 / 3
     elif recovered and verdict.event == Event.NOTHING:
         verdict.event = Event.RECOVERED

@@ -1,16 +1,15 @@
 """Whether the process, as by a leak, explains an accusation as well as the sensor does."""
 
-import math
-
 from pipeline.arbiter.charges import CONTENT, MARGIN, loudness
 from pipeline.arbiter.conduct import TELLING
 from pipeline.arbiter.records import Court
 from pipeline.arbiter.states import State
 from pipeline.jit import kernel
-from pipeline.witnesses.panel import BALANCES, PAST, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import BALANCES, PAST, PEERS, PHYSICS, WITNESSES, Panel
 
 # A long tie gives chance many tries at breaking it, so more is asked once the process is in doubt.
 UNRIVALLED = 4  # accusations running
+STARVED = 1000  # against a model, which learns nothing more of a leak once the reading is left out
 UNMISTAKABLE = 25.0  # a jump, in squared scores
 ACCOUNTS = 0.4  # of the squared error, which the jump must explain
 
@@ -45,11 +44,34 @@ def weigh_rival(
     alarmed = verdict.could_be_process and verdict.confirmed
     if jumped:
         verdict.rivalry = 0
+    elif rival > 0 and panel.testimony[PHYSICS, tag].mimicked:
+        verdict.rivalry = STARVED
     elif rival > 0 or alarmed or _looks_like_leak(court, panel, tag, accuser):
-        verdict.rivalry = UNRIVALLED
+        verdict.rivalry = max(UNRIVALLED, _standing_doubt(court, tag) - 1)
     else:
         verdict.rivalry = max(_standing_doubt(court, tag) - 1, 0)
     verdict.could_be_process = verdict.rivalry > 0
+
+
+@kernel
+def is_leak_after_all(court: Court, panel: Panel, tag: int) -> bool:
+    """Whether a named meter now errs as a leak would make it, and not as it did when named."""
+    verdict, said = court.verdicts[tag], panel.testimony[BALANCES, tag]
+    steady = verdict.scatter < verdict.size**2
+    outgrown = verdict.first_error * verdict.size < ACCOUNTS**2 * verdict.size**2
+    leaking = said.lasting * said.mimicked > court.thresholds.accuse
+    return bool(leaking and steady and outgrown and not _has_outside_peer(court, panel, tag))
+
+
+@kernel
+def _has_outside_peer(court: Court, panel: Panel, tag: int) -> bool:
+    for other in court.norms[tag].neighbours:
+        outside = other >= 0
+        for stream in panel.balances.streams:
+            outside = outside and stream.tag != other
+        if outside:
+            return True
+    return False
 
 
 @kernel
@@ -69,9 +91,8 @@ def _looks_like_leak(court: Court, panel: Panel, tag: int, accuser: int) -> bool
     verdict, said = court.verdicts[tag], panel.testimony[accuser, tag]
     if verdict.episode and verdict.scatter > max(4 * verdict.variance, verdict.size**2):
         return False  # a leak is steady
-    if accuser == PEERS and not (verdict.episode and verdict.could_be_process):
-        for other in court.norms[tag].neighbours:
-            if other >= 0 and math.isnan(panel.testimony[BALANCES, other].expected):
-                return False
+    tied = verdict.episode and verdict.could_be_process
+    if accuser == PEERS and not tied and _has_outside_peer(court, panel, tag):
+        return False
     error = said.sudden if abs(said.sudden) > abs(said.lasting) else said.lasting
     return bool(error * panel.testimony[BALANCES, tag].mimicked > 0)

@@ -8,7 +8,7 @@ from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
 from pipeline.witnesses.balances.detectors import MEASUREMENT, emphasis
-from pipeline.witnesses.balances.experience import note_excursion
+from pipeline.witnesses.balances.experience import note_excursion, note_misfit
 from pipeline.witnesses.balances.gather import BRIEF, LARGEST, LONGEST_GAP, gather, weigh
 from pipeline.witnesses.balances.holdup import SETTLING, realign, remember, residual
 from pipeline.witnesses.balances.state import (
@@ -91,6 +91,7 @@ def learn(state: BalanceState, row: Records, step: Step) -> None:
         node = state.nodes[i]
         for k in range(1, SCALES if node.model.calm[0] > 0 else 1):  # the adaptive method alone
             note_excursion(node, k, state.matrices[k, COVARIANCE, i, i] + node.slack[k])
+        note_misfit(node)
         _accumulate(node)
         _advance(node, step)
     for k in range(1, SCALES):

@@ -64,6 +64,7 @@ NODE = np.dtype(
         ("excursion", "f8", (SCALES,)),  # has the sign of the evidence since it last crossed zero
         ("called_for", "f8", (SCALES,)),  # the allowance for that; -1 if it may be a fault
         ("allowance", "f8", (SCALES,)),  # variance added for past excursions
+        ("misfit", "f8"),  # mean square of the slowest evidence, over many refits' worth of rows
         # Scratch, for the current row and mask.
         ("sides", "f8", (3,)),
         ("withheld", "f8", (2,)),  # readings minus the estimates in their place

@@ -11,11 +11,9 @@ from pipeline.witnesses.balances.description import sentences, standing_imbalanc
 from pipeline.witnesses.balances.fitting import fit_model
 from pipeline.witnesses.balances.model import Model, install, prior
 from pipeline.witnesses.balances.network import Network, structure
-from pipeline.witnesses.balances.state import COVARIANCE, SCALES, BalanceState, blank_state
+from pipeline.witnesses.balances.state import BalanceState, blank_state
+from pipeline.witnesses.balances.succession import knows_better, seasoned, sparing_faults
 from pipeline.witnesses.interface import History, Job
-
-INHERITED = 0.8
-NEW_LOADS = 0.25  # of the known range, beyond it
 
 
 class BalanceWitness:
@@ -49,9 +47,10 @@ class BalanceWitness:
         if not learned:
             return
         model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
-        if self._knows_better(model):
+        if knows_better(self._state, model):
             return
-        install(self._sparing_faults(self._seasoned(model)), self.network, self._state)
+        model = sparing_faults(self._state, self.network, seasoned(self._state, model))
+        install(model, self.network, self._state)
         self._state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
         self._use(learned)
 
@@ -73,33 +72,6 @@ class BalanceWitness:
             return []
         known = structure(self.network, self._out_of_service)
         return sentences(self.network, known, learned)
-
-    def _knows_better(self, model: Model) -> bool:
-        """Whether the model in use was learned from more rows, at much the same loads."""
-        old, new = self._state.nodes["model"], model.nodes
-        beyond = (new["loads"] - old["loads"]) * (-1, 1) > NEW_LOADS * np.diff(old["loads"])
-        return bool((old["known"] & (old["rows"] > new["rows"])).all() and not beyond.any())
-
-    def _seasoned(self, model: Model) -> Model:
-        """The load changes that the old model allowed for may have left the history."""
-        old, nodes = self._state.nodes["model"], model.nodes.copy()
-        alike = old["rows"] >= nodes["rows"]
-        inherited = INHERITED * old["looseness"] * alike[:, None, None]
-        nodes["looseness"] = np.maximum(nodes["looseness"], inherited)
-        return model._replace(nodes=nodes)
-
-    def _sparing_faults(self, model: Model) -> Model:
-        """Keep the old limits where a fault stands: its unnoticed start is in the history."""
-        streams, old = self._state.streams, self._state.nodes["model"]
-        errors = (streams["own"] ** 2 > 4 * streams["variance"][:, :SCALES]).any(axis=1)
-        kept = old["known"] & self.network.matrix[:, errors].any(axis=1)
-        before = np.einsum("kii->ki", self._state.matrices[:SCALES, COVARIANCE])
-        after = np.einsum("kii->ki", model.covariance)
-        wider = kept & (after > before) & (before > 0)
-        scale = np.sqrt(np.divide(before, after, out=np.ones_like(after), where=wider))
-        nodes = model.nodes.copy()
-        nodes[kept] = old[kept]
-        return Model(nodes, model.covariance * scale[:, :, None] * scale[:, None, :], model.sigma)
 
     def _tune(self, model: Model, history: History | None, tuned: Arrays) -> Job[None]:
         """Fit the chosen test to the model. The default test needs nothing."""

@@ -95,6 +95,8 @@ def testify(
         said.expected = mean[n + j]
         said.variance = joint[n + j, n + j] + sensor.noise
         said.rival = found.push
+        if found.build_up > max(_HINT, _AS_GOOD * found.push):
+            said.mimicked = np.sign(slow.effect(causes, found.building, n + j))
         if j == found.sensor and not plant_first:
             # No more than the evidence that it is this sensor, rather than the next likeliest.
             lead = 2 * math.sqrt(found.score**2 - found.runner_up**2)

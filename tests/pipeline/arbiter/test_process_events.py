@@ -49,6 +49,8 @@ def test_a_true_event_is_not_substituted_away(plant, kind):
         ("cooling_water", "leak", 0.03, 237),  # a long tie, and one odd reading
         ("crude_unit", "leak", None, 204),  # it starts with a load ramp
         ("crude_unit", "leak", 0.03, 243),  # an outflow happens to jump
+        ("crude_unit", "leak", 0.03, 259),  # the feed was named for something else just before
+        ("drum_boiler", "leak", 0.03, 253),  # leaving the level out hides the leak from the model
         ("well_field", "leak", 0.03, 225),  # two outflows drop at a stroke
         ("drum_boiler", "leak", None, 203),  # the level slides away
     ],

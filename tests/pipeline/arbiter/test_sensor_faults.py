@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.simulated import spec_of
+from benchmarks.physics.detection import faulty_run
+from benchmarks.simulated import spec_of, validate
 from pipeline.arbiter.states import NEXT_STATE, Event, State
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block, Fault, Status
+from sim_plant.plants.drum_boiler import DRUM_BOILER
 from sim_plant.simulation import Simulation
 from tests.support.synthetic import (
     HISTORY,
@@ -180,6 +182,14 @@ def test_a_network_names_any_meter_with_no_model(meter, swing):
     assert [(alarm.kind, alarm.tags) for alarm in raised(results)] == [("sensor", (f"t{meter}",))]
     assert np.abs(results.value - true)[300:600, meter].mean() < 1
     assert results.findings[-1].change == "cleared"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drift_that_first_ties_with_the_process_is_still_named(seed):
+    run = faulty_run(["power"], "drift", 0.05, seed, error=0.05)
+    results = validate(spec_of(DRUM_BOILER), run)
+    assert [(alarm.kind, alarm.tags) for alarm in raised(results)] == [("sensor", ("power",))]
+    assert replaced(results)[500:600, 1].all()
 
 
 def test_a_scaled_copy_is_not_a_second_witness():

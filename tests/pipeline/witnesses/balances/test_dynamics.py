@@ -197,3 +197,14 @@ def test_a_sloshing_level_does_not_blind_a_tank_to_a_flow_bias():
     values[5200:, 0] += 15
     loudest = hear(witness, values[5100:]).loudest[:, 0]
     assert loudest[:100].max() < 5.5 < loudest[100:400].max()
+
+
+def test_a_refit_may_not_bring_in_an_imbalance_that_the_running_plant_does_not_show():
+    witness, values = pipe(), swinging(6000, 0)
+    train(witness, values[:2048])
+    hear(witness, values)
+    train(witness, values[:2048] * (1.02, 1))
+    assert hear(witness, values).loudest.max() < 5.5
+    hear(witness, values * (1.02, 1))
+    train(witness, values[:2048] * (1.02, 1))
+    assert hear(witness, values * (1.02, 1)).loudest[1000:].max() < 5.5
