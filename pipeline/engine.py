@@ -154,10 +154,8 @@ class Pipeline:
         self._pause = self._next_pause()
 
     def _relearn_from(self, arrays: Arrays, tags: tuple[str, ...]) -> None:
-        old, court = (
-            Reservoir(len(tags)),
-            open_court(AssetSpec(tags=dict.fromkeys(tags, TagSpec()))),
-        )
+        old = Reservoir(len(tags))
+        court = open_court(AssetSpec(tags=dict.fromkeys(tags, TagSpec())))
         snapshots.restore({"reservoir": old.state, "court": court}, arrays)
         if not old.state.order.any():
             return

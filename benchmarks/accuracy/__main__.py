@@ -1,6 +1,6 @@
 """Real upsets, simulated events, fault-free weeks, and technicians' corrections.
 
-python -m benchmarks.accuracy [--data FOLDER]
+python -m benchmarks.accuracy [--data FOLDER [--upsets FOLDER]]
 """
 
 import argparse
@@ -26,12 +26,12 @@ def recorded(path: Path) -> tuple[list[str], Block]:
         return list(history.tags), Block(*(np.concatenate(part) for part in parts))
 
 
-def upsets(data: Path) -> None:
+def upsets(data: Path, folder: Path) -> None:
     print("\n| Upset | Rows to the process alarm | Sensor alarms | Later readings replaced, % |")
     tags, normal = recorded(data / "plants" / "tennessee_eastman.csv")
     spec = AssetSpec(tags=dict.fromkeys(tags, TagSpec()))
     model, _ = fit(spec, normal)
-    for path in sorted((data / "process_faults").glob("*.csv")):
+    for path in sorted(folder.glob("*.csv")):
         results = Pipeline(spec, model=model).process(recorded(path)[1])
         times = [finding.time for finding in results.findings if finding.kind == "process"]
         delay = np.searchsorted(results.time, times[0]) - UPSET_ROW if times else "none"
@@ -65,8 +65,12 @@ def _share(flagged: Mask) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the public data sets")
-    if folder := parser.parse_args().data:
-        upsets(folder)
-        corrections(folder)
-    events()
-    weeks()
+    parser.add_argument("--upsets", type=Path, help="only these other Tennessee Eastman runs")
+    options = parser.parse_args()
+    if options.data:
+        upsets(options.data, options.upsets or options.data / "process_faults")
+    if options.data and not options.upsets:
+        corrections(options.data)
+    if not options.upsets:
+        events()
+        weeks()

@@ -102,7 +102,7 @@ def main() -> None:
     parser.add_argument("--sizes", type=float, nargs="+", default=[30])
     parser.add_argument("--plants", nargs="+", default=["boiler_house", "crude_unit"])
     parser.add_argument("--methods", nargs="+", default=[*PRINTED, "default"])
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=900)
     arguments = parser.parse_args()
     print("Precision / recall, %. The paper: DREDGE 99.5-100 / 99.1-100, but recall of precision")
     print("degradation 90.8 (Kalman 78.1); IMB's precision 81.3-98.6.\n")

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
 from benchmarks.balances.hearing import hear, network_spec
 from pipeline.engine import Pipeline
@@ -38,16 +37,16 @@ def single_sample_power(network: dict[str, Any], trials: int) -> tuple[float, Fl
     return float(found["global"].mean()), named
 
 
-def lasting_power(network: dict[str, Any], runs: int, sensitivity: float) -> tuple[float, ...]:
+def lasting_power(network: dict[str, Any], runs: int, before: int) -> tuple[float, ...]:
     """Through the pipeline: the shares named rightly and wrongly, and of clean runs that alarm."""
     rng, sigmas = np.random.default_rng(2), np.array(network["sigmas"])
-    spec = replace(network_spec(network["incidence"], network["sigmas"]), sensitivity=sensitivity)
-    time = np.arange(float(LASTING_ROWS))
+    spec = network_spec(network["incidence"], network["sigmas"])
+    time = np.arange(float(before + LASTING_ROWS))
     right = wrong = false = 0
     for run in range(runs):
-        clean, faulty = rng.standard_normal((2, LASTING_ROWS, len(sigmas)))
+        clean, faulty = rng.standard_normal((2, len(time), len(sigmas)))
         stream = run % len(sigmas)
-        faulty[:, stream] += rng.uniform(*SIZES) * rng.choice([-1, 1])
+        faulty[before:, stream] += rng.uniform(*SIZES) * rng.choice([-1, 1])
         healthy, biased = (
             Pipeline(spec).process(Block.of(time, network["true_flows"] + errors * sigmas))
             for errors in (clean, faulty)
@@ -65,7 +64,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--trials", type=int, default=2000, help="for each stream")
-    parser.add_argument("--runs", type=int, default=560)
+    parser.add_argument("--runs", type=int, default=2800)
     arguments = parser.parse_args()
     networks = json.loads((arguments.data / "reconciliation" / "networks.json").read_text())
     print("| Network | Global, published | ours | Named, published | ours | Worst stream's gap |")
@@ -76,11 +75,11 @@ def main() -> None:
         figures = (network["published"]["op_global_test"], power, theirs.mean(), named.mean())
         cells = " | ".join(f"{x:.3f}" for x in (*figures, np.abs(named - theirs).max()))
         print(f"| {network['id']} | {cells} |", flush=True)
-    for sensitivity in (1, 2) if arguments.runs else ():
+    for before in (0, 100) if arguments.runs else ():
         steam = next(network for network in networks if network["id"] == "P15")
-        right, wrong, false = lasting_power(steam, arguments.runs, sensitivity)
+        right, wrong, false = lasting_power(steam, arguments.runs, before)
         print(
-            f"Serth and Heenan, {LASTING_ROWS} rows, sensitivity {sensitivity}: "
+            f"Serth and Heenan, {LASTING_ROWS} rows after {before} clean ones: "
             f"right meter {right:.1%}, "
             f"another replaced {wrong:.1%}, clean runs with an alarm {false:.1%}"
         )

@@ -10,7 +10,7 @@ from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 # All in squared scores.
 JUMP = 16.0
 TELLING = 12.0  # guilt that can settle a tie, if it is also several times the other's
-SLIDING = 6.0
+SLIDING = 6.0  # the jolt of a tag that is moving fast
 COMPANY = 25.0  # a neighbour's startle that counts as a jump of its own
 MOST_STARTLE = 400.0  # so that only jumps of the last few rows are company
 USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free

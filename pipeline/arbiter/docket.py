@@ -94,11 +94,8 @@ class Docket:
             message = f"One of {names} {symptom}, and nothing tells which. Nothing is replaced."
         else:
             message = f"{names} {symptom}: {self._extent(lead, fault)}."
-        limit = (
-            ERRATIC
-            if verdict["witness"] == PAST
-            else verdict["limit"] or self._court.thresholds.accuse
-        )
+        accusing = verdict["limit"] or self._court.thresholds.accuse
+        limit = ERRATIC if verdict["witness"] == PAST else accusing
         evidence = Evidence(
             test="screen" if screened else NAMES[verdict["witness"]],
             statistic=float(verdict["age"] + 1 if screened else verdict["statistic"]),

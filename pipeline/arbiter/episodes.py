@@ -13,7 +13,7 @@ from pipeline.screen import Screened
 from pipeline.types import Fault
 from pipeline.witnesses.panel import PAST, PEERS
 
-PLAIN = 49.0  # times the estimate's variance: a lesser fault waits twice as long on a declared witness
+PLAIN = 49.0  # times the estimate's variance: a smaller fault waits twice as long for its alarm
 PROOF = 25.0  # squared scores, gathered after the accusation, that make a fault worth an alarm
 FADED = 0.02  # of the mean squared error so far
 RISE = 0.4  # of the first error: an error that soon grows by this much is a ramp, not a step
@@ -158,10 +158,9 @@ def _worth_an_alarm(court: Court, tag: int) -> bool:
         return bool(verdict.strikes >= LEARNED_PATIENCE)
     patience = DECLARED_PATIENCE * (1 if is_clear(verdict, PLAIN) else 2)
     if verdict.witness == PEERS:
-        if court.plant[0].wary and not (
-            verdict.vetted or verdict.abrupt or verdict.could_be_process
-        ):
-            return False
+        crept = not (verdict.abrupt or verdict.could_be_process)
+        if crept and court.plant[0].wary:
+            return False  # more likely a part of the upset
         patience = LEARNED_PATIENCE * (2 if verdict.ramping else 1)
         patience *= 1 if is_clear(verdict, CLEARLY) else MARGINAL
     return bool(verdict.strikes >= patience and verdict.proof > PROOF)

@@ -13,7 +13,7 @@ from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
 
 BRIDGED = 2  # readings that a tag's own past may stand in for
 DECLARED_ODDS = 3.0  # a declared witness is the basis unless the peers are this much sharper
-SLIDE_ROWS = 10
+SLIDE_ROWS = 10  # for a slide to prove itself a ramp or not
 LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
 # Beyond a looseness of LOOSE, peers can't stand in at all;
 # beyond THIN, not for a ramp, nor for more than THIN_ROWS.
@@ -66,9 +66,15 @@ def _looseness(court: Court, tag: int) -> float:
 
 
 @kernel
+def _is_declared(verdict: Any) -> bool:
+    """Whether a balance or a model stands behind the tag's being named."""
+    return bool(verdict.state == State.NAMED and verdict.witness > PEERS)
+
+
+@kernel
 def is_thin(court: Court, tag: int) -> bool:
     verdict = court.verdicts[tag]
-    loose = verdict.basis == PEERS and _looseness(court, tag) > THIN
+    loose = verdict.basis == PEERS and _looseness(court, tag) > THIN and not _is_declared(verdict)
     return bool(loose or verdict.basis == PAST)
 
 
@@ -101,7 +107,9 @@ def is_better(court: Court, tag: int) -> bool:
     if verdict.basis == PAST or may_be_leading(verdict):
         return False
     if verdict.basis != PEERS:
-        return bool(frozen or verdict.witness != PEERS or is_clear(verdict, CLEARLY))
+        return bool(frozen or _is_declared(verdict) or is_clear(verdict, CLEARLY))
+    if _is_declared(verdict) and (_looseness(court, tag) < THIN or is_clear(verdict, SETTLED)):
+        return True
     if verdict.scatter > max(WILDLY * verdict.variance, verdict.size**2):
         return True
     # A line that reads shut may well be shut, whatever its learned peers are used to.
@@ -112,8 +120,6 @@ def is_better(court: Court, tag: int) -> bool:
     if frozen and verdict.variance < THIN**2 * norm.variance:
         return bool(max(verdict.gap**2, verdict.size**2) + verdict.scatter > verdict.variance)
     clearly = CLEARLY / SETTLED if verdict.abrupt and verdict.age >= THIN_ROWS else CLEARLY
-    if verdict.witness > PEERS and not frozen:
-        return True
     return is_clear(verdict, clearly)
 
 

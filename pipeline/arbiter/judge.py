@@ -133,9 +133,8 @@ def _move(court: Court, tag: int, time: float) -> None:
     if after <= State.IMPLICATED and before >= State.CONTESTED:
         reading.trusted = court.habits[tag].screened == Screened.PASSED and verdict.in_service
         # A balance that is open stays so when the blame passes to the process.
-        reading.released = reading.trusted and not (
-            verdict.involved and verdict.witness == BALANCES
-        )
+        still_open = verdict.involved and verdict.witness == BALANCES
+        reading.released = reading.trusted and not still_open
     if after == State.TRUSTED or (before == State.ABSENT and not verdict.confirmed):
         close_episode(court, tag)
     if after >= State.CONTESTED and not verdict.episode:

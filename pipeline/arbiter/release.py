@@ -79,7 +79,7 @@ def _note_corroboration(court: Court, panel: Panel, tag: int) -> None:
     for witness in range(BALANCES, WITNESSES):
         score = loudness(panel.testimony[witness, tag])
         if verdict.witness == PEERS and score > court.thresholds.accuse:
-            verdict.witness, verdict.statistic = witness, score
+            verdict.witness, verdict.statistic, verdict.limit = witness, score, 0.0
 
 
 @kernel
@@ -151,7 +151,8 @@ def _plant_has_followed(verdict: Any) -> bool:
 def try_together(court: Court, panel: Panel, step: Step) -> None:
     """Release named tags if everything agrees with all the blamed ones trusted at once.
 
-    Two tags that truly moved together may each lack the one peer that would clear it.
+    Two tags that truly moved together may each lack the one peer that would clear it. And if a
+    leak explains more than a newly named meter does, the process is blamed instead.
     """
     blamed = named = young = 0
     for tag in range(len(court.row)):
@@ -172,9 +173,8 @@ def try_together(court: Court, panel: Panel, step: Step) -> None:
             loudest = max(loudest, court.verdicts[other].charge) if other >= 0 else loudest
         heard = verdict.witness == PEERS and math.isfinite(panel.testimony[PEERS, tag].expected)
         muted = verdict.grace > 0 or court.plant[0].settling > 0
-        verdict.agreed = (
-            verdict.agreed + 1 if heard and blamed > 1 and loudest < QUIET and not muted else 0
-        )
+        agreed = heard and blamed > 1 and loudest < QUIET and not muted
+        verdict.agreed = verdict.agreed + 1 if agreed else 0
         said = panel.testimony[BALANCES, tag]
         if _may_be_leak(court, tag) and said.rival**2 > loudness(said) ** 2 + MARGIN:
             blame_process(court, said.rival, True)

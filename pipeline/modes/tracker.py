@@ -111,9 +111,7 @@ class SystemModeTracker:
         misfit = self._misfit(now["slot"], centre)
         usual = misfit.rmse <= _STRANGE or now["clock"] <= _PARTS
         now["strange"] = 0 if usual else now["strange"] + 1
-        mistaken = now["named"] and now["strange"] == now["clock"] - now["entered"] - _SETTLING
-        mistaken = mistaken and self.state.slots["looks"][now["slot"]] > 1
-        if not usual and (mistaken or self._has_settled_elsewhere(centre)):
+        if not usual and (self._was_mistaken() or self._has_settled_elsewhere(centre)):
             self._change_mode(centre)
         if usual or now["strange"] > _PATIENCE:
             self._learn(centre, variance, misfit)
@@ -168,6 +166,12 @@ class SystemModeTracker:
         if rmse <= _KNOWN:
             slots[now["slot"]] = (0, 0, 0)
             now["slot"], slots["last_seen"][slot] = slot, now["clock"]
+
+    def _was_mistaken(self) -> bool:
+        """Whether the plant was taken to return to a mode that it has not fitted since."""
+        now = self.state.progress[0]
+        returned = now["named"] and self.state.slots["looks"][now["slot"]] > 1
+        return bool(returned and now["strange"] == now["clock"] - now["entered"] - _SETTLING)
 
     def _has_settled_elsewhere(self, centre: Floats) -> bool:
         """Whether the newest rows form a cluster, with a gap between it and the mode's rows."""

@@ -12,7 +12,7 @@ from pipeline.witnesses.balances.state import SCALES
 
 # By scale, in standard deviations: about the furthest that noise alone goes in MEMORY rows.
 FURTHEST = (0.0, 4.4, 4.0, 3.6, 3.2)
-FAULTY = 5.7
+FAULTY = 5.7  # from here on, the arbiter accuses
 MEMORY = 300_000.0
 MISFIT_ROWS = 8000.0
 

@@ -90,7 +90,7 @@ def weigh(state: BalanceState, step: Step) -> None:
             for k in range(SCALES):
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
         now, move = residual(node, view), movement(node, view, node.astir_nearby)
-        stored = storage_doubt(node, view, now)
+        joint_move, stored = node.swing * node.astir_nearby, storage_doubt(node, view, now)
         standing, guessed = _standing_slack(node), 0.0
         if model.dynamic and age < YOUNG:
             # A young memory has had to guess what is in storage, and how the load got there.
@@ -106,17 +106,12 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.residual[k] = (1 - rate) * past + rate * now
             stir = guessed + (model.looseness[view, k] * move + stored if age else 0.0)
             node.stirred[k] = (1 - rate) * node.stir[k] + rate * stir
-            joint = guessed + (
-                model.looseness[0, k] * node.swing * node.astir_nearby + stored if age else 0.0
-            )
+            joint = guessed + (model.looseness[0, k] * joint_move + stored if age else 0.0)
             node.jointly_stirred[k] = (1 - rate) * node.joint_stir[k] + rate * joint
+            # What one side did while the other was doubted may have been the fault itself.
             stirred = node.stirred[k] if view else node.jointly_stirred[k]
-            slack = (
-                model.extra[view, k]
-                + node.allowance[k]
-                + standing
-                + max(stirred, min(1.0, 4 * rate) * stir) ** 2
-            )
+            slack = model.extra[view, k] + node.allowance[k] + standing
+            slack += max(stirred, min(1.0, 4 * rate) * stir) ** 2
             slack += jitter * rate**2 / (2 - rate)
             slack = _coarse(slack, state.matrices[k, COVARIANCE, i, i]) if model.known else math.inf
             if slack != node.slack[k]:

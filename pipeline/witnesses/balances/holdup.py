@@ -55,7 +55,7 @@ def feel_movement(node: Any) -> None:
         margin = ALONE * noise if node.doubted or node.echo else noise
         inflow, outflow = abs(rise_in) - margin * calm[0], abs(rise_out) - margin * calm[1]
         node.swing = max(node.swing, share * abs(rise_in), share * abs(rise_out))
-        if node.echo:
+        if node.echo:  # and its moves, so the readings themselves must show them too
             read_in = memory[AS_READ, 0, newer] - memory[AS_READ, 0, older]
             read_out = memory[AS_READ, 1, older] - memory[AS_READ, 1, newer]
             inflow = min(inflow, abs(read_in) - noise * calm[0])

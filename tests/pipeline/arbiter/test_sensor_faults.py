@@ -192,6 +192,16 @@ def test_a_drift_that_first_ties_with_the_process_is_still_named(seed):
     assert replaced(results)[500:600, 1].all()
 
 
+def test_a_fault_that_the_balances_confirm_stays_replaced_when_the_peers_grow_unsure():
+    simulation = Simulation("cooling_water", seed=3)
+    spec, history = spec_of(simulation.plant), simulation.run(8000)
+    model, _ = fit(spec, Block.of(history.time, history.readings))
+    run = simulation.run(600)
+    run.readings[200:, 0] += 15
+    results = Pipeline(spec, model=model).process(Block.of(run.time, run.readings))
+    assert replaced(results)[200:, 0].mean() > 0.98
+
+
 def test_a_scaled_copy_is_not_a_second_witness():
     values = readings(500, tags=3)
     values[HISTORY:][FAULT, 0] += 4
