@@ -147,7 +147,7 @@ def main() -> None:
     tables = {table.__name__: table for table in (table_one, harder, drifts, upsets)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--table", choices=tables, action="append")
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--runs", type=int, default=10)
     options = parser.parse_args()
     for name in options.table or tables:

@@ -197,7 +197,8 @@ def _leave_out(
     # Leaving the reading out starves the push of its evidence, so weigh it here.
     foreseen = _FORESEEN < slow.effect(causes, found.building, k) / residual < 1 / _FORESEEN
     if plant_first and foreseen and sensor.doubted <= _FORESEEN_ROWS:
-        upset = math.hypot(found.build_up, score) > _UPSET
+        # One wild reading may be a spike that a chance push happened to point toward.
+        upset = math.hypot(found.build_up, score) > _UPSET and sensor.doubted > 1
     else:
         upset = is_running_away(sensor, value, joint[k, k])
         upset = upset and slow.could_hide(causes, slopes, k, residual, sensor.doubted)

@@ -202,6 +202,13 @@ def test_a_fault_that_the_balances_confirm_stays_replaced_when_the_peers_grow_un
     assert replaced(results)[200:, 0].mean() > 0.98
 
 
+def test_a_spike_that_chance_foretold_is_not_taken_for_a_leak():
+    run = faulty_run(["level"], "sudden", 0.05, 2000, error=0.05)
+    results = validate(spec_of(DRUM_BOILER), run)
+    assert replaced(results)[run.faults > 0].all()
+    assert not results.findings
+
+
 def test_a_scaled_copy_is_not_a_second_witness():
     values = readings(500, tags=3)
     values[HISTORY:][FAULT, 0] += 4
