@@ -15,9 +15,9 @@ COMPANY = 25.0  # a neighbour's startle that counts as a jump of its own
 MOST_STARTLE = 400.0  # so that only jumps of the last few rows are company
 USUAL_NOISE = 2.5  # what a reading may add to a tag's noisiness for free
 
-JOLT_FADE, STARTLE_FADE = 0.85, 0.6  # a row
+JOLT_FADE, STARTLE_FADE, STRIDE_FADE = 0.85, 0.6, 0.95  # a row
 COMMENSURATE = 0.15  # of the squared error to be explained: a smaller move is beside the point
-SHEER = 0.6  # of the error, made in one step
+SHEER = 0.45  # of the error, made in one step
 STUCK = 3  # repeats: in a long tie, fewer would come by chance and settle it wrongly
 ERRATIC, ERRATIC_ROWS = 0.35, 24.0
 LENIENCY_ROWS = 50000.0
@@ -40,6 +40,8 @@ def note_jolts(court: Court, panel: Panel) -> bool:
         jump = min(surprise - CONTENT**2, 1e6) if surprise > CONTENT**2 else 0.0
         verdict.jolt = JOLT_FADE * verdict.jolt + jump
         verdict.startle = min(STARTLE_FADE * verdict.startle + jump, MOST_STARTLE)
+        step = abs(habit.change) if habit.repeats == 0 else 0.0
+        verdict.stride = max(STRIDE_FADE * verdict.stride, step)
         counts = court.norms[tag].original == tag and court.row[tag].trusted
         jumped += counts and surprise > JUMP and abs(said.sudden) > 3
     return jumped >= max(3, len(court.row) // 16)
@@ -85,7 +87,7 @@ def guilt(court: Court, panel: Panel, tag: int, accuser: int) -> tuple[float, fl
 def is_sliding(court: Court, panel: Panel, tag: int, accuser: int) -> bool:
     """Whether the tag is moving fast, and took more than one step to get this far out."""
     error = court.row[tag].value - panel.testimony[accuser, tag].expected
-    sheer = abs(court.habits[tag].change) > SHEER * abs(error)
+    sheer = court.verdicts[tag].stride > SHEER * abs(error)
     return bool(court.verdicts[tag].jolt > SLIDING and not sheer)
 
 

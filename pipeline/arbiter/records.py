@@ -57,6 +57,7 @@ VERDICT = np.dtype(
         ("leniency", "f8"),  # by how much its peers' limit is raised, for their false alarms
         ("jolt", "f8"),
         ("startle", "f8"),  # a jolt that is soon forgotten
+        ("stride", "f8"),  # its longest step in the last few rows
         ("level", "f8"),
         ("swing", "f8"),
         ("noisiness", "f8"),

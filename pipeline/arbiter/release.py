@@ -56,6 +56,8 @@ def review(court: Court, panel: Panel, tag: int) -> None:
         verdict.proof += lasting**2 / 3
     elif recovered and verdict.event == Event.NOTHING:
         verdict.event = Event.RECOVERED
+        if verdict.strikes > QUIET_ROWS and verdict.scatter < verdict.size**2 / 4:
+            verdict.noisiness = 0.0  # a steady offset was loud, but no sign of noise to come
         if verdict.quiet >= QUIET_ROWS:
             _learn_leniency(court, tag)
     elif _plant_has_followed(verdict):

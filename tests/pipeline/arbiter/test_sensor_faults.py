@@ -209,6 +209,16 @@ def test_a_spike_that_chance_foretold_is_not_taken_for_a_leak():
     assert not results.findings
 
 
+def test_a_repaired_meter_is_not_accused_again_by_the_next_odd_reading():
+    simulation = Simulation("boiler_house", seed=0)
+    spec, history = spec_of(simulation.plant), simulation.run(14_400)
+    model, _ = fit(spec, Block.of(history.time, history.readings))
+    run = simulation.run(260)
+    run.readings[18:98, 0] += 5
+    results = Pipeline(spec, model=model).process(Block.of(run.time, run.readings))
+    assert {finding.tags for finding in results.findings} == {("water",)}
+
+
 def test_a_scaled_copy_is_not_a_second_witness():
     values = readings(500, tags=3)
     values[HISTORY:][FAULT, 0] += 4
