@@ -1,31 +1,28 @@
 """One asset's pipeline: blocks of readings in, results and findings out."""
 
-import zlib
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from pipeline import snapshots
-from pipeline.arbiter.court import open_court
-from pipeline.arbiter.docket import Docket
-from pipeline.arbiter.manoeuvres import excuse_mode_change
-from pipeline.arbiter.norms import introduce
-from pipeline.arbiter.process import SETTLING
-from pipeline.arbiter.publish import CODES, NUMBERS
+from pipeline import migration, snapshots
+from pipeline.arbiter.estimate import CODES, NUMBERS
+from pipeline.arbiter.findings import Findings
+from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
-from pipeline.reservoir import RUN_ROWS, Reservoir
-from pipeline.rows import Output, Recent, run_rows, screen_row, step_to
+from pipeline.norms import introduce
+from pipeline.reservoir import RUN_ROWS
+from pipeline.rows import Output, Recent, run_rows, step_to, take_row
 from pipeline.screen import new_habits
-from pipeline.spec import AssetSpec, TagSpec
-from pipeline.types import Arrays, Block, Finding, Notice, Results
+from pipeline.signals.records import Role, declare
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
 from pipeline.witnesses.balances.witness import BalanceWitness
-from pipeline.witnesses.interface import TESTIMONY, History, Witness
-from pipeline.witnesses.panel import PHYSICS, WITNESSES, Panel
-from pipeline.witnesses.past.witness import PastWitness
-from pipeline.witnesses.peers.witness import PeersWitness
+from pipeline.witnesses.interface import Grounds, History, Means, Outside
+from pipeline.witnesses.panel import GROUNDS, NAMES, blank_testimony, convene, summon
+from pipeline.witnesses.reference.witness import ReferenceWitness
 
 
 class Pipeline:
@@ -38,29 +35,27 @@ class Pipeline:
     """
 
     def __init__(self, spec: AssetSpec, name: str = "", model: Arrays | None = None) -> None:
-        self.spec, self.tags = spec, tuple(spec.tags)
-        self._stagger = zlib.crc32(name.encode())  # so that assets don't all work at the same row
-        self.court = open_court(spec)
-        self._physics = None
-        past, peers, balances = PastWitness(spec), PeersWitness(spec), BalanceWitness(spec)
-        self.peers, self.balances = peers, balances
-        self.witnesses: dict[str, Witness] = {"past": past, "peers": peers, "balances": balances}
-        if spec.physics:
-            from pipeline.witnesses.physics.witness import PhysicsWitness
-
-            self.witnesses["physics"] = self._physics = PhysicsWitness(spec)
-        testimony = np.zeros((WITNESSES, len(self.tags)), TESTIMONY)
-        testimony["expected"] = testimony["variance"] = np.nan
-        self.panel = Panel(past.state, peers.state, balances.state, testimony)
+        """The name is the caller's own: no result depends on it."""
+        self.spec, self.name, self.tags = spec, name, tuple(spec.tags)
+        self.arbiter, self.witnesses = new_arbiter(spec), summon(spec)
+        balances, reference = self.witnesses["balances"], self.witnesses["reference"]
+        assert isinstance(balances, BalanceWitness) and isinstance(reference, ReferenceWitness)
+        self.balances, self.reference = balances, reference
+        self.panel = convene(self.witnesses, blank_testimony(len(self.tags)))
+        self._outside = [
+            (witness, self.panel.testimony[NAMES.index(name)])
+            for name, witness in self.witnesses.items()
+            if isinstance(witness, Outside)
+        ]
         self._classifier = Classifier(spec.classifier)
         self.modes = SystemModeTracker(spec)
         rows = max(self.modes.window, RUN_ROWS)
         self._recent = Recent(np.full((rows, len(self.tags)), np.nan), np.zeros(rows, np.bool_))
-        self.learner = Learner(self.court, self.witnesses, self._stagger)
-        self._docket = Docket(spec, self.court)
+        introduce(self.arbiter.norms, self.witnesses.values())
+        self.learner = Learner(self.arbiter, self.witnesses, self._declared())
+        self._findings = Findings(spec, self.arbiter)
         self._rows, self._shut_down = 0, False
         self._pause = self._next_pause()
-        introduce(self.court.norms, self.witnesses.values())
         if model is not None:
             self.restore(model)
 
@@ -78,11 +73,15 @@ class Pipeline:
         return self.learner.rows_left(self._rows)
 
     def standing(self) -> list[Finding]:
-        return list(self._docket.standing.values())
+        return list(self._findings.standing.values())
 
     def vouchers(self, tag: str) -> list[str]:
-        neighbours = self.court.norms["neighbours"][self.tags.index(tag)]
+        neighbours = self.arbiter.norms["neighbours"][self.tags.index(tag)]
         return [self.tags[other] for other in neighbours if other >= 0]
+
+    def calibration(self, tag: str) -> Calibration | None:
+        """The tag's offset, gain and rate against its reference; None if it has none yet."""
+        return self.reference.calibration(self.tags.index(tag))
 
     def process(self, block: Block) -> Results:
         block = _checked(block, len(self.tags))
@@ -99,100 +98,122 @@ class Pipeline:
             end, news = self._run(block, output, at, min(count, at + self._pause - self._rows))
             self._rows, at = self._rows + end - at, end
             if news:
-                findings += self._docket.review(float(block.time[at - 1]))
-                notices += self._note_news(float(block.time[at - 1]))
+                findings += self._findings.review(float(block.time[at - 1]))
+                notices += self._note_shutdown(float(block.time[at - 1]))
             if self._rows == self._pause:
                 notices += self._per_window(float(block.time[at - 1]))
         raw, value, reconciled, uncertainty, expected, band = output.numbers
-        status, fault = output.codes
+        status, fault, checked = output.codes
         numbers = (raw, value, reconciled, uncertainty, expected, band)
-        return Results(block.time, *numbers, status, fault, output.imbalance, findings, notices)
+        verdicts = (status, fault, output.imbalance, findings, notices, checked.view(np.bool_))
+        return Results(block.time, *numbers, *verdicts)
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""
         return self.learner.work()
 
+    def learn_from(self, history: History) -> dict[str, Arrays]:
+        """Fit at once, and give what each witness learned."""
+        lesson = finish(self.learner.study(history))
+        self.learner.adopt(lesson)
+        self._convene()
+        return lesson.witnesses
+
+    def trusted_rows(self, count: int) -> tuple[Floats, Mask]:
+        """The last few rows as they may be learned from, and whether each follows the one before."""
+        last = np.arange(self._rows - count, self._rows) % len(self._recent.follows)
+        return self._recent.values[last], self._recent.follows[last]
+
     def set_in_service(self, tag: str, in_service: bool) -> None:
-        self.court.verdicts["in_service"][self.tags.index(tag)] = in_service
+        self.arbiter.verdicts["in_service"][self.tags.index(tag)] = in_service
 
     def relearn(self, tags: Iterable[str] | None = None) -> None:
         """Take these tags, or all, to be right as they now read. Their alarms clear."""
         chosen = [self.tags.index(tag) for tag in (self.tags if tags is None else tags)]
-        self.court.verdicts["pardoned"][chosen] = True
-        self.court.plant["settling"] = SETTLING
-        self.court.habits[chosen] = new_habits(len(chosen))
-        self.balances.relearn(chosen)
+        verdicts, norms = self.arbiter.verdicts, self.arbiter.norms
+        verdicts["pardoned"][chosen] = True
+        verdicts["settling"][np.isin(norms["neighbours"], chosen).any(axis=1)] = RUN_ROWS // 4
+        self.arbiter.habits[chosen] = new_habits(len(chosen))
         self._recent.values[:, chosen] = np.nan
-        self.learner.reservoir.forget(chosen)
-        self.learner.postpone(self._rows, RUN_ROWS)
+        self.learner.relearn(self._rows, chosen)
         self._pause = self._next_pause()
 
     def snapshot(self, history: bool = True) -> Arrays:
         """Copy the state. The history to refit from is the bulk of it, and changes slowly."""
+        structure = snapshots.structure_of(self.spec)
         heading = snapshots.Heading(
-            snapshots.VERSION, self.tags, snapshots.structure_of(self.spec), self._docket.standing
+            snapshots.VERSION, self.tags, structure, self._findings.standing
         )
-        named = snapshots.named_arrays(self._parts(history))
-        arrays = {name: array.copy() for name, array in named}
+        arrays = {
+            name: array.copy() for name, array in snapshots.named_arrays(self._parts(history))
+        }
+        for name, witness in self.witnesses.items():
+            arrays |= {f"{name}:{key}": each.copy() for key, each in witness.outline().items()}
         return arrays | {"heading": snapshots.encode_heading(heading)}
 
     def restore(self, arrays: Arrays) -> None:
         """Go on from a snapshot or a model. If the spec has changed, learn from its history."""
         heading = snapshots.heading_of(arrays)
-        if heading.structure != snapshots.structure_of(self.spec):
-            self._relearn_from(arrays, heading.tags)
-            return
-        snapshots.restore(self._parts(history=True), arrays)
-        self.court.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]
-        self._docket.standing = dict(heading.standing)
-        self._rows = int(self.court.plant["rows"][0])
-        self._shut_down = bool(self.court.plant["shut_down"][0])
+        arrays = migration.upgraded(arrays, heading)
+        alike = heading.structure == snapshots.structure_of(self.spec)
+        if alike:
+            for name, witness in self.witnesses.items():
+                witness.reshape(snapshots.under(f"{name}:", arrays))
+            snapshots.restore(self._parts(history=True), arrays)
+            self._findings.standing = dict(heading.standing)
+        else:
+            self._findings.standing = migration.carry_over(
+                arrays, heading, self.tags, self.arbiter, self.learner
+            )
+        declare(self.arbiter.signals, self.spec)
+        self.arbiter.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]
+        self._rows = int(self.arbiter.plant["rows"][0])
+        self._shut_down = bool(self.arbiter.plant["shut_down"][0])
         if not self.learner.reservoir.state.order.any():
             self.learner.state.schedule["adoption"] = 0
-        self.learner.take_over(self._rows)
+        elif not alike or heading.version < snapshots.VERSION:
+            self.learn_from(self.learner.kept(float(self.arbiter.plant["period"][0])))
+            self.learner.postpone(self._rows, SHORTEST_WAIT)
         self.learner.resume()
+        self._convene()
         self._pause = self._next_pause()
 
-    def _relearn_from(self, arrays: Arrays, tags: tuple[str, ...]) -> None:
-        old = Reservoir(len(tags))
-        court = open_court(AssetSpec(tags=dict.fromkeys(tags, TagSpec())))
-        snapshots.restore({"reservoir": old.state, "court": court}, arrays)
-        if not old.state.order.any():
-            return
-        was = old.history(float(court.plant["period"][0]))
-        column = {tag: place for place, tag in enumerate(tags)}
-        padded = np.pad(was.values, ((0, 0), (0, 1)), constant_values=np.nan)
-        values = padded[:, [column.get(tag, -1) for tag in self.tags]]
-        history = History(np.ascontiguousarray(values), was.follows, was.period)
-        self.learner.reservoir.fill(history)
-        self.learner.adopt(finish(self.learner.study(history)))
-        self.learner.postpone(self._rows, SHORTEST_WAIT)
-        self.court.plant["mature"] = court.plant["mature"]
+    def _declared(self) -> Mask:
+        """The tags that a declared witness reads, and so wants in their own form."""
+        declared = np.zeros(len(self.tags), np.bool_)
+        for name, witness in self.witnesses.items():
+            for tag in range(len(self.tags) * (GROUNDS[NAMES.index(name)] == Grounds.DECLARED)):
+                if others := witness.vouchers(tag):
+                    declared[[tag, *others]] = True
+        return declared
+
+    def _convene(self) -> None:
+        self.panel = convene(self.witnesses, self.panel.testimony)
 
     def _parts(self, history: bool) -> dict[str, Any]:
-        parts = {name: witness.state for name, witness in self.witnesses.items()}
-        parts |= {"court": self.court, "modes": self.modes.state, "learner": self.learner.state}
+        learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
+        parts |= {"arbiter": self.arbiter, "modes": self.modes.state, "learner": learner.state}
         if history:
-            parts |= {"recent": self._recent, "reservoir": self.learner.reservoir.state}
+            parts |= {"recent": self._recent, "reservoir": learner.reservoir.state}
+            parts["archive"] = learner.archive.state
         return parts
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
-        court, panel, physics = self.court, self.panel, self._physics
-        parts = (court, panel, self._classifier.model, self._recent, block, output)
-        if physics is None:
+        arbiter, model = self.arbiter, self._classifier.model
+        parts = (arbiter, self.panel, self.balances.state, model, self._recent, block, output)
+        if not self._outside:
             return run_rows(*parts, (at, end), False)
-        step = step_to(court.plant, block.time[at])
-        screen_row(court, block, at)
-        physics.score(court.row, step, panel.testimony[PHYSICS])
+        step = step_to(arbiter.plant, block.time[at])
+        take_row(arbiter, block, at, step)
+        for witness, testimony in self._outside:
+            witness.score(arbiter.row, step, testimony)
         outcome = run_rows(*parts, (at, at + 1), True)
-        physics.learn(court.row, step)
+        for witness, _ in self._outside:
+            witness.learn(arbiter.row, step)
         return outcome
 
-    def _note_news(self, time: float) -> list[Notice]:
-        plant = self.court.plant[0]
-        if plant["settling"]:
-            self.learner.hurry()
-        if plant["shut_down"] == self._shut_down:
+    def _note_shutdown(self, time: float) -> list[Notice]:
+        if self.arbiter.plant["shut_down"][0] == self._shut_down:
             return []
         self._shut_down = not self._shut_down
         if self._shut_down:
@@ -200,33 +221,44 @@ class Pipeline:
         return [Notice(kind="restart", time=time, message="The asset is running again.")]
 
     def _per_window(self, time: float) -> list[Notice]:
-        notices, rows, was_learned = [], self._rows, bool(self.court.plant["learned"][0])
-        if (rows + self._stagger) % self.modes.hop == 0:
-            window = self._recent.values[self._last(min(rows, self.modes.window))]
+        notices, rows, plant = [], self._rows, self.arbiter.plant[0]
+        if rows % self.modes.hop == 0:
+            window = self.trusted_rows(min(rows, self.modes.window))[0]
             if change := finish(self.modes.observe(window)):
-                self.learner.hurry()
-                excuse_mode_change(self.court, 2 * self.modes.window)
+                plant["changed"] = True
                 how = "returned to" if change.known else "settled in a new"
                 message = f"The asset has {how} operating mode {change.mode}."
                 notices.append(Notice(kind="mode", time=time, message=message))
-        self.learner.adopt_if_due(rows)
+        if plant["changed"]:
+            self.learner.hurry(rows)
+            plant["changed"] = False
+        before = self._checkable() if plant["learned"] and self.learner.is_due(rows) else -1
+        if self.learner.is_due(rows):
+            self.learner.adopt_due(rows)
+            self._convene()
+            notices += self._note_learning(before, time)
         if rows % RUN_ROWS == 0:
-            last = self._last(RUN_ROWS)
-            self.learner.reservoir.add(self._recent.values[last], self._recent.follows[last])
-            self.learner.start_if_due(rows)
-        if self.court.plant["learned"][0] and not was_learned:
-            message = f"Learned enough from {rows} rows to check the tags; learning goes on."
-            notices.append(Notice(kind="learned", time=time, message=message))
+            self.learner.take_run(rows, *self.trusted_rows(RUN_ROWS))
         self._pause = self._next_pause()
         return notices
 
-    def _last(self, rows: int) -> Any:
-        return np.arange(self._rows - rows, self._rows) % len(self._recent.follows)
+    def _checkable(self) -> int:
+        sensors = self.arbiter.signals["role"] == Role.SENSOR
+        return int(np.count_nonzero(sensors & (self.arbiter.norms["neighbours"][:, 0] >= 0)))
+
+    def _note_learning(self, before: int, time: float) -> list[Notice]:
+        """Say how many tags can be checked, at first and whenever that has grown by a fifth."""
+        if (checkable := self._checkable()) <= 1.2 * before:
+            return []
+        message = (
+            f"After {self._rows:,} rows, {checkable} of {len(self.tags)} tags can be checked "
+            "against others; learning goes on."
+        )
+        return [Notice(kind="learned", time=time, message=message)]
 
     def _next_pause(self) -> int:
         """The row count at which per-window work is next due."""
-        hop = self.modes.hop
-        window_end = self._rows + hop - (self._rows + self._stagger) % hop
+        window_end = (self._rows // self.modes.hop + 1) * self.modes.hop
         return min(window_end, self.learner.next_turn(self._rows))
 
 
@@ -236,8 +268,7 @@ def warm_up(spec: AssetSpec) -> None:
     pipeline.process(Block.of(np.zeros(1), np.ones((1, count))))
     values = np.full((RUN_ROWS, count), np.nan)
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
-    history = History(values, np.ones(RUN_ROWS, np.bool_), 1.0)
-    pipeline.learner.adopt(finish(pipeline.learner.study(history)))
+    pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
 
 
 def _checked(block: Block, tags: int) -> Block:

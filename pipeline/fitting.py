@@ -1,22 +1,21 @@
 """Learn an asset from its history."""
 
-import msgspec
 import numpy as np
 
 from pipeline import snapshots
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
-from pipeline.learning import LONGEST_WAIT, SHORTEST_WAIT, finish
+from pipeline.learning import LONGEST_WAIT, SHORTEST_WAIT
 from pipeline.reservoir import RUN_ROWS
+from pipeline.screen import junk_among
 from pipeline.spec import AssetSpec
 from pipeline.survey import survey
-from pipeline.types import Arrays, Block, Fault, Floats, Mask, Quality, Status, Survey
+from pipeline.types import Arrays, Block, Fault, Floats, Mask, Quality, Survey
 from pipeline.witnesses.interface import History
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS
 
 MOST_RUNS = 128  # of a longer history, this many runs of rows are used, evenly spread
-CHUNK_ROWS = 4096
-MATURE_ROWS = 500
+MATURE_ROWS = 200
 
 
 def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
@@ -26,54 +25,65 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
             f"The history has {len(block.time)} rows, and {FEWEST_ROWS} are the least to learn "
             "from. Export a longer period: a few thousand rows are best."
         )
-    values, screened = _screened(spec, block)
     steps = np.diff(block.time, prepend=np.nan)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-    history = _thinned(History(values, steps < 1.5 * period, period))
-
-    pipeline = Pipeline(spec)
+    follows, pipeline = steps < 1.5 * period, Pipeline(spec)
     learner = pipeline.learner
-    lesson = finish(learner.study(history))
-    learner.adopt(lesson)
+    learner.detect_kinds(History(_usable(block), follows, period))
+    values = _screened(pipeline, block)
+    learner.archive.fill(values, settled=len(values) >= MATURE_ROWS)
+    history = _thinned(History(values, follows, period, learner.archive.means()))
+    learned = pipeline.learn_from(history)
     learner.reservoir.fill(history)
     learner.postpone(RUN_ROWS, min(max(len(values) // 2, SHORTEST_WAIT), LONGEST_WAIT))
 
-    _take_habits(screened, pipeline)
-    plant = pipeline.court.plant
-    plant["rows"], plant["period"], plant["mature"] = RUN_ROWS, period, len(values) >= MATURE_ROWS
-    plant["time"] = block.time[-1]
-    return pipeline.snapshot(), survey(pipeline, lesson, history, len(values), pipeline.modes.count)
+    plant = pipeline.arbiter.plant
+    plant["rows"], plant["period"], plant["time"] = RUN_ROWS, period, block.time[-1]
+    plant["acquainted"], plant["mature"] = True, len(values) >= MATURE_ROWS
+    return pipeline.snapshot(), survey(pipeline, learned, history, len(values))
 
 
-def _screened(spec: AssetSpec, block: Block) -> tuple[Floats, Pipeline]:
-    """Replay the history past the screen and each tag's own past, which learn as they go.
+def _usable(block: Block) -> Floats:
+    """The readings as they came, but for the bad ones and the codes for "no value"."""
+    return np.where((block.quality < Quality.BAD) & ~junk_among(block.values), block.values, np.nan)
 
-    Gives the readings that they let through, and the pipeline that did so.
+
+def _screened(pipeline: Pipeline, block: Block) -> Floats:
+    """Replay the history past the screen and each tag's own past, and give what they let through.
+
+    They learn as they go, and the pipeline is given what they learned.
     """
-    alone = msgspec.structs.replace(
-        spec, balances=(), reconciliation=type(spec.reconciliation)(), physics=None, peers=False
+    spec = pipeline.spec
+    alone = Pipeline(
+        AssetSpec(
+            tags=spec.tags,
+            peers=False,
+            past=spec.past,
+            modes=spec.modes,
+            spike_false_rate=spec.spike_false_rate,
+        )
     )
-    pipeline = Pipeline(alone)
-    pipeline.learner.postpone(0, 2 * len(block.time))
+    alone.arbiter.signals[:] = pipeline.arbiter.signals
+    alone.learner.postpone(0, 2 * len(block.time))
     values = np.empty(block.values.shape)
     frozen = np.empty(block.values.shape, np.bool_)
-    for start in range(0, len(values), CHUNK_ROWS):
-        rows = slice(start, start + CHUNK_ROWS)
-        results = pipeline.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
-        values[rows] = np.where(results.status <= Status.UNCHECKED, results.raw, np.nan)
+    for start in range(0, len(values), RUN_ROWS):
+        rows = slice(start, start + RUN_ROWS)
+        results = alone.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
+        values[rows] = alone.trusted_rows(len(results.time))[0]
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
     values[_back_to_onset(frozen, block)] = np.nan
-    return values, pipeline
+    _take_habits(alone, pipeline)
+    return values
 
 
-def _take_habits(screened: Pipeline, pipeline: Pipeline) -> None:
+def _take_habits(alone: Pipeline, pipeline: Pipeline) -> None:
     """Carry over how each tag behaves by itself, and the modes, but no verdict."""
-    snapshots.copy(screened.panel.past, pipeline.panel.past)
-    snapshots.copy(screened.modes.state, pipeline.modes.state)
-    old, new = screened.court, pipeline.court
-    new.traces[:], new.habits[:] = old.traces, old.habits
-    new.habits["repeats"] = 0
-    new.verdicts[["level", "swing"]] = old.verdicts[["level", "swing"]]
+    snapshots.copy(alone.witnesses["past"].state, pipeline.witnesses["past"].state)
+    snapshots.copy(alone.modes.state, pipeline.modes.state)
+    old, new = alone.arbiter, pipeline.arbiter
+    new.traces[:], new.habits[:], new.conduct[:] = old.traces, old.habits, old.conduct
+    new.habits["repeats"], new.verdicts["pardoned"] = 0, False
 
 
 def _back_to_onset(frozen: Mask, block: Block) -> Mask:
@@ -93,4 +103,4 @@ def _thinned(history: History) -> History:
     starts = np.linspace(0, total - 4 * RUN_ROWS, MOST_RUNS // 4).astype(np.int64)
     rows = (starts[:, None] + np.arange(4 * RUN_ROWS)).ravel()
     follows = history.follows[rows] & (np.diff(rows, prepend=-2) == 1)
-    return History(history.values[rows], follows, history.period)
+    return history._replace(values=history.values[rows], follows=follows)

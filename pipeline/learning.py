@@ -4,18 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arbiter.norms import fit_norms, introduce, renew
-from pipeline.arbiter.records import Court
+from pipeline.arbiter.records import Arbiter
+from pipeline.archive import Archive
+from pipeline.norms import blank_norms, fit_norms, introduce, renew
 from pipeline.reservoir import RUN_ROWS, Reservoir
-from pipeline.types import Arrays, Records
+from pipeline.signals import kinds
+from pipeline.types import Arrays, Floats, Mask, Records
 from pipeline.witnesses.interface import History, Job, Outcome, Witness
+from pipeline.witnesses.reference.witness import ReferenceWitness
 
 LONGEST_WAIT = 256 * RUN_ROWS  # rows between refits, which come sooner while the plant is new
-SHORTEST_WAIT = 4 * RUN_ROWS  # and this soon after a change of mode
+SHORTEST_WAIT = 4 * RUN_ROWS  # and this soon after it has changed
+SHORTEST_DELAY = RUN_ROWS // 2  # from the start of a refit to its taking effect
+ACQUAINTED_ROWS = 6 * RUN_ROWS  # of history, in which peers have had their chance to show
 MATURE_ROWS = 100_000
 
 SCHEDULE = np.dtype(
-    [("started", "i8"), ("next", "i8"), ("wait", "i8"), ("adoption", "i8"), ("period", "f8")]
+    [
+        *((name, "i8") for name in ("started", "next", "wait", "adoption")),
+        ("period", "f8"),
+        ("long_view", "?"),  # the archive has changed, so the reference is refitted too
+        ("skipped", "?"),  # the reservoir has missed a run
+    ]
 )
 
 
@@ -29,62 +39,62 @@ class LearnerState(NamedTuple):
 
 
 class Learner:
-    """A refit starts at one row and takes effect at a fixed later one.
+    """A refit starts at one row and takes effect at a later one, both fixed by the readings.
 
-    So the work can be done at any time in between, and the results don't depend on when.
+    So the work can be done at any time in between, and the results don't depend on when. What it
+    reads stands still meanwhile, which also lets a restart take it up again.
     """
 
-    def __init__(self, court: Court, witnesses: dict[str, Witness], stagger: int) -> None:
-        self._court, self._witnesses = court, witnesses
-        # The reservoir stands still for a run, which is what lets a restart take a refit up again.
-        self._delay = RUN_ROWS // 4 + stagger % (RUN_ROWS // 2)
-        self._phase = stagger // RUN_ROWS
+    def __init__(self, arbiter: Arbiter, witnesses: dict[str, Witness], plain: Mask) -> None:
+        self._arbiter, self._witnesses, self._plain = arbiter, witnesses, plain
+        reference = witnesses["reference"]
+        assert isinstance(reference, ReferenceWitness)
+        self._reference = reference
         self._job: Job[Lesson] | None = None
         self._lesson: Lesson | None = None
-        self.reservoir = Reservoir(len(court.row))
-        self.state = LearnerState(np.array([(0, RUN_ROWS, RUN_ROWS, 0, 1.0)], SCHEDULE))
+        self.reservoir, self.archive = Reservoir(len(plain)), Archive(len(plain))
+        self.state = LearnerState(np.zeros(1, SCHEDULE))
+        self._schedule = self.state.schedule[0]
+        self.postpone(0, RUN_ROWS)
 
     def next_turn(self, rows: int) -> int:
         """The next row count at which the learner has something to do."""
-        return int(self.state.schedule["adoption"][0]) or (rows // RUN_ROWS + 1) * RUN_ROWS
+        run_end = (rows // RUN_ROWS + 1) * RUN_ROWS
+        return min(int(self._schedule["adoption"]) or run_end, run_end)
 
     def rows_left(self, rows: int) -> int | None:
-        return int(self.state.schedule["adoption"][0]) - rows if self._job else None
+        return int(self._schedule["adoption"]) - rows if self._job else None
 
-    def start_if_due(self, rows: int) -> None:
-        schedule = self.state.schedule[0]
+    def take_run(self, rows: int, values: Floats, follows: Mask) -> None:
+        """Keep the last run of trusted rows, and start a refit if one is due."""
+        schedule = self._schedule
+        self.archive.add(values)
+        if schedule["adoption"]:
+            schedule["skipped"] = True
+            return
+        follows[0] &= not schedule["skipped"]
+        self.reservoir.add(values, follows)
+        schedule["skipped"] = False
+        if self._reference.lost.any():
+            self.hurry(rows)
         if rows >= schedule["next"]:
-            schedule["started"], schedule["adoption"] = rows, rows + self._delay
-            schedule["next"], schedule["period"] = (
-                rows + self._staggered(schedule["wait"]),
-                self._court.plant["period"][0],
-            )
-            schedule["wait"] = min(2 * schedule["wait"], LONGEST_WAIT)
-            self.resume()
-
-    def take_over(self, rows: int) -> None:
-        """Stagger the first refit of a model, which any number of assets may share."""
-        schedule = self.state.schedule[0]
-        if schedule["started"] == rows and not schedule["adoption"]:
-            self.postpone(rows, int(schedule["wait"]))
+            self._start(rows)
 
     def resume(self) -> None:
-        self._job = self._study_reservoir() if self.state.schedule["adoption"][0] else None
+        self._job = self._study_kept() if self._schedule["adoption"] else None
         self._lesson = None
 
-    def hurry(self) -> None:
+    def hurry(self, rows: int) -> None:
         """The plant has changed, so refit soon."""
-        schedule = self.state.schedule[0]
-        schedule["next"] = min(schedule["next"], schedule["started"] + SHORTEST_WAIT)
+        schedule = self._schedule
+        if not self._arbiter.plant["learned"][0]:
+            return
+        wait = min(max(rows // 8, RUN_ROWS), SHORTEST_WAIT)
+        schedule["next"] = min(schedule["next"], schedule["started"] + wait)
+        schedule["adoption"] = min(schedule["adoption"], rows + SHORTEST_DELAY)
 
     def postpone(self, rows: int, wait: int) -> None:
-        self.state.schedule[0] = (
-            rows,
-            rows + self._staggered(wait),
-            min(wait, LONGEST_WAIT),
-            0,
-            1.0,
-        )
+        self.state.schedule[0] = (rows, rows + wait, min(wait, LONGEST_WAIT), 0, 1.0, False, False)
         self.resume()
 
     def work(self) -> bool:
@@ -96,17 +106,23 @@ class Learner:
             self._job, self._lesson = None, end.value
         return self._job is not None
 
-    def adopt_if_due(self, rows: int) -> None:
-        schedule = self.state.schedule[0]
-        if rows == schedule["adoption"]:
-            while self.work():
-                pass
-            assert self._lesson is not None
-            self.adopt(self._lesson)
-            schedule["adoption"], self._lesson = 0, None
-            self._court.plant["mature"] |= rows >= MATURE_ROWS
+    def is_due(self, rows: int) -> bool:
+        return bool(rows == self._schedule["adoption"])
+
+    def adopt_due(self, rows: int) -> None:
+        while self.work():
+            pass
+        assert self._lesson is not None
+        self.adopt(self._lesson)
+        self._schedule["adoption"], self._lesson = 0, None
+        self._arbiter.plant["acquainted"] |= rows >= ACQUAINTED_ROWS
+        self._arbiter.plant["mature"] |= rows >= MATURE_ROWS or self.archive.settled
+
+    def kept(self, period: float) -> History:
+        return self.reservoir.history(period)._replace(means=self.archive.means())
 
     def study(self, history: History) -> Job[Lesson]:
+        history = history._replace(roles=self._arbiter.signals["role"].copy())
         lesson = Lesson((yield from fit_norms(history)), {})
         for name, witness in self._witnesses.items():
             lesson.witnesses[name] = yield from witness.fit(history)
@@ -115,17 +131,47 @@ class Learner:
     def adopt(self, lesson: Lesson) -> None:
         for name, witness in self._witnesses.items():
             witness.adopt(lesson.witnesses[name])
-        renew(self._court.norms, lesson.norms)
-        introduce(self._court.norms, self._witnesses.values())
-        self._court.plant["learned"] = True
+        renew(self._arbiter.norms, lesson.norms)
+        introduce(self._arbiter.norms, self._witnesses.values())
+        self._arbiter.plant["learned"] = True
 
-    def _staggered(self, wait: int) -> int:
-        """Assets that start together refit at different times, over the later half of the wait."""
-        return wait - self._phase % max(wait // RUN_ROWS // 2, 1) * RUN_ROWS
+    def relearn(self, rows: int, tags: list[int]) -> None:
+        for witness in self._witnesses.values():
+            witness.relearn(tags)
+        self._forget_history(tags)
+        self.archive.clear(keep_block=len(tags) < len(self._plain))
+        self.postpone(rows, RUN_ROWS)
 
-    def _study_reservoir(self) -> Job[Lesson]:
-        period = float(self.state.schedule["period"][0])
-        return (yield from self.study(self.reservoir.history(period)))
+    def detect_kinds(self, history: History) -> None:
+        changed = kinds.detect(self._arbiter.signals, history.values, history.follows, self._plain)
+        if changed:
+            for witness in self._witnesses.values():
+                witness.forget(changed)
+            self._forget_history(changed)
+            self._arbiter.verdicts["pardoned"][changed] = True
+
+    def _forget_history(self, tags: list[int]) -> None:
+        self.reservoir.forget(tags)
+        self.archive.forget(tags)
+        known = self._arbiter.norms[["low", "high", "band", "rows"]]
+        known[tags] = blank_norms(1)[["low", "high", "band", "rows"]]
+
+    def _start(self, rows: int) -> None:
+        schedule, period = self._schedule, float(self._arbiter.plant["period"][0])
+        # After a long wait there is no hurry, and many assets can spread their work.
+        delay = max((rows - schedule["started"]) // 8, SHORTEST_DELAY)
+        schedule["started"], schedule["adoption"], schedule["period"] = rows, rows + delay, period
+        schedule["next"] = rows + schedule["wait"]
+        schedule["wait"] = min(2 * schedule["wait"], LONGEST_WAIT)
+        self.detect_kinds(self.reservoir.history(period))
+        lost, astray = self._reference.lost.any(), self._reference.astray
+        schedule["long_view"] = self.archive.review(bool(lost), astray, period)
+        self.resume()
+
+    def _study_kept(self) -> Job[Lesson]:
+        history = self.kept(float(self._schedule["period"]))
+        means = history.means if self._schedule["long_view"] else None
+        return (yield from self.study(history._replace(means=means)))
 
 
 def finish(job: Job[Outcome]) -> Outcome:

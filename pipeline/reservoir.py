@@ -50,7 +50,7 @@ class Reservoir:
             self.add(values[start : start + RUN_ROWS], follows[start : start + RUN_ROWS])
 
     def forget(self, tags: list[int]) -> None:
-        self.state.values[:, :, tags] = np.nan
+        self.state.values[:, :, tags] = self.state.origin[tags] = np.nan
 
     def history(self, period: float) -> History:
         runs = self.state

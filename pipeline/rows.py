@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.arbiter.judge import judge
-from pipeline.arbiter.publish import RECONCILED, publish
-from pipeline.arbiter.records import Court, Disturbance
-from pipeline.arbiter.states import State
+from pipeline.arbiter.detect import remember
+from pipeline.arbiter.estimate import RECONCILED, combine, publish
+from pipeline.arbiter.explain import explain, set_out
+from pipeline.arbiter.lifecycle import advance
+from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.arbiter.upsets import follow_plant
 from pipeline.jit import kernel
 from pipeline.screen import screen
+from pipeline.signals.forms import take_form
 from pipeline.types import Block, Codes, Floats, Mask, Records
 from pipeline.witnesses.balances.kernels import reconcile
+from pipeline.witnesses.balances.state import BalanceState
 from pipeline.witnesses.interface import Step
 from pipeline.witnesses.panel import Panel, teach
 
@@ -59,48 +63,61 @@ def _keep_time(plant: Any, step: Step, time: float) -> None:
 
 
 @kernel
-def _remember(court: Court, recent: Recent, step: Step) -> None:
-    plant = court.plant[0]
-    slot = plant.rows % len(recent.follows)
+def _keep_row(arbiter: Arbiter, recent: Recent, step: Step) -> None:
+    """Keep for the next refit only what is vouched for: no tie, and no open balance."""
+    slot = arbiter.plant[0].rows % len(recent.follows)
     recent.follows[slot] = step.periods < 1.5
-    for tag in range(len(court.row)):
-        verdict, reading = court.verdicts[tag], court.row[tag]
-        leaking = verdict.involved and plant.disturbance == Disturbance.LEAK
-        sound = reading.trusted and verdict.state != State.IMPLICATED and not leaking
-        recent.values[slot, tag] = reading.value if sound else np.nan
+    for tag in range(len(arbiter.row)):
+        reading, state = arbiter.row[tag], arbiter.verdicts[tag].state
+        doubted = state == State.IMPLICATED or arbiter.explanations[tag].cause == Cause.LEAK
+        recent.values[slot, tag] = reading.value if reading.trusted and not doubted else np.nan
 
 
 @kernel
-def screen_row(court: Court, block: Block, at: int) -> None:
-    screen(court.limits, court.habits, block.values[at], block.quality[at], court.row)
+def take_row(arbiter: Arbiter, block: Block, at: int, step: Step) -> None:
+    """Make a row ready for the witnesses: screened, in its form, and without the known faults."""
+    row = arbiter.row
+    screen(
+        arbiter.limits, arbiter.signals, arbiter.habits, block.values[at], block.quality[at], row
+    )
+    take_form(arbiter.signals, row, step.seconds)
+    set_out(arbiter)
 
 
 @kernel
 def run_rows(
-    court: Court,
+    arbiter: Arbiter,
     panel: Panel,
+    balances: BalanceState,
     classifier: Any,
     recent: Recent,
     block: Block,
     output: Output,
     rows: tuple[int, int],
-    screened: bool,
+    taken: bool,
 ) -> tuple[int, bool]:
     """Run through the rows, or up to one with news; give the next row and whether it was so."""
-    plant = court.plant[0]
+    plant, row = arbiter.plant[0], arbiter.row
     plant.news = False
     at, end = rows
     while at < end and not plant.news:
         time = block.time[at]
-        step = step_to(court.plant, time)
-        if not screened:
-            screen_row(court, block, at)
-        judge(court, panel, classifier, step, time)
-        publish(court, panel, at, output.numbers, output.codes)
+        step = step_to(arbiter.plant, time)
+        if not taken:
+            take_row(arbiter, block, at, step)
+        explain(arbiter, panel, step)
+        for tag in range(len(row)):
+            combine(arbiter, panel, tag)
+        advance(arbiter, panel, classifier, time)
+        follow_plant(arbiter, time)
+        publish(arbiter, panel, step.seconds, output.numbers[:, at], output.codes[:, at])
         reconciled = output.numbers[RECONCILED, at]
-        reconcile(panel.balances, court.row, step, reconciled, output.imbalance[at])
-        teach(panel, court.row, step)
-        _remember(court, recent, step)
+        reconcile(balances, row, step, arbiter.limits, reconciled, output.imbalance[at])
+        for tag in range(len(row)):
+            if row[tag].fresh:
+                remember(arbiter, panel, tag)
+        teach(panel, row, step)
+        _keep_row(arbiter, recent, step)
         _keep_time(plant, step, time)
         at += 1
     return at, plant.news

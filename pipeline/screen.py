@@ -1,4 +1,4 @@
-"""What a reading gives away by itself: bad quality, out of range, or frozen."""
+"""What a reading gives away by itself: bad quality, out of range, a junk code, or frozen."""
 
 import math
 from enum import IntEnum
@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 
 from pipeline.jit import kernel
-from pipeline.spec import AssetSpec
-from pipeline.types import Codes, Floats, Quality, Records
+from pipeline.signals.records import Kind, Role
+from pipeline.spec import AssetSpec, fixed_and_share
+from pipeline.statistics import Z95
+from pipeline.types import Codes, Floats, Mask, Quality, Records
 
 LARGEST = 1e15  # beyond any measurement: a sentinel or a decoding error
+# What devices and historians write for "no value", by magnitude: all nines, or all bits set.
+JUNK = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 9999999.0, 3276.7, 3276.8, 6553.5)
+JUNK += (32767.0, 32768.0, 65535.0, 2147483647.0, 2147483648.0, 4294967295.0)
 SHORTEST_FREEZE = 5  # repeats
 FREEZE_ODDS = math.log(1e-7)
 LIVELY = 0.03  # least share of readings at which a measured signal turns; a ramp never does
@@ -28,10 +33,15 @@ class Screened(IntEnum):
     OUT_OF_RANGE = 3
     MISSING = 4
     OFFLINE = 5
+    IGNORED = 6
 
 
 LIMITS = np.dtype(
-    [("min", "f8"), ("max", "f8"), ("sigma", "f8"), ("sensor", "?"), ("setpoint", "?")], align=True
+    [
+        *((name, "f8") for name in ("min", "max", "sigma")),
+        *((name, "f8") for name in ("accuracy", "accuracy_share", "tolerance", "tolerance_share")),
+    ],
+    align=True,
 )
 
 HABIT = np.dtype(
@@ -41,6 +51,7 @@ HABIT = np.dtype(
         ("last", "f8"),
         ("change", "f8"),  # the last one that wasn't zero
         ("changes", "i8"),
+        ("junk", "i8"),  # readings
         ("repeats", "i8"),  # of the last value, so far
         ("magnitude", "f8"),
         ("repeat_rate", "f8"),
@@ -59,8 +70,8 @@ def declared_limits(spec: AssetSpec) -> Records:
             -LARGEST if tag.min is None else tag.min,
             LARGEST if tag.max is None else tag.max,
             tag.sigma or np.nan,
-            tag.role == "sensor",
-            tag.role == "setpoint",
+            *fixed_and_share(tag.accuracy),
+            *fixed_and_share(tag.tolerance),
         )
         for tag in spec.tags.values()
     ]
@@ -72,6 +83,15 @@ def new_habits(count: int) -> Records:
     habits["last"] = habits["paused"] = habits["rest"] = np.nan
     habits["repeat_rate"] = 0.5
     return habits
+
+
+def junk_among(values: Floats) -> Mask:
+    """Rows by tags: the codes for "no value", where a tag's other readings are nothing like them."""
+    sizes = np.abs(values)
+    coded = np.isin(sizes, JUNK) | (sizes > LARGEST)
+    largest = np.fmax.reduce(np.where(coded, 0.0, sizes), initial=0.0)
+    junk: Mask = coded & ((sizes > 2 * largest) | (values < 0))
+    return junk
 
 
 @kernel
@@ -113,28 +133,51 @@ def _note(habit: Any, value: float) -> None:
 
 
 @kernel
-def screen(limits: Records, habits: Records, values: Floats, quality: Codes, row: Records) -> None:
+def is_junk(habit: Any, value: float) -> bool:
+    """A code for "no value", on a tag that reads nothing like it."""
+    if abs(value) < JUNK[0] or (
+        value > 0 and not value > 2 * max(abs(habit.last), habit.magnitude)
+    ):
+        return False
+    for code in JUNK:
+        if abs(abs(value) - code) < 1e-7 * code:
+            return not abs(value - habit.last) < code / 2
+    return False
+
+
+@kernel
+def screen(
+    limits: Records, signals: Records, habits: Records, values: Floats, quality: Codes, row: Records
+) -> None:
     for tag in range(len(row)):
         habit, reading, value = habits[tag], row[tag], values[tag]
         usable = math.isfinite(value) and quality[tag] < Quality.BAD
         habit.raw = value if usable else np.nan
-        if not usable:
+        if quality[tag] == Quality.IGNORED:
+            habit.raw, habit.screened = value if math.isfinite(value) else np.nan, Screened.IGNORED
+        elif not usable:
             offline = quality[tag] == Quality.OFFLINE
             habit.screened = Screened.OFFLINE if offline else Screened.MISSING
         elif not limits[tag].min <= value <= limits[tag].max:
             habit.screened, usable = Screened.OUT_OF_RANGE, False
+        elif is_junk(habit, value):
+            habit.screened, habit.junk, usable = Screened.OUT_OF_RANGE, habit.junk + 1, False
         elif quality[tag] == Quality.UNCERTAIN:
             habit.screened = Screened.UNCERTAIN
         else:
             if quality[tag] == Quality.GOOD:
                 _note(habit, value)
             frozen = (
-                limits[tag].sensor
+                signals[tag].role == Role.SENSOR
+                and signals[tag].kind != Kind.TOTAL
                 and habit.repeats >= max(SHORTEST_FREEZE, USUAL_RUNS * habit.longest)
                 and stuck_evidence(habit) > -FREEZE_ODDS
             )
             habit.screened = Screened.FROZEN if frozen else Screened.PASSED
         reading.value = value if usable else np.nan
+        reading.accuracy = limits[tag].accuracy / Z95
+        if limits[tag].accuracy_share and habit.last == habit.last:
+            reading.accuracy = limits[tag].accuracy_share * abs(habit.last) / Z95
         reading.fresh = usable and quality[tag] != Quality.HELD
         reading.trusted = habit.screened == Screened.PASSED
         reading.released = reading.accepted = False

@@ -12,7 +12,7 @@ from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Finding, Records
 
-VERSION = 1
+VERSION = 2
 # These follow from the config, or last for one row only.
 _NOT_SAVED = ("limits", "row", "trials", "scratch", "testimony")
 
@@ -26,7 +26,10 @@ class Heading(Struct, frozen=True):
 
 def structure_of(spec: AssetSpec) -> str:
     """The part of a spec that learned state depends on. Units, limits and sensitivity aren't."""
-    tags = [(name, tag.sigma, tag.role) for name, tag in spec.tags.items()]
+    tags = [
+        (name, tag.sigma, tag.role, *filter(None, (tag.kind, tag.wraps_at)))
+        for name, tag in spec.tags.items()
+    ]
     methods = [_chosen(part) for part in (spec.past, spec.reconciliation, spec.physics, spec.modes)]
     return msgspec.json.encode((tags, spec.balances, spec.peers, methods), enc_hook=str).decode()
 
@@ -54,6 +57,12 @@ def named_arrays(parts: Mapping[str, Any]) -> Iterator[tuple[str, Records]]:
         for field, array in part._asdict().items():
             if isinstance(array, np.ndarray) and array.flags.writeable and field not in _NOT_SAVED:
                 yield f"{name}.{field}", array
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    return {
+        name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)
+    }
 
 
 def copy(source: Any, target: Any) -> None:

@@ -12,6 +12,20 @@ from pipeline.witnesses.physics.settings import PhysicsSettings
 
 MOST_TAGS = 5000
 
+# In the tag's unit, or as a share of the reading.
+Amount = Annotated[float, Meta(gt=0)] | Annotated[str, Meta(pattern=r"^\s*\d*\.?\d+\s*%\s*$")]
+
+
+def fixed_and_share(amount: float | str | None) -> tuple[float, float]:
+    """An amount as a part that is fixed and a part that goes with the reading.
+
+    >>> fixed_and_share("0.5%"), fixed_and_share(2)
+    ((0.0, 0.005), (2.0, 0.0))
+    """
+    if isinstance(amount, str):
+        return 0.0, float(amount.strip().removesuffix("%")) / 100
+    return float(amount or 0), 0.0
+
 
 class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What is known of one tag."""
@@ -24,6 +38,31 @@ class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         Literal["sensor", "setpoint", "output"],
         Meta(description="Setpoints and controller outputs inform, and are never replaced."),
     ] = "sensor"
+    kind: (
+        Annotated[
+            Literal["analog", "total", "angle", "state"],
+            Meta(description="What kind of signal it is; detected if left out."),
+        ]
+        | None
+    ) = None
+    wraps_at: (
+        Annotated[float, Meta(gt=0, description="Where a total or an angle starts again at zero.")]
+        | None
+    ) = None
+    accuracy: (
+        Annotated[
+            Amount,
+            Meta(description='95 % limit of a sound meter\'s lasting error: a number, or "0.5%".'),
+        ]
+        | None
+    ) = None
+    tolerance: (
+        Annotated[
+            Amount,
+            Meta(description='The error at which to recalibrate: a number, or "2%".'),
+        ]
+        | None
+    ) = None
     min: Annotated[float, Meta(description="A lower reading is out of range.")] | None = None
     max: Annotated[float, Meta(description="A higher reading is out of range.")] | None = None
     in_service: Annotated[

@@ -23,6 +23,7 @@ class Quality(IntEnum):
     HELD = 2  # the last reading again: published, but not fresh evidence
     BAD = 3  # this tag gave nothing usable
     OFFLINE = 4  # its whole source is lost, which has an alarm of its own
+    IGNORED = 5  # its `ignore_when` holds: a number, but not one of the process
 
 
 class Status(IntEnum):
@@ -69,6 +70,7 @@ class Evidence(Struct, frozen=True, kw_only=True):
     limit: float
     size: float | None  # reading minus estimate, in the tag's unit
     onset: float  # seconds since 1970
+    reason: str | None = None  # the row of the lifecycle table that gave the verdict
 
 
 class Finding(Struct, frozen=True, kw_only=True):
@@ -109,18 +111,31 @@ class Results(NamedTuple):
     imbalance: Floats  # rows by declared balances: left side minus right side
     findings: list[Finding]
     notices: list[Notice]
+    checked: Mask | None = None  # whether anything could have found a bias in the reading
+
+
+class Calibration(Struct, frozen=True, kw_only=True):
+    """A tag's lasting error against its reference, in its unit. Uncertainties are at 95 %."""
+
+    offset: float  # reading minus truth, now, at the usual level
+    offset_uncertainty: float
+    gain: float  # error for each unit of the level
+    gain_uncertainty: float
+    drift_per_day: float
+    drift_uncertainty: float
 
 
 class Capability(Struct, frozen=True, kw_only=True):
     """What can be done for one tag. Sizes are in the tag's unit."""
 
     tag: str
-    witnesses: tuple[str, ...]  # of "past", "peers", "balances", "physics"
+    witnesses: tuple[str, ...]  # names from `pipeline.witnesses.panel.SEATS`
     vouched_by: tuple[str, ...]  # other tags
     noise: float | None
     smallest_bias: float | None  # None: nothing would find a lasting bias
     substitute_error: float | None  # half-width of a lasting substitute's 95 % interval
     remark: str = ""
+    smallest_drift: float | None = None  # None: nothing would find a slow drift
 
 
 class Survey(Struct, frozen=True, kw_only=True):

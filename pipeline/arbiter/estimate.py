@@ -1,147 +1,195 @@
-"""Put the witnesses' expectations together, and say when the result can stand in."""
+"""The value to publish for each tag, and its uncertainty."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from pipeline.arbiter.records import Court
-from pipeline.arbiter.states import State
+from pipeline.arbiter.costs import is_idle, is_sensor
+from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
-from pipeline.witnesses.panel import PAST, PEERS, WITNESSES, Panel
+from pipeline.signals.forms import as_read, carry
+from pipeline.signals.records import Kind
+from pipeline.statistics import Z90, Z95
+from pipeline.types import Codes, Fault, Floats, Status
+from pipeline.witnesses.interface import Grounds
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel
 
-BRIDGED = 2  # readings that a tag's own past may stand in for
-DECLARED_ODDS = 3.0  # a declared witness is the basis unless the peers are this much sharper
-SLIDE_ROWS = 10  # for a slide to prove itself a ramp or not
-LEAD_ROWS = 30  # for the rest of the plant to follow a ramp
-# Beyond a looseness of LOOSE, peers can't stand in at all;
-# beyond THIN, not for a ramp, nor for more than THIN_ROWS.
-LOOSE = 0.25
-THIN = 0.1
-THIN_ROWS = 200
-# Times the estimate's variance, for a fault to be worth replacing: a steady one, a noisy one.
-CLEARLY = 16.0
-SETTLED = 4.0  # times less will do for a step that has stood for THIN_ROWS
-CLEARLY_NOISY = 5.0
-WILDLY = 25.0  # so noisy that even a loose estimate is better
-PLAUSIBLE = 9.0  # a larger move in a biased reading is more likely a change in its fault
+RAW, VALUE, RECONCILED, UNCERTAINTY, EXPECTED, BAND = NUMBERS = range(6)
+STATUS, FAULT, CHECKED = CODES = range(3)
 
 
 @kernel
-def combine(court: Court, panel: Panel) -> None:
-    """Give each tag one expected value.
+def combine(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    """Give a tag one expected value.
 
     The witnesses lean on the same readings, so the sharpest leads and their variances are
-    averaged, not pooled. A tag's past has a say only until it has been doubted for a while.
+    averaged, not pooled. One that tracks the tag has followed its error, if that crept in.
     """
-    for tag in range(len(court.row)):
-        verdict = court.verdicts[tag]
-        basis, least = PAST, np.inf
-        for witness in range(PEERS, WITNESSES):
-            variance = panel.testimony[witness, tag].variance
-            if variance < least * (DECLARED_ODDS if basis == PEERS else 1):
-                basis, least = witness, min(variance, least)
-        brief = verdict.strikes < BRIDGED and (verdict.abrupt or verdict.episode == 0)
-        first = PAST if basis == PAST or (brief and not court.row[tag].trusted) else PEERS
-        if basis == PAST:
-            least = panel.testimony[PAST, tag].variance
-        total = expected = variance = 0.0
-        for witness in range(first, WITNESSES):
-            said = panel.testimony[witness, tag]
-            if said.expected == said.expected:
-                weight = ((least + 1e-100) / (said.variance + 1e-100)) ** 2
-                total += weight
-                expected += weight * said.expected
-                variance += weight * said.variance
-        verdict.expected, verdict.variance = expected / total, variance / total
-        verdict.basis = basis
+    t, verdict, estimate = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.estimates[tag]
+    each, testimony = arbiter.explanations[tag], panel.testimony
+    in_case = State.CONTESTED <= verdict.state <= State.FAULTY
+    accuser = verdict.witness if in_case else each.witness if each.cause == Cause.SENSOR else PAST
+    anchor = testimony[accuser, tag].expected if GROUNDS[accuser] > Grounds.TRACKED else np.nan
+    young = verdict.state < State.STRAY and not arbiter.row[tag].trusted and accuser <= PEERS
+    total = expected = variance = heaviest = offset = 0.0
+    estimate.basis, scale = PAST, np.nan
+    for witness in range(WITNESSES - 1, -1, -1):
+        said = testimony[witness, tag]
+        if said.expected != said.expected or (
+            witness == PAST and total and not (young and verdict.age < t.bridged)
+        ):
+            continue
+        spread = said.variance
+        if witness < accuser and anchor == anchor:
+            spread += (said.expected - anchor) ** 2
+        scale = scale if total else spread
+        weight = ((scale + 1e-100) / (spread + 1e-100)) ** 2
+        total, expected = total + weight, expected + weight * said.expected
+        variance += weight * said.variance
+        offset = said.offset if abs(said.offset) > abs(offset) else offset
+        if weight > heaviest and witness != PAST:
+            estimate.basis, heaviest = witness, weight
+    estimate.expected, estimate.variance = expected / total, variance / total
+    estimate.offset, estimate.checked = offset, estimate.basis != PAST and is_sensor(arbiter, tag)
 
 
 @kernel
-def _looseness(court: Court, tag: int) -> float:
-    """The estimate's variance beyond the sensor's own noise, as a share of the tag's variance."""
-    norm = court.norms[tag]
-    return float((court.verdicts[tag].variance - norm.noise**2) / norm.variance)
-
-
-@kernel
-def _is_declared(verdict: Any) -> bool:
-    """Whether a balance or a model stands behind the tag's being named."""
-    return bool(verdict.state == State.NAMED and verdict.witness > PEERS)
-
-
-@kernel
-def is_thin(court: Court, tag: int) -> bool:
-    verdict = court.verdicts[tag]
-    loose = verdict.basis == PEERS and _looseness(court, tag) > THIN and not _is_declared(verdict)
-    return bool(loose or verdict.basis == PAST)
-
-
-@kernel
-def may_be_leading(verdict: Any) -> bool:
-    """A quick ramp, or a modest step in a feed, may be a true move that the plant will follow."""
-    steady = verdict.scatter < verdict.size**2
-    sliding = verdict.sliding and steady and verdict.strikes < SLIDE_ROWS
-    leading = verdict.rising or (verdict.leads and steady) or sliding
-    return bool(leading and BRIDGED < verdict.strikes < LEAD_ROWS)
-
-
-@kernel
-def can_stand_in(court: Court, tag: int) -> bool:
-    verdict = court.verdicts[tag]
-    if not (court.limits[tag].sensor and math.isfinite(verdict.expected)):
+def _can_stand_in(arbiter: Arbiter, tag: int) -> bool:
+    t, estimate, verdict = arbiter.tuning[0], arbiter.estimates[tag], arbiter.verdicts[tag]
+    if not (is_sensor(arbiter, tag) and math.isfinite(estimate.expected)):
         return False
-    if verdict.basis == PAST:
-        return bool(verdict.age < BRIDGED and court.habits[tag].screened != Screened.OFFLINE)
-    return bool(verdict.age < THIN_ROWS or not is_thin(court, tag))
+    if estimate.basis == PAST:
+        offline = arbiter.habits[tag].screened == Screened.OFFLINE
+        return bool(verdict.age < t.bridged and verdict.in_service and not offline)
+    return bool(verdict.age < t.young_rows or not _is_loose(arbiter, tag))
 
 
 @kernel
-def is_better(court: Court, tag: int) -> bool:
-    """Whether the estimate is clearly better than the reading of a tag that is at fault."""
-    verdict, norm = court.verdicts[tag], court.norms[tag]
-    frozen = court.habits[tag].screened == Screened.FROZEN
-    if verdict.strikes <= BRIDGED and verdict.abrupt and not frozen:
+def _is_loose(arbiter: Arbiter, tag: int) -> bool:
+    """Whether a learned estimate leaves much of the tag's moves, besides its noise."""
+    estimate, norm = arbiter.estimates[tag], arbiter.norms[tag]
+    learned = GROUNDS[estimate.basis] < Grounds.SAME_QUANTITY
+    return bool(
+        learned and estimate.variance - norm.noise**2 > arbiter.tuning[0].loose * norm.variance
+    )
+
+
+@kernel
+def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
+    """Whether a tag that is singled out gives way to its estimate."""
+    t, verdict, error = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.errors[tag]
+    estimate, frozen = arbiter.estimates[tag], arbiter.habits[tag].screened == Screened.FROZEN
+    if not is_sensor(arbiter, tag) or estimate.expected != estimate.expected:
+        return False
+    if error.count <= t.bridged and error.stepped and not frozen:
         return True
-    if verdict.basis == PAST or may_be_leading(verdict):
+    if estimate.basis == PAST or (error.shape == Shape.SLIDE and not frozen):
         return False
-    if verdict.basis != PEERS:
-        return bool(frozen or _is_declared(verdict) or is_clear(verdict, CLEARLY))
-    if _is_declared(verdict) and (_looseness(court, tag) < THIN or is_clear(verdict, SETTLED)):
+    same = GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY
+    if GROUNDS[estimate.basis] >= Grounds.SAME_QUANTITY and (same or frozen):
+        return bool(frozen or error.stepped or verdict.state == State.FAULTY)
+    power = max(error.size**2, error.predicted**2) / t.plain**2 + error.scatter / t.plain
+    wild = arbiter.conduct[tag].beyond > t.limit and power > t.plain * estimate.variance
+    if is_idle(arbiter, tag) and error.shape != Shape.NOISE and not same:
+        return False  # a line that reads shut may well be shut
+    if wild or (error.shape == Shape.NOISE and power > t.plain * estimate.variance):
         return True
-    if verdict.scatter > max(WILDLY * verdict.variance, verdict.size**2):
-        return True
-    # A line that reads shut may well be shut, whatever its learned peers are used to.
-    if abs(court.row[tag].value) <= norm.idle and verdict.scatter < verdict.size**2:
+    if _is_loose(arbiter, tag) or (error.shape == Shape.CREEP and not (same or frozen)):
         return False
-    if _looseness(court, tag) > (THIN if verdict.ramping else LOOSE):
-        return False
-    if frozen and verdict.variance < THIN**2 * norm.variance:
-        return bool(max(verdict.gap**2, verdict.size**2) + verdict.scatter > verdict.variance)
-    clearly = CLEARLY / SETTLED if verdict.abrupt and verdict.age >= THIN_ROWS else CLEARLY
-    return is_clear(verdict, clearly)
+    return bool(same or power * (t.plain**2 if frozen else 1.0) > estimate.variance)
 
 
 @kernel
-def substitute(court: Court, tag: int) -> float:
-    """The estimate, drawn toward the reading less its offset if the fault is a steady step.
+def _substitute(arbiter: Arbiter, tag: int) -> float:
+    """The estimate, drawn toward the reading less its error if that is a steady step.
 
     A biased sensor still shows every move of its process, which the peers only hint at.
     """
-    verdict, sigma = court.verdicts[tag], court.limits[tag].sigma
-    move = court.row[tag].value - verdict.expected - verdict.offset
-    steady = verdict.abrupt and not verdict.rising and verdict.scatter < verdict.size**2 / 4
-    biased = verdict.state == State.NAMED and steady and verdict.strikes > BRIDGED
-    if not (biased and verdict.basis == PEERS and math.isfinite(move)):
-        return float(verdict.expected)
-    signal = max(1 - sigma**2 / verdict.variance, 0.0) if sigma == sigma else 1.0
-    surprise = move**2 / (PLAUSIBLE * verdict.variance)
-    return float(verdict.expected + signal * move / (1 + surprise**2))
+    t, estimate, error = arbiter.tuning[0], arbiter.estimates[tag], arbiter.errors[tag]
+    move = arbiter.row[tag].value - estimate.expected - error.predicted
+    named = State.ACCUSED <= arbiter.verdicts[tag].state <= State.FAULTY
+    steady = named and error.shape == Shape.STEP and error.count > t.bridged
+    if not (steady and GROUNDS[estimate.basis] < Grounds.SAME_QUANTITY and math.isfinite(move)):
+        return float(estimate.expected)
+    signal = max(1 - _declared_noise(arbiter, tag) ** 2 / estimate.variance, 0.0)
+    surprise = move**2 / (t.tie * estimate.variance)
+    return float(estimate.expected + signal * move / (1 + surprise**2))
 
 
 @kernel
-def is_clear(verdict: Any, clearly: float) -> bool:
-    """Whether a fault stands well clear of its estimate's own error."""
-    steady = max(verdict.gap**2, verdict.size**2)
-    return bool(steady / clearly + verdict.scatter / CLEARLY_NOISY > verdict.variance)
+def _declared_noise(arbiter: Arbiter, tag: int) -> float:
+    sigma = arbiter.limits[tag].sigma
+    return float(sigma) if sigma > 0 and arbiter.signals[tag].kind < Kind.TOTAL else 0.0
+
+
+@kernel
+def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
+    verdict, screened = arbiter.verdicts[tag], arbiter.habits[tag].screened
+    state, fault = verdict.state, int(verdict.fault)
+    if screened >= Screened.OUT_OF_RANGE or not verdict.in_service:
+        fault = (
+            Fault.OUT_OF_RANGE.value if screened == Screened.OUT_OF_RANGE else Fault.MISSING.value
+        )
+        return Status.SUBSTITUTED if _can_stand_in(arbiter, tag) else Status.BAD, fault
+    if state == State.SPIKED and math.isfinite(arbiter.estimates[tag].expected):
+        return Status.SUBSTITUTED, fault
+    if state >= State.ACCUSED and _is_replaced(arbiter, tag):
+        return Status.SUBSTITUTED, fault
+    if state == State.MOVED:
+        return Status.UNCHECKED, Fault.NONE.value
+    if state != State.TRUSTED or screened == Screened.UNCERTAIN:
+        return Status.SUSPECT, fault or Fault.UNCLASSIFIED.value
+    known = (
+        arbiter.estimates[tag].checked or arbiter.plant[0].acquainted or not is_sensor(arbiter, tag)
+    )
+    return Status.GOOD if known else Status.UNCHECKED, Fault.NONE.value
+
+
+@kernel
+def _uncertainty(arbiter: Arbiter, panel: Panel, tag: int, status: Status) -> float:
+    """Of the value that is published, in the form that is judged."""
+    estimate, reading, declared = (
+        arbiter.estimates[tag],
+        arbiter.row[tag],
+        _declared_noise(arbiter, tag),
+    )
+    if status == Status.SUBSTITUTED:
+        # The witnesses predict a reading, noise and all; the true value is surer than that.
+        return Z95 * math.sqrt(max(estimate.variance - declared**2, estimate.variance / 4))
+    noise = declared or arbiter.norms[tag].noise
+    if noise != noise:
+        noise = math.sqrt(panel.testimony[PAST, tag].variance)
+    noise = math.hypot(noise, reading.accuracy)
+    seen = abs(estimate.offset) + Z90 * noise
+    if status == Status.SUSPECT and math.isfinite(reading.value - estimate.expected):
+        seen = max(
+            seen, abs(reading.value - estimate.expected) + Z95 * math.sqrt(estimate.variance)
+        )
+    return max(Z95 * noise, seen)
+
+
+@kernel
+def publish(arbiter: Arbiter, panel: Panel, seconds: float, numbers: Floats, codes: Codes) -> None:
+    """Write one row of results; `numbers` and `codes` are fields by tags."""
+    for tag in range(len(arbiter.row)):
+        estimate, signal, limits = arbiter.estimates[tag], arbiter.signals[tag], arbiter.limits[tag]
+        status, fault = _status(arbiter, tag)
+        value, doubt = arbiter.habits[tag].raw, _uncertainty(arbiter, panel, tag, status)
+        numbers[RAW, tag], numbers[EXPECTED, tag] = (
+            value,
+            as_read(signal, estimate.expected, seconds),
+        )
+        numbers[BAND, tag] = Z95 * math.sqrt(estimate.variance)
+        if status == Status.SUBSTITUTED:
+            value = as_read(signal, _substitute(arbiter, tag), seconds)
+            status = status if value == value else Status.BAD
+            value = min(max(value, limits.min), limits.max)
+        if status == Status.BAD:
+            value = doubt = np.nan
+        if signal.kind >= Kind.TOTAL:
+            doubt = carry(signal, value, doubt, status >= Status.SUSPECT, seconds)
+            numbers[BAND, tag] *= seconds
+        numbers[VALUE, tag], numbers[UNCERTAINTY, tag] = value, doubt
+        codes[STATUS, tag], codes[FAULT, tag] = status.value, fault
+        codes[CHECKED, tag] = estimate.checked and status != Status.UNCHECKED

@@ -1,146 +1,200 @@
-"""What the arbiter remembers."""
+"""One small record for each step of the arbiter. Only that step writes it."""
 
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.classify.kernels import TRACE
+from pipeline.norms import NEIGHBOURS, blank_norms
+from pipeline.screen import declared_limits, new_habits
+from pipeline.signals.records import new_signals
+from pipeline.spec import AssetSpec
+from pipeline.tuning import tuned
 from pipeline.types import Records
+from pipeline.witnesses.interface import READING
 
-NEIGHBOURS = 24
 
-VERDICT = np.dtype(
-    [
-        ("state", "u1"),
-        ("event", "u1"),  # of this row
-        ("fault", "u1"),
-        ("in_service", "?"),
-        ("pardoned", "?"),  # by the operator, as of the next row
-        ("age", "i8"),  # rows in this state
-        ("spikes", "i8"),  # readings in a row that were cleaned as spikes
-        # The episode: one fault, from the first doubt to the end of probation.
-        ("episode", "i8"),  # 0 for none; tags that share the blame share it
-        ("lead", "i8"),  # the contested tag with which this one is implicated
-        ("confirmed", "?"),  # worth an alarm
-        ("announced", "u1"),  # the fault that the alarm names
-        ("unannounced", "i8"),  # rows for which the class has been another
-        ("onset", "f8"),
-        ("witness", "u1"),
-        ("statistic", "f8"),
-        ("limit", "f8"),  # that the statistic passed; 0 stands for the usual one
-        ("abrupt", "?"),
-        ("could_be_process", "?"),  # a leak or the like would explain it as well
-        ("rivalry", "i8"),  # accusations that must come with no such explanation, to rule it out
-        ("in_company", "?"),  # its neighbours jumped too
-        ("vetted", "?"),  # blamed in a wary plant, where the bar is higher
-        ("leads", "?"),  # the balances know it to move before the others do
-        ("ramping", "?"),  # it came on over several readings, as a true move does
-        ("rising", "?"),  # and quickly
-        ("sliding", "?"),  # it was moving fast when accused, and had not got there in one step
-        ("first_reading", "f8"),
-        ("first_error", "f8"),
-        ("first_variance", "f8"),
-        ("gap", "f8"),  # reading minus estimate, lightly smoothed
-        ("widest", "f8"),  # the gap at its widest
-        ("strikes", "i8"),  # readings distrusted
-        ("proof", "f8"),  # evidence gathered since the accusation
-        ("size", "f8"),  # running mean of reading minus estimate
-        ("offset", "f8"),  # the same, over far more readings
-        ("scatter", "f8"),  # the variance about `size`
-        ("faded", "i8"),  # readings in a row that were far better than those before
-        ("recovery", "f8"),  # log odds that the fault has ended
-        ("quiet", "i8"),  # readings in a row with nothing against them
-        ("thin_for", "i8"),  # readings in a row with thin support
-        ("agreed", "i8"),  # rows in a row in which it and other distrusted tags agreed
-        # The tag's own conduct, which settles ties.
-        ("grace", "i8"),  # rows in which its peers aren't heard, after the plant moved
-        ("leniency", "f8"),  # by how much its peers' limit is raised, for their false alarms
-        ("jolt", "f8"),
-        ("startle", "f8"),  # a jolt that is soon forgotten
-        ("stride", "f8"),  # its longest step in the last few rows
-        ("level", "f8"),
-        ("swing", "f8"),
-        ("noisiness", "f8"),
-        ("erratic", "f8"),  # share of late readings that leapt by more than its whole usual range
-        ("unease", "f8"),  # recent squared score from its peers, as a share of the limit's
-        ("warning", "u1"),  # the fault that it may have, while it is doubted but not accused
-        # Of this row.
-        ("charge", "f8"),
-        ("accuser", "u1"),
-        ("expected", "f8"),
-        ("variance", "f8"),
-        ("basis", "u1"),  # the witness that `expected` rests on
-        ("involved", "?"),  # in a disturbance of the process
-    ],
-    align=True,
+class Shape(IntEnum):
+    """How an error came on."""
+
+    STEP = 0  # at a stroke, as only a sensor's does
+    SLIDE = 1  # over a few readings, as a true move may, with the plant still to follow
+    CREEP = 2
+    NOISE = 3
+
+
+class Cause(IntEnum):
+    """The best explanation of a tag's reading."""
+
+    NOTHING = 0
+    STALE = 1  # there is no new reading
+    ABSENT = 2
+    STUCK = 3
+    PARDONED = 4  # by the operator
+    SPIKE = 5
+    WEAK = 6  # its peers disagree, but not enough to call for an explanation
+    STRAY = 7  # it is far from all that is known, and nothing vouches for it
+    SENSOR = 8
+    SHARED = 9  # it would explain the evidence about as well as the sensor that leads
+    CLEARED = 10  # another sensor explains it better
+    RETURNED = 11  # it has stepped back to its reference
+    LEAK = 12
+    PROCESS = 13
+    NOVEL = 14  # with other tags, it is where it has never been
+
+
+class State(IntEnum):
+    TRUSTED = 0
+    WARNED = 1
+    MOVED = 2  # by the process
+    IMPLICATED = 3  # tied with a contested tag
+    # From here on, no witness uses the tag's readings.
+    SPIKED = 4
+    STRAY = 5
+    CONTESTED = 6  # the likeliest of several explanations that the evidence can't tell apart
+    ACCUSED = 7  # singled out, and still heard again
+    FAULTY = 8  # proven: only its return or a person ends this
+    FROZEN = 9
+    ABSENT = 10
+
+
+def _record(**fields: str) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+# detect: how the tag has behaved by itself.
+CONDUCT = _record(
+    last="f8",
+    jolt="f8",  # fading cost of its own jumps
+    leap="f8",  # fading size of the largest
+    burst="f8",  # fading peak of its witnesses' sudden scores
+    stayed="f8",  # fading score of its peers' having moved without it
+    busy="f8",  # share of rows in which it changes
+    mean="f8",  # EWMA of its readings, in bands from its centre
+    beyond="f8",  # EWMA of its score for being outside its known range
+    novelty="f8",  # the score of either, now
+    novel_for="f8",  # rows
+    noisiness="f8",  # CUSUM of its witnesses' squared sudden scores
+    unease="f8",  # EWMA of its peers' squared score, as a share of the limit's
+    offset="f8",  # long EWMA of its witnesses' offset
 )
 
-# One candidate for the blame: the charges left without it, and its guilt by its own conduct.
-TRIAL = np.dtype([("tag", "i8"), ("left", "f8"), ("jump", "f8"), ("guilt", "f8")], align=True)
+# detect: the error of a tag that is under suspicion, as reading minus estimate.
+ERROR = _record(
+    count="f8",
+    line="2f8",  # offset, and gain for each spread of the tag from `origin`
+    covariance="3f8",
+    origin="f8",
+    predicted="f8",  # for this row, before it was seen
+    size="f8",  # EWMA
+    scatter="f8",  # variance about the line
+    first="f8",
+    peak="f8",
+    shape="u1",
+    stepped="?",
+    credit="f8",  # what its own jump earned at the onset
+    proof="f8",  # 1 is enough for an alarm
+    recovery="f8",  # SPRT: log odds that it is over
+    quiet="f8",  # looks for which no witness has spoken against it
+)
 
-# What history says of each tag as a whole.
-NORM = np.dtype(
-    [
-        ("low", "f8"),
-        ("high", "f8"),
-        ("variance", "f8"),
-        ("noise", "f8"),
-        ("idle", "f8"),  # a smaller magnitude means that the line is shut; 0 if it never does
-        ("original", "i8"),  # the first tag of which this one is a scaled copy, or itself
-        ("neighbours", "i4", (NEIGHBOURS,)),  # the tags it is checked against; -1 ends the list
-    ],
-    align=True,
+# explain
+EXPLANATION = _record(
+    cause="u1",
+    lead="i8",  # the tag that explains this one's evidence best
+    behind="f8",  # this sensor's cost above the best explanation's
+    process_behind="f8",  # and that of the process
+    margin="f8",  # over the next sensor
+    process_margin="f8",
+    credit="f8",
+    size="f8",
+    witness="u1",
+    statistic="f8",
+    limit="f8",
+    aside="?",  # scratch: left out for one hearing
+)
+TRIAL = _record(tag="i8", cost="f8", leak="f8", credit="f8", size="f8", second="i8")
+
+# lifecycle
+VERDICT = _record(
+    state="u1",
+    reason="u1",  # the row of the table that gave the state
+    age="i8",  # rows in this state
+    in_service="?",
+    pardoned="?",  # as of the next row
+    settling="i8",  # rows left in which its tracker follows it
+    episode="i8",  # one fault, from the first doubt to the end of probation; 0 for none
+    alarmed="?",
+    onset="f8",
+    fault="u1",
+    announced="u1",  # the fault that the alarm names
+    unannounced="i8",  # rows for which it has been another
+    witness="u1",
+    statistic="f8",
+    limit="f8",
+    span="f8",  # rows in one of that witness's looks
+)
+
+# estimate
+ESTIMATE = _record(expected="f8", variance="f8", basis="u1", offset="f8", checked="?")
+
+PLANT = _record(
+    rows="i8",
+    time="f8",
+    period="f8",
+    stumbled="?",  # the last row's time stood still or ran back
+    learned="?",
+    acquainted="?",  # a tag that has no peers by now is taken to be alone
+    mature="?",  # it has been seen for long enough for a new range to be news
+    episodes="i8",
+    news="?",  # an alarm or notice may have changed in this row
+    changed="?",  # it has moved to where a refit would help
+    wary="f8",  # rows left in which the process is the likelier explanation
+    steered="f8",  # and in which a setpoint's move is still being answered
+    unrest="f8",  # CUSUM of disturbed rows
+    upset="i8",  # the episode of the standing process alarm, or 0
+    onset="f8",
+    idleness="i8",
+    shut_down="?",
 )
 
 
-class Disturbance(IntEnum):
-    NONE = 0
-    NOVEL = 1  # many tags are far outside their known range, but little is known yet
-    UNFAMILIAR = 2  # the same, on a plant that is well known
-    UNEXPLAINED = 3  # no few sensors explain what the witnesses see
-    LEAK = 4
-
-
-PLANT = np.dtype(
-    [
-        ("rows", "i8"),
-        ("time", "f8"),
-        ("period", "f8"),
-        ("stumbled", "?"),  # the last row's time stood still or ran back
-        ("learned", "?"),
-        ("mature", "?"),  # it has been seen for long enough for a new range to be news
-        ("episodes", "i8"),
-        ("news", "?"),  # an alarm or notice may have changed in this row
-        ("disturbance", "u1"),  # in this row
-        ("wary", "i8"),  # rows left in which only a clean step can name a sensor
-        ("unrest", "f8"),
-        ("settling", "i8"),  # rows left in which learned relations follow the plant
-        ("upset", "i8"),  # the episode of the standing process alarm, or 0
-        ("cause", "u1"),
-        ("statistic", "f8"),
-        ("limit", "f8"),
-        ("onset", "f8"),
-        ("steered", "i8"),  # rows left in which a setpoint's move is still being answered
-        ("excused", "f8"),  # such rows of late, beyond their fair share
-        ("idleness", "i8"),
-        ("shut_down", "?"),
-    ],
-    align=True,
-)
-
-
-class Thresholds(NamedTuple):
-    accuse: float
-    spike: float
-
-
-class Court(NamedTuple):
+class Arbiter(NamedTuple):
+    tuning: Records  # one record
+    plant: Records  # one record
+    row: Records
+    signals: Records
     limits: Records
     habits: Records
     norms: Records
+    conduct: Records
+    errors: Records
+    explanations: Records
+    trials: Records  # scratch: the candidates of one ranking
     verdicts: Records
+    estimates: Records
     traces: Records
-    plant: Records  # one record
-    row: Records
-    trials: Records
-    thresholds: Thresholds
+
+
+def new_arbiter(spec: AssetSpec) -> Arbiter:
+    count = len(spec.tags)
+    verdicts, plant = np.zeros(count, VERDICT), np.zeros(1, PLANT)
+    verdicts["in_service"] = [tag.in_service for tag in spec.tags.values()]
+    plant["time"], plant["period"] = np.nan, 1.0
+    return Arbiter(
+        tuning=tuned(spec),
+        plant=plant,
+        row=np.zeros(count, READING),
+        signals=new_signals(spec),
+        limits=declared_limits(spec),
+        habits=new_habits(count),
+        norms=blank_norms(count),
+        conduct=np.zeros(count, CONDUCT),
+        errors=np.zeros(count, ERROR),
+        explanations=np.zeros(count, EXPLANATION),
+        trials=np.zeros(NEIGHBOURS + 1, TRIAL),
+        verdicts=verdicts,
+        estimates=np.zeros(count, ESTIMATE),
+        traces=np.zeros(count, TRACE),
+    )

@@ -1,45 +1,110 @@
-"""All the witnesses of one asset, heard together."""
+"""The list of witnesses, and the kernels that hear them together."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pipeline.jit import kernel
+from pipeline.spec import AssetSpec
 from pipeline.types import Records
-from pipeline.witnesses.balances import kernels as balances
-from pipeline.witnesses.balances.state import BalanceState
-from pipeline.witnesses.interface import Step
-from pipeline.witnesses.past import kernels as past
-from pipeline.witnesses.past.state import PastState
-from pipeline.witnesses.peers import kernels as peers
-from pipeline.witnesses.peers.relation import PeersState
+from pipeline.witnesses.interface import TESTIMONY, Grounds, Step, Witness
 
-NAMES = ("past", "peers", "balances", "physics")
-PAST, PEERS, BALANCES, PHYSICS = range(len(NAMES))
-WITNESSES = len(NAMES)
+
+class Seat(NamedTuple):
+    """A witness is the folder `name`, whose `witness.py` has the class named here."""
+
+    name: str
+    class_name: str
+    grounds: Grounds
+    words: str  # for an alarm's message
+    wanted: Callable[[AssetSpec], object] | None = None  # given for an `Outside` witness
+
+
+SEATS = (
+    Seat("past", "PastWitness", Grounds.OWN, "its own past"),
+    Seat("peers", "PeersWitness", Grounds.TRACKED, "its peers"),
+    Seat("reference", "ReferenceWitness", Grounds.LEARNED, "its peers, as they used to agree"),
+    Seat("sums", "SumsWitness", Grounds.SAME_QUANTITY, "other meters of the same quantity"),
+    Seat("balances", "BalanceWitness", Grounds.DECLARED, "the balances"),
+    Seat("physics", "PhysicsWitness", Grounds.DECLARED, "the plant model", lambda s: s.physics),
+)
+
+NAMES = tuple(seat.name for seat in SEATS)
+GROUNDS = tuple(int(seat.grounds) for seat in SEATS)
+WITNESSES = len(SEATS)
+PAST, PEERS, REFERENCE = map(NAMES.index, ("past", "peers", "reference"))
+_COMPILED = [place for place, seat in enumerate(SEATS) if seat.wanted is None]
 
 
 class Panel(NamedTuple):
-    """Physics runs users' Python, so the engine hears it and leaves its testimony here."""
-
-    past: PastState
-    peers: PeersState
-    balances: BalanceState
+    states: Any  # of the compiled witnesses, as nested pairs: (first, (second, ...))
     testimony: Records  # witnesses by tags
 
 
-@kernel
-def hear_past(panel: Panel, row: Records, step: Step) -> None:
-    past.score(panel.past, row, step, panel.testimony[PAST])
+def summon(spec: AssetSpec) -> dict[str, Witness]:
+    """The witnesses that this asset has, by name."""
+    return {
+        seat.name: getattr(import_module(f"{__package__}.{seat.name}.witness"), seat.class_name)(
+            spec
+        )
+        for seat in SEATS
+        if seat.wanted is None or seat.wanted(spec)
+    }
+
+
+def blank_testimony(tags: int) -> Records:
+    testimony = np.zeros((WITNESSES, tags), TESTIMONY)
+    testimony["expected"] = testimony["variance"] = np.nan
+    testimony["span"] = 1
+    return testimony
+
+
+def convene(witnesses: dict[str, Witness], testimony: Records) -> Panel:
+    states: Any = 0
+    for place in reversed(_COMPILED):
+        states = (witnesses[NAMES[place]].state, states)
+    return Panel(states, testimony)
 
 
 @kernel
-def hear_others(panel: Panel, row: Records, step: Step) -> None:
-    """Ask the witnesses whose word depends on which tags are trusted."""
-    peers.score(panel.peers, row, step, panel.testimony[PEERS])
-    balances.score(panel.balances, row, step, panel.testimony[BALANCES])
+def _nobody(states: Any, row: Records, step: Step, testimony: Records) -> None:
+    pass
+
+
+def _in_turn(verb: str, places: Sequence[int]) -> Callable[..., None]:
+    """One kernel that calls `verb` of each of these witnesses, which a loop can't in Numba."""
+    if not places:
+        return _nobody
+    place, rest = places[0], _in_turn(verb, places[1:])
+    first = getattr(import_module(f"{__package__}.{NAMES[place]}.kernels"), verb)
+
+    @kernel
+    def in_turn(states: Any, row: Records, step: Step, testimony: Records) -> None:
+        state, others = states
+        first(state, row, step, testimony[place])
+        rest(others, row, step, testimony)
+
+    return in_turn
+
+
+_score_all, _score_others = _in_turn("score", _COMPILED), _in_turn("score", _COMPILED[1:])
+_learn_all = _in_turn("learn", _COMPILED)
+
+
+@kernel
+def hear(panel: Panel, row: Records, step: Step) -> None:
+    _score_all(panel.states, row, step, panel.testimony)
+
+
+@kernel
+def hear_again(panel: Panel, row: Records, step: Step) -> None:
+    """Ask those whose word depends on which tags are trusted: all but the tag's own past."""
+    _, others = panel.states
+    _score_others(others, row, step, panel.testimony)
 
 
 @kernel
 def teach(panel: Panel, row: Records, step: Step) -> None:
-    past.learn(panel.past, row, step)
-    peers.learn(panel.peers, row, step, panel.testimony[PEERS])
-    balances.learn(panel.balances, row, step)
+    _learn_all(panel.states, row, step, panel.testimony)

@@ -10,29 +10,72 @@ from pipeline.witnesses.balances.state import CLOSING, COVARIANCE, NOISE_CHANGED
 from pipeline.witnesses.interface import Step
 
 GUESSED_NOISE = 0.01  # share of the first reading that stands in for a sigma not yet learned
+PINNED = 1e-4  # of its noise, for a meter that is held at its limit
 
 
 @kernel
-def close(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> None:
-    streams, nodes, solver = state.streams, state.nodes, state.solver[0]
-    for s in range(len(streams)):
-        stream = streams[s]
-        if math.isnan(stream.sigma) and not stream.out[0] and row[stream.tag].value != 0:
-            stream.sigma = GUESSED_NOISE * abs(row[stream.tag].value)
+def close(
+    state: BalanceState, row: Records, step: Step, limits: Records, reconciled: Floats
+) -> None:
+    """Close the balances within each tag's limits: pin the worst offender, and solve again."""
+    streams, solver = state.streams, state.solver[0]
+    for stream in streams:
+        reading = row[stream.tag]
+        if math.isnan(stream.sigma) and not stream.out[0] and reading.value != 0:
+            stream.sigma = GUESSED_NOISE * abs(reading.value)
             solver.stale[CLOSING] = NOISE_CHANGED
-        if stream.inventory and step.seconds != solver.seconds:
-            solver.stale[CLOSING] = NOISE_CHANGED
+        if (stream.inventory and step.seconds != solver.seconds) or (
+            reading.accuracy != stream.accuracy
+        ):
+            stream.accuracy, solver.stale[CLOSING] = reading.accuracy, NOISE_CHANGED
     solver.seconds = step.seconds
+    for node in state.nodes:
+        node.residual[CLOSING] = node.sides[0] + node.sides[1] + node.sides[2] + node.constant
+    _solve(state, row, step, reconciled)
+    while _pin_worst(state, limits, reconciled):
+        _solve(state, row, step, reconciled)
+    for stream in streams:
+        limit, value = limits[stream.tag], reconciled[stream.tag]
+        if value == value:
+            reconciled[stream.tag] = min(max(value, limit.min), limit.max)
+        if stream.pinned:
+            stream.pinned, stream.out[CLOSING] = False, stream.out[0]
+            solver.stale[CLOSING] = NOISE_CHANGED
+
+
+@kernel
+def _pin_worst(state: BalanceState, limits: Records, reconciled: Floats) -> bool:
+    worst, furthest = -1, 0.0
+    for s in range(len(state.streams)):
+        stream = state.streams[s]
+        limit, value = limits[stream.tag], reconciled[stream.tag]
+        beyond = max(limit.min - value, value - limit.max) / _noise(stream, 1.0)
+        if beyond > furthest and not (stream.pinned or stream.inventory):
+            worst, furthest = s, beyond
+    if worst < 0:
+        return False
+    stream = state.streams[worst]
+    bound = min(max(reconciled[stream.tag], limits[stream.tag].min), limits[stream.tag].max)
+    for t in range(stream.first, stream.stop):
+        term = state.terms[t]
+        state.nodes[term.node].residual[CLOSING] += term.coefficient * (bound - stream.used)
+    stream.pinned, stream.out[CLOSING], reconciled[stream.tag] = True, False, bound
+    state.solver[0].stale[CLOSING] = NOISE_CHANGED
+    return True
+
+
+@kernel
+def _solve(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> None:
+    streams, solver = state.streams, state.solver[0]
     if solver.stale[CLOSING] == NOISE_CHANGED:
         _assemble(state)
-    for i in range(len(nodes)):
-        node = nodes[i]
-        node.residual[CLOSING] = node.sides[0] + node.sides[1] + node.sides[2] + node.constant
     solve(state, len(state.matrices) - 1)  # the literal CLOSING would compile it a second time
     _adjust(state)
     for s in range(len(streams)):
         stream = streams[s]
         value = row[stream.tag].value
+        if stream.pinned:
+            continue
         if not stream.out[0]:
             # An inventory's adjustment is shared between this reading and the one before it.
             value -= stream.adjustment * (step.seconds / 2 if stream.inventory else 1.0)
@@ -50,7 +93,9 @@ def close(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> 
 @kernel
 def _noise(stream: Any, seconds: float) -> float:
     sigma: float = stream.sigma if stream.sigma > 0 else 1e-6  # so far it has only read zero
-    return sigma * math.sqrt(2.0) / seconds if stream.inventory else sigma
+    if stream.inventory:
+        return sigma * math.sqrt(2.0) / seconds
+    return math.hypot(sigma, stream.accuracy) * (PINNED if stream.pinned else 1.0)
 
 
 @kernel

@@ -39,7 +39,7 @@ def _line(load: Floats, imbalance: Floats) -> tuple[float, ...]:
 
 def sentences(network: Network, known: Structure, learned: Arrays) -> list[str]:
     """One entry for each declared balance."""
-    standing, nodes, sigma = learned["standing"], learned["nodes"], learned["sigma"]
+    standing, sigma = learned["standing"], learned.get("sigma", np.array([np.nan]))
     labels = {}
     if np.isfinite(sigma).all() and not network.inventory.any():
         widths = zip(network.names, 1.96 * reconciled_sigma(network, sigma), strict=True)
@@ -48,7 +48,7 @@ def sentences(network: Network, known: Structure, learned: Arrays) -> list[str]:
     for index, balance in enumerate(network.balances):
         parts = [_imbalance(standing[index], bool(network.hidden[index].any()))]
         for node in np.flatnonzero(network.merge[:, index]):
-            parts += _lag(nodes[node])
+            parts += _lag(learned["nodes"][node])
         parts += _streams(known, {term.name for term in balance.terms}, labels)
         said.append(f"{balance.text}: {' '.join(parts)}")
     return said
@@ -56,7 +56,7 @@ def sentences(network: Network, known: Structure, learned: Arrays) -> list[str]:
 
 def _imbalance(found: Records, unmeasured: bool) -> str:
     if unmeasured:
-        return "it has an unmeasured stream, so it can't be checked alone."
+        return "it has an unmeasured stream, so by itself it can check nothing."
     if not found["rows"]:
         return "too few complete rows to tell its standing imbalance."
     low, high, offset, gain = found["low"], found["high"], found["offset"], found["gain"]

@@ -8,19 +8,11 @@ like it should be further from the limit. A drift never comes back, and so is ne
 from typing import Any
 
 from pipeline.jit import kernel
-from pipeline.witnesses.balances.state import SCALES
 
 # By scale, in standard deviations: about the furthest that noise alone goes in MEMORY rows.
 FURTHEST = (0.0, 4.4, 4.0, 3.6, 3.2)
 FAULTY = 5.7  # from here on, the arbiter accuses
 MEMORY = 300_000.0
-MISFIT_ROWS = 8000.0
-
-
-@kernel
-def note_misfit(node: Any) -> None:
-    if not node.doubted:
-        node.misfit += (node.residual[SCALES - 1] ** 2 - node.misfit) / MISFIT_ROWS
 
 
 @kernel

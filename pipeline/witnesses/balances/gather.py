@@ -37,7 +37,7 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
     solver, nodes = state.solver[0], state.nodes
     for i in range(len(nodes)):
         node = nodes[i]
-        node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = 0.0
+        node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = node.vague = 0.0
         node.withheld[0] = node.withheld[1] = 0.0
         node.doubted = 0
         for k in range(SCALES):
@@ -62,9 +62,11 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
             for k in range(PROBLEMS):
                 stream.out[k] = forgiven if 0 < k < CLOSING else out
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
+        accuracy = 0.0 if stream.inventory else reading.accuracy or solver.accuracy * abs(used)
         for t in range(stream.first, stream.stop):
             term = state.terms[t]
             node = nodes[term.node]
+            node.vague += (term.coefficient * accuracy) ** 2
             node.sides[term.side] += term.coefficient * used
             if out and term.side < 2:
                 node.doubted |= 1 << term.side
@@ -136,13 +138,13 @@ def _share_movement(state: BalanceState) -> None:
 
 @kernel
 def _standing_slack(node: Any) -> float:
-    """For what doesn't average out: repeated readings, and a load that the model hasn't seen."""
+    """For what doesn't average out: accuracy, repeats, and a load that the model hasn't seen."""
     model = node.model
     inflow, outflow = node.sides[0], -node.sides[1]
     low = outflow if node.doubted == 1 else inflow if node.doubted == 2 else min(inflow, outflow)
     high = low if node.doubted in (1, 2) else max(inflow, outflow)
     outside = max(0.0, low - model.loads[1], model.loads[0] - high)
-    slack: float = max(node.held, node.repeats) + (model.reach * outside) ** 2
+    slack: float = node.vague + max(node.held, node.repeats) + (model.reach * outside) ** 2
     return slack
 
 

@@ -8,7 +8,7 @@ from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
 from pipeline.witnesses.balances.detectors import MEASUREMENT, emphasis
-from pipeline.witnesses.balances.experience import note_excursion, note_misfit
+from pipeline.witnesses.balances.experience import note_excursion
 from pipeline.witnesses.balances.gather import BRIEF, LARGEST, LONGEST_GAP, gather, weigh
 from pipeline.witnesses.balances.holdup import SETTLING, realign, remember, residual
 from pipeline.witnesses.balances.state import (
@@ -20,6 +20,7 @@ from pipeline.witnesses.balances.state import (
     VIEWS,
     WEIGHT,
     BalanceState,
+    Leak,
 )
 from pipeline.witnesses.interface import Step, abstain
 
@@ -41,7 +42,10 @@ def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
         stream = state.streams[s]
         reading, said = row[stream.tag], testimony[stream.tag]
         if stream.stop == stream.first + 1 and not stream.inventory:  # at the network's edge
-            said.mimicked = 1 if state.terms[stream.first].coefficient > 0 else -1
+            term = state.terms[stream.first]
+            leaks = state.nodes[term.node].leaks
+            sign = term.coefficient if leaks == Leak.OUTWARD else stream.size[1]
+            said.mimicked = 0 if leaks == Leak.NEVER else 1 if sign > 0 else -1
         if stream.variance[0] == math.inf:
             continue
         said.expected, said.variance = _expectation(stream, step)
@@ -53,11 +57,17 @@ def score(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
             said.sudden *= 1.0 if stream.out[0] else state.solver[0].emphasis
             if state.solver[0].accumulate and not (reading.released or stream.ended):
                 said.lasting = _lasting(stream, error, state.solver[0])
+                said.offset = 0.0 if stream.inventory else _error(stream, SCALES - 2, error)
 
 
 @kernel
 def reconcile(
-    state: BalanceState, row: Records, step: Step, reconciled: Floats, imbalance: Floats
+    state: BalanceState,
+    row: Records,
+    step: Step,
+    limits: Records,
+    reconciled: Floats,
+    imbalance: Floats,
 ) -> None:
     """Write the values that close the balances, and each balance's left minus right as read."""
     for tag in range(len(reconciled)):
@@ -73,12 +83,13 @@ def reconcile(
             if stream.inventory:
                 value = (value - stream.anchor) / step.seconds if stream.adrift == 0 else math.nan
         imbalance[term.balance] += term.coefficient * value
-    gather(state, row, step)
-    close(state, row, step, reconciled)
+    if len(state.streams):
+        gather(state, row, step)
+        close(state, row, step, limits, reconciled)
 
 
 @kernel
-def learn(state: BalanceState, row: Records, step: Step) -> None:
+def learn(state: BalanceState, row: Records, step: Step, testimony: Records) -> None:
     if len(state.streams) == 0:
         return
     _analyse(state, row, step)
@@ -91,7 +102,6 @@ def learn(state: BalanceState, row: Records, step: Step) -> None:
         node = state.nodes[i]
         for k in range(1, SCALES if node.model.calm[0] > 0 else 1):  # the adaptive method alone
             note_excursion(node, k, state.matrices[k, COVARIANCE, i, i] + node.slack[k])
-        note_misfit(node)
         _accumulate(node)
         _advance(node, step)
     for k in range(1, SCALES):
@@ -117,8 +127,10 @@ def _analyse(state: BalanceState, row: Records, step: Step) -> None:
         best = 0.0
         for k in range(SCALES if solver.accumulate else 1):
             weight = state.matrices[k, WEIGHT, i, i]
-            # A leak can only make the inflow exceed the outflow.
-            if node.pull[k] > 0 and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
+            possible = node.leaks == Leak.EITHER or (
+                node.leaks == Leak.OUTWARD and node.pull[k] > 0
+            )
+            if possible and weight > ROUNDING * state.matrices[k, INVERSE, i, i]:
                 square = node.pull[k] ** 2 / (weight * _filled(solver, k))
                 best = max(best, square - SEARCH if k else square * solver.emphasis**2)
         node.leak = math.sqrt(best)

@@ -1,5 +1,6 @@
 """The arrays that the balance kernels work on."""
 
+from enum import IntEnum
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -24,6 +25,15 @@ SMOOTHING = (1.0, 1 / 2, 1 / 3, 1 / 6, 1 / 15, 1 / 40, 1 / 100)
 KNOTS = 96
 
 COVARIANCE, INVERSE, WEIGHT, PROBES = range(4)
+
+
+class Leak(IntEnum):
+    """The way in which a leak can open a node."""
+
+    OUTWARD = 0  # the inflow exceeds the outflow
+    EITHER = 1
+    NEVER = 2
+
 
 MODEL = np.dtype(
     [
@@ -50,6 +60,7 @@ NODE = np.dtype(
     [
         ("model", MODEL),
         ("constant", "f8"),
+        ("leaks", "u1"),
         ("level_noise", "f8"),  # variance of a change of inventory
         ("slosh", "f8"),  # the recent variance of a tank's residual from row to row
         ("last", "f8"),  # residual
@@ -64,13 +75,13 @@ NODE = np.dtype(
         ("excursion", "f8", (SCALES,)),  # has the sign of the evidence since it last crossed zero
         ("called_for", "f8", (SCALES,)),  # the allowance for that; -1 if it may be a fault
         ("allowance", "f8", (SCALES,)),  # variance added for past excursions
-        ("misfit", "f8"),  # mean square of the slowest evidence, over many refits' worth of rows
         # Scratch, for the current row and mask.
         ("sides", "f8", (3,)),
         ("withheld", "f8", (2,)),  # readings minus the estimates in their place
         ("doubted", "i8"),
         ("in_use", "i8"),  # the view
         ("repeats", "f8"),
+        ("vague", "f8"),  # variance of the gap that its meters' accuracy allows
         ("moved", "f8", (2,)),
         ("swing", "f8"),  # the larger side's movement, noise and all
         ("astir", "f8"),  # from 0 to 1: how surely its load is moving
@@ -106,6 +117,8 @@ STREAM = np.dtype(
         ("size", "f8", (PROBLEMS,)),  # the estimated error of `used`
         ("variance", "f8", (PROBLEMS,)),  # of `size`; infinite if the others can't tell
         ("adjustment", "f8"),
+        ("accuracy", "f8"),  # as the closing problem was set up for
+        ("pinned", "?"),  # held at its limit while the balances are closed
     ],
     align=True,
 )
@@ -122,6 +135,7 @@ SOLVER = np.dtype(
     [
         ("test", "i8"),
         ("accumulate", "?"),
+        ("accuracy", "f8"),  # deviation, as a share of the reading, for a meter that declares none
         ("selection", "f8", (5,)),  # each detector's least surprise to join the ensemble
         ("surprises", "f8", (KNOTS,)),  # the test's statistic ...
         ("scores", "f8", (KNOTS,)),  # ... and the score that it is worth

@@ -2,32 +2,22 @@
 
 import numpy as np
 
-from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.model import Model
 from pipeline.witnesses.balances.network import Network
-from pipeline.witnesses.balances.state import COVARIANCE, SCALES, STATIC, BalanceState
+from pipeline.witnesses.balances.state import COVARIANCE, SCALES, BalanceState
 
 NEW_LOADS = 0.25  # of the known range, beyond it
-CONTRADICTED = 3.0  # times the misfit in use: a larger change in the standing imbalance is chance
 INHERITED = 0.8
 
 
 def knows_better(state: BalanceState, model: Model) -> bool:
-    """Whether the model in use should stay. It never does once the plant is at new loads."""
+    """Whether the model in use should stay, as it must if a slow drift is not to be learned.
+
+    It gives way only to a longer history, or once the plant is at new loads.
+    """
     old, new = state.nodes["model"], model.nodes
     beyond = (new["loads"] - old["loads"]) * (-1, 1) > NEW_LOADS * np.diff(old["loads"])
-    if beyond.any() or not (old["known"] & (old["rows"] >= new["rows"])).all():
-        return False
-    change = _standing(new, new["loads"]) - _standing(old, new["loads"])
-    needless = change**2 > CONTRADICTED**2 * state.nodes["misfit"][:, None]
-    return bool((old["rows"] > new["rows"]).all() or needless.any())
-
-
-def _standing(nodes: Records, loads: Floats) -> Floats:
-    """Nodes by loads: the imbalance that each model takes for normal."""
-    gain, offset = nodes["gain"][:, STATIC], nodes["offset"][:, STATIC, None]
-    standing: Floats = np.diff(gain) * loads + offset
-    return standing
+    return bool(not beyond.any() and (old["known"] & (old["rows"] >= new["rows"])).all())
 
 
 def seasoned(state: BalanceState, model: Model) -> Model:

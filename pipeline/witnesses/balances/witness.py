@@ -9,57 +9,62 @@ from pipeline.types import Arrays, Floats
 from pipeline.witnesses.balances import ensemble
 from pipeline.witnesses.balances.description import sentences, standing_imbalances
 from pipeline.witnesses.balances.fitting import fit_model
+from pipeline.witnesses.balances.gather import BRIEF
 from pipeline.witnesses.balances.model import Model, install, prior
 from pipeline.witnesses.balances.network import Network, structure
 from pipeline.witnesses.balances.state import BalanceState, blank_state
 from pipeline.witnesses.balances.succession import knows_better, seasoned, sparing_faults
-from pipeline.witnesses.interface import History, Job
+from pipeline.witnesses.interface import History, Job, Witness
 
 
-class BalanceWitness:
+class BalanceWitness(Witness):
     """Given sigmas, it testifies from the first row; a fit adds what real balances need."""
+
+    state: BalanceState
 
     def __init__(self, spec: AssetSpec) -> None:
         self._settings = spec.reconciliation
         self._out_of_service = frozenset(n for n, tag in spec.tags.items() if not tag.in_service)
         self.network = Network(spec)
-        self._state = blank_state(self.network, self._settings)
+        self.state = blank_state(self.network, self._settings)
         if spec.balances:
             model = prior(self.network, self.network.sigma, self._settings.method)
-            install(model, self.network, self._state)
+            install(model, self.network, self.state)
             tuned: Arrays = {}
             deque(self._tune(model, None, tuned), maxlen=0)
             self._use(tuned)
 
-    @property
-    def state(self) -> BalanceState:
-        return self._state
-
     def fit(self, history: History) -> Job[Arrays]:
         if not self.network.balances:
             return {}
+        if not len(self.network.matrix):  # every balance has an unmeasured stream of its own
+            return {"standing": standing_imbalances(self.network, history)}
         model = yield from fit_model(self.network, self._settings.method, history)
         learned = model._asdict() | {"standing": standing_imbalances(self.network, history)}
         yield from self._tune(model, history, learned)
         return learned
 
     def adopt(self, learned: Arrays) -> None:
-        if not learned:
+        if "nodes" not in learned:
             return
         model = Model(learned["nodes"], learned["covariance"], learned["sigma"])
-        if knows_better(self._state, model):
+        if knows_better(self.state, model):
             return
-        model = sparing_faults(self._state, self.network, seasoned(self._state, model))
-        install(model, self.network, self._state)
-        self._state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
+        model = sparing_faults(self.state, self.network, seasoned(self.state, model))
+        install(model, self.network, self.state)
+        self.state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
         self._use(learned)
 
     def relearn(self, tags: list[int]) -> None:
         """Say nothing of these tags' balances until the next fit has seen how they now stand."""
         if self._settings.method != "steady":
             touched = self.network.matrix[:, np.isin(self.network.tags, tags)].any(axis=1)
-            self._state.nodes["model"]["known"][touched] = False
-            self._state.nodes["evidence"][touched] = 0.0
+            self.state.nodes["model"]["known"][touched] = False
+            self.state.nodes["evidence"][touched] = 0.0
+
+    def has_open_balance(self) -> bool:
+        streams = self.state.streams
+        return bool((streams["distrusted"] > BRIEF).any())
 
     def vouchers(self, tag: int) -> list[int]:
         tags = self.network.tags
@@ -94,6 +99,6 @@ class BalanceWitness:
 
     def _use(self, tuned: Arrays) -> None:
         if "table" in tuned:
-            solver = self._state.solver
+            solver = self.state.solver
             solver["selection"] = tuned["selection"]
             solver["surprises"], solver["scores"] = tuned["table"]

@@ -116,7 +116,7 @@ def _clip(track: Track, options: Any, value: float) -> None:
 
 
 @kernel
-def learn(state: PastState, row: Records, step: Step) -> None:
+def learn(state: PastState, row: Records, step: Step, testimony: Records) -> None:
     options = state.options[0]
     for tag in range(len(row)):
         track, reading = state.tracks[tag], row[tag]

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Records
-from pipeline.witnesses.interface import History, Job
+from pipeline.types import Records
+from pipeline.witnesses.interface import Witness
 from pipeline.witnesses.past.state import (
     ADAPTIVE,
     FILTER_CLEANER,
@@ -24,7 +24,7 @@ from pipeline.witnesses.past.windowed import SCRATCH_ROWS
 METHODS = {"adaptive": ADAPTIVE, "filter_cleaner": FILTER_CLEANER, "hampel": HAMPEL}
 
 
-class PastWitness:
+class PastWitness(Witness):
     """Forecasts each tag from its own readings. It learns row by row, so has nothing to fit."""
 
     def __init__(self, spec: AssetSpec) -> None:
@@ -36,15 +36,8 @@ class PastWitness:
             scratch=np.zeros((SCRATCH_ROWS, max(window, STATES))),
         )
 
-    def fit(self, history: History) -> Job[Arrays]:
-        yield from ()
-        return {}
-
-    def adopt(self, learned: Arrays) -> None:
-        pass
-
-    def vouchers(self, tag: int) -> list[int]:
-        return []
+    def forget(self, tags: list[int]) -> None:
+        self.state.tracks[tags] = np.zeros(1, TRACK)
 
 
 def _options(spec: AssetSpec) -> Records:

@@ -12,6 +12,7 @@ from pipeline.witnesses.peers.prediction import SETTLING, VECTOR, ageing, expect
 from pipeline.witnesses.peers.relation import (
     CREEP,
     FAST,
+    LONGEST_DELAY,
     MEMORY,
     MIDDLE,
     SLOW,
@@ -26,6 +27,7 @@ OWN_SHARE = 0.3  # of its residual: a tag that moved by less stayed put while it
 BYSTANDER = 0.6  # of the score, for such a tag
 
 CLIP = 3.0  # deviations: no reading pulls a baseline harder than this
+CATCHING_UP = 4.0  # rows, once the plant is known to have changed
 STRAIN = 2.5  # deviations
 SURPRISE = 4.0  # variances: the most that one reading adds to the recent error
 RECENT_ROWS = 128.0
@@ -38,9 +40,10 @@ def score(state: PeersState, row: Records, step: Step, testimony: Records) -> No
     for tag in range(len(row)):
         relation, said = state.relations[tag], testimony[tag]
         abstain(testimony, tag)
-        relation.current = False
         if relation.terms and gather(state, row, tag):
-            predict(relation, state.scratch[VECTOR], relation.stale + max(step.periods - 1, 0.0))
+            if not relation.current:
+                stale = relation.stale + max(step.periods - 1, 0.0)
+                predict(relation, state.scratch[VECTOR], stale)
             expect(relation, row[tag].trusted, said)
             if row[tag].fresh:
                 _test(relation, row[tag], said)
@@ -97,11 +100,12 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
             relation.stale += 1
             relation.shaken *= SETTLING
     for tag in range(len(row)):
-        trail = state.trails[tag]
-        trail.previous = trail.now
+        trail, state.relations[tag].current = state.trails[tag], False
+        trail.previous = state.memory[state.clock[0] % LONGEST_DELAY, tag] = trail.now
         if trail.smoothed != trail.smoothed:
             trail.smoothed = trail.now
         trail.smoothed += (trail.now - trail.smoothed) * min(step.periods / SMOOTHING, 1.0)
+    state.clock[0] += 1
 
 
 @kernel
@@ -135,6 +139,8 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         pull = min(max(residual, -CLIP * deviation), CLIP * deviation)
         freely = test == FAST or reading.accepted
         vector[0] = reading.value if freely else relation.predicted[test] + pull
+        if reading.accepted and test != FAST:
+            relation.baseline[test, 0] += residual / CATCHING_UP
         rate = min((1 + min(relation.stale, 4.0)) / MEMORY[test], 1.0)
         for k in range(relation.terms + 1):
             moved = vector[k] - relation.baseline[test, k]

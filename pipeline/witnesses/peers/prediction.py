@@ -1,16 +1,16 @@
 """Predict a tag from its trusted peers, and say how far off that may be."""
 
-import math
 from typing import Any
 
-import numpy as np
-
 from pipeline.jit import kernel
+from pipeline.statistics import parabola, regress
 from pipeline.types import Floats, Records
 from pipeline.witnesses.peers.relation import (
     CREEP,
+    DELAYED,
     FAST,
     HORIZONS,
+    LONGEST_DELAY,
     MEMORY,
     MIDDLE,
     NOW,
@@ -39,36 +39,12 @@ SCRATCH_SHAPE = (TERMS + 1, TERMS + 1)
 
 
 @kernel
-def squared(value: float, low: float, high: float) -> float:
-    """A parabola across the learned range that stays level beyond it."""
-    return (min(max(value, low), high) - (low + high) / 2) ** 2 / (high - low)
-
-
-@kernel
 def _solve(relation: Any, in_use: int, factor: Floats) -> None:
-    """Regress on the terms in use: L L' w = c, and the variance left is c0 - |L^-1 c|^2."""
     for horizon in range(HORIZONS):
         covariance, weight = relation.covariance[horizon], relation.weight[horizon]
-        left = float(covariance[0, 0])
         for k in range(relation.terms):
-            used = (in_use >> k) & 1
             relation.precision[horizon, k] = 1 / covariance[k + 1, k + 1]
-            pivot, target = covariance[k + 1, k + 1] * (1 + RIDGE), float(covariance[0, k + 1])
-            for j in range(k):
-                entry = float(covariance[k + 1, j + 1])
-                for i in range(j):
-                    entry -= factor[k, i] * factor[j, i]
-                factor[k, j] = entry / factor[j, j]
-                pivot -= factor[k, j] ** 2
-                target -= factor[k, j] * weight[j]
-            # An infinite pivot gives a term no weight, here and in every later row.
-            factor[k, k] = math.sqrt(pivot) if used and pivot > 0 else np.inf
-            weight[k] = target / factor[k, k]
-            left -= weight[k] ** 2
-        for k in range(relation.terms - 1, -1, -1):
-            for j in range(k + 1, relation.terms):
-                weight[k] -= factor[j, k] * weight[j]
-            weight[k] /= factor[k, k]
+        left = regress(covariance, relation.terms, in_use, RIDGE, factor, weight)
         if in_use == (1 << relation.terms) - 1:
             relation.fitted[horizon] = left
         relation.lost[horizon] = max(left - relation.fitted[horizon], 0.0)
@@ -91,7 +67,9 @@ def gather(state: PeersState, row: Records, tag: int) -> bool:
         trail = state.trails[source]
         value = row[source].value if row[source].trusted else trail.now
         if form == SQUARED:
-            value = squared(value, relation.low[k], relation.high[k])
+            value = parabola(value, relation.low[k], relation.high[k])
+        elif form == DELAYED:
+            value = state.memory[(state.clock[0] - relation.delay[k]) % LONGEST_DELAY, source]
         elif form != NOW:
             value = trail.previous if form == PREVIOUS else trail.smoothed
         scratch[VECTOR, k + 1] = value

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.types import Floats, Records
+from pipeline.types import Floats, Indices, Records
 
 TERMS = 8
 NOW, SQUARED, PREVIOUS, SMOOTHED = FORMS = range(4)
-SMOOTHING = 8.0  # rows
+DELAYED = len(FORMS)  # one more, which is tried only where a transport delay shows
+SMOOTHING, LONGEST_DELAY = 8.0, 128  # rows
 
 FAST, MIDDLE, SLOW = range(3)
 MEMORY = (2.0, 16.0, 256.0)  # rows, by horizon
@@ -31,6 +32,7 @@ RELATION = np.dtype(
         ("rows", "i4"),  # of history behind it
         ("source", "i4", (TERMS,)),
         ("form", "u1", (TERMS,)),
+        ("delay", "u1", (TERMS,)),  # rows
         ("low", "f8", (TERMS,)),  # the range in which the source has been seen
         ("high", "f8", (TERMS,)),
         ("covariance", "f4", (HORIZONS, TERMS + 1, TERMS + 1)),
@@ -71,4 +73,6 @@ TRAIL = np.dtype([("now", "f8"), ("previous", "f8"), ("smoothed", "f8")], align=
 class PeersState(NamedTuple):
     relations: Records
     trails: Records
+    memory: Floats  # a ring of the last rows of `trails["now"]`
+    clock: Indices  # one count of rows
     scratch: Floats

@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.interface import Job
 from pipeline.witnesses.peers.relation import FORMS, MIDDLE, NOW, TERMS
-from pipeline.witnesses.peers.series import deviations
+from pipeline.witnesses.peers.series import Terms, deviations
 
 WHOLE_ASSET = 128  # up to this many tags, each is a candidate for every other
 GROUP, SHORTLIST = 8, 16  # beyond it: tags fitted together, and candidates for each
@@ -37,8 +37,8 @@ def candidate_groups(values: Floats, follows: Mask) -> Job[list[tuple[Indices, I
 
 
 def correlations(terms: Floats, follows: Mask) -> Job[Floats]:
-    """Correlate all terms (rows by tags by forms) with each other, at each horizon."""
-    moved = np.nan_to_num(deviations(terms.reshape(len(terms), -1), follows)[0], copy=False)
+    """Correlate all terms (rows by terms) with each other, at each horizon."""
+    moved = np.nan_to_num(deviations(terms, follows)[0], copy=False)
     yield
     result = np.empty((len(moved), moved.shape[2], moved.shape[2]))
     for horizon, part in enumerate(moved):
@@ -52,29 +52,30 @@ def correlations(terms: Floats, follows: Mask) -> Job[Floats]:
     return result
 
 
-def choose_terms(correlation: Floats, target: int, rows: int) -> list[int]:
-    """Pick the columns that best predict the target tag; a column is tag * forms + form."""
-    owner = np.arange(correlation.shape[1]) // len(FORMS)
-    column = target * len(FORMS) + NOW
-    chosen = _forward(correlation, column, rows, owner != target, [], FIRST_CHOICE)
+def choose_terms(
+    correlation: Floats, terms: Terms, target: int, rows: int, peers: Mask
+) -> list[int]:
+    """Pick the terms that best predict the target tag, from those of its possible peers."""
+    owner, column = terms.owner, target * len(FORMS) + NOW
+    merits = np.where(terms.form == NOW, 1.0, OTHER_FORMS) * (peers[owner] & (owner != target))
+    chosen = _forward(correlation, column, rows, merits, [], FIRST_CHOICE)
     if not chosen:
         return []
     best_peer = owner[chosen[0]]
     others = [k for k in chosen if owner[k] != best_peer]
-    allowed = (owner != target) & (owner != best_peer)
-    reserve = _forward(correlation, column, rows, allowed, others, TERMS - len(chosen))
+    merits *= owner != best_peer
+    reserve = _forward(correlation, column, rows, merits, others, TERMS - len(chosen))
     return chosen + reserve
 
 
 def _forward(
-    correlation: Floats, target: int, rows: int, allowed: Mask, given: list[int], most: int
+    correlation: Floats, target: int, rows: int, merits: Floats, given: list[int], most: int
 ) -> list[int]:
     """Pivoted Cholesky: each step takes the column that lowers the log variances most."""
     left = np.diagonal(correlation, axis1=1, axis2=2).copy()
     shared = correlation[:, target].copy()
     factor = np.zeros((len(correlation), len(given) + most, left.shape[1]))
     chance = 2 * np.log(left.shape[1]) * ROWS_PER_OBSERVATION[:, None] / rows
-    plainness = np.where(np.arange(left.shape[1]) % len(FORMS) == NOW, 1.0, OTHER_FORMS)
     chosen: list[int] = []
     for step in range(len(given) + most):
         if step < len(given):
@@ -82,8 +83,8 @@ def _forward(
         else:
             explained = shared**2 / (left + PRECISION) / (left[:, [target]] + PRECISION)
             gain = -np.log1p(-np.clip(explained, 0, 1 - 1e-9))
-            merit = np.where(allowed, (gain - np.minimum(chance, 1.5 * gain)).sum(axis=0), 0)
-            pick = int((merit * plainness).argmax())
+            merit = np.where(merits > 0, (gain - np.minimum(chance, 1.5 * gain)).sum(axis=0), 0)
+            pick = int((merit * merits).argmax())
             if merit[pick] < LEAST_GAIN:
                 break
             chosen.append(pick)

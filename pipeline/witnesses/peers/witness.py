@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from pipeline.signals.records import Role, roles_of
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Floats, Indices
-from pipeline.witnesses.interface import History, Job
+from pipeline.types import Arrays, Floats
+from pipeline.witnesses.interface import History, Job, Witness
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate
 from pipeline.witnesses.peers.prediction import (
     CAUTION,
@@ -17,51 +18,63 @@ from pipeline.witnesses.peers.prediction import (
 )
 from pipeline.witnesses.peers.relation import (
     CREEP,
-    FORMS,
+    LONGEST_DELAY,
     MEMORY,
     MIDDLE,
     RELATION,
     SLOW,
+    TERMS,
     TRAIL,
     PeersState,
 )
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
-from pipeline.witnesses.peers.series import forms
+from pipeline.witnesses.peers.series import terms_of
 
 INHERITED = 0.8
 WORN = 2.0  # times its held-out variance: a relation that errs by more is learned anew
 
 
-class PeersWitness:
+class PeersWitness(Witness):
+    state: PeersState
+
     def __init__(self, spec: AssetSpec) -> None:
         count = len(spec.tags)
-        self._judged = np.array([spec.peers and tag.role == "sensor" for tag in spec.tags.values()])
+        self._wanted = spec.peers
         self.state = PeersState(
-            np.zeros(count, RELATION), np.full(count, np.nan, TRAIL), np.zeros(SCRATCH_SHAPE)
+            np.zeros(count, RELATION),
+            np.full(count, np.nan, TRAIL),
+            np.full((LONGEST_DELAY, count), np.nan),
+            np.zeros(1, np.int64),
+            np.zeros(SCRATCH_SHAPE),
         )
 
     def fit(self, history: History) -> Job[Arrays]:
-        relations = np.zeros(len(self._judged), RELATION)
+        relations, roles = np.zeros(len(self.state.relations), RELATION), roles_of(history)
+        # A controller holds a reading at its setpoint whether it is right or not.
+        judged, informs = (roles == Role.SENSOR) & self._wanted, roles != Role.SETPOINT
         known = np.isfinite(history.values).sum(axis=0)
         low = np.fmin.reduce(history.values, axis=0, initial=np.inf)
         high = np.fmax.reduce(history.values, axis=0, initial=-np.inf)
         moving = np.flatnonzero((known >= FEWEST_ROWS) & (high > low))
-        if len(moving) < 2 or not self._judged.any():
+        if len(moving) < 2 or not judged.any():
             return {"relations": relations}
 
         groups = yield from candidate_groups(history.values[:, moving], history.follows)
         for targets, candidates in groups:
             tags = moving[candidates]
-            terms = forms(history.values[:, tags], history.follows, low[tags], high[tags])
-            correlation = yield from correlations(terms, history.follows)
-            for target in np.searchsorted(candidates, targets[self._judged[moving[targets]]]):
+            terms = terms_of(history.values[:, tags], history.follows, low[tags], high[tags])
+            correlation = yield from correlations(terms.values, history.follows)
+            for target in np.searchsorted(candidates, targets[judged[moving[targets]]]):
                 tag = tags[target]
-                chosen = choose_terms(correlation, target, known[tag])
-                peers, form = np.divmod(np.array(chosen, np.int64), len(FORMS))
-                columns = np.column_stack([history.values[:, tag], terms[:, peers, form]])
+                chosen = choose_terms(correlation, terms, target, known[tag], informs[tags])
+                columns = np.column_stack([history.values[:, tag], terms.values[:, chosen]])
                 relation, step = relations[tag], resolution(columns[:, 0])
                 if chosen and calibrate(relation, columns, history.follows, step):
-                    _name_terms(relation, tags[peers], form, low, high)
+                    peers, count = tags[terms.owner[chosen]], len(chosen)
+                    relation["terms"], relation["source"][:count] = count, peers
+                    relation["form"][:count] = terms.form[chosen]
+                    relation["delay"][:count] = terms.delay[chosen]
+                    relation["low"][:count], relation["high"][:count] = low[peers], high[peers]
                 yield
         return {"relations": relations}
 
@@ -80,6 +93,11 @@ class PeersWitness:
             relations[tag]["tail"] = np.maximum(relations[tag]["tail"], tail)
             relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
             solve_in_full(self.state, tag)
+
+    def forget(self, tags: list[int]) -> None:
+        relations = self.state.relations
+        uses = np.isin(relations["source"], tags) & (np.arange(TERMS) < relations["terms"][:, None])
+        relations[tags] = relations[uses.any(axis=1)] = np.zeros(1, RELATION)
 
     def reach(self, tag: int) -> tuple[float, float]:
         """The deviation by which a lasting bias is judged, and that of a lasting substitute."""
@@ -102,11 +120,3 @@ def resolution(values: Floats) -> float:
     """The usual step between a tag's distinct readings, which is its quantum if it has one."""
     steps = np.diff(np.unique(values[np.isfinite(values)]))
     return float(np.sort(steps)[len(steps) // 2]) if len(steps) else 0.0
-
-
-def _name_terms(
-    relation: np.void, peers: Indices, form: Indices, low: Floats, high: Floats
-) -> None:
-    count = relation["terms"] = len(peers)
-    relation["source"][:count], relation["form"][:count] = peers, form
-    relation["low"][:count], relation["high"][:count] = low[peers], high[peers]

@@ -9,8 +9,8 @@ import numpy as np
 
 from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Floats, Records
-from pipeline.witnesses.interface import History, Job, Step
+from pipeline.types import Floats, Records
+from pipeline.witnesses.interface import Outside, Step
 from pipeline.witnesses.physics import kernels
 from pipeline.witnesses.physics.causes import forget_all, no_causes
 from pipeline.witnesses.physics.filter import Prediction
@@ -36,7 +36,7 @@ class PhysicsState(NamedTuple):
     energies: Floats
 
 
-class PhysicsWitness:
+class PhysicsWitness(Outside):
     def __init__(self, spec: AssetSpec) -> None:
         settings = spec.physics
         if settings is None:
@@ -123,14 +123,6 @@ class PhysicsWitness:
                 state.estimate,
                 state.covariance,
             )
-
-    def fit(self, history: History) -> Job[Arrays]:
-        """Nothing: the filter learns its parameters as it goes."""
-        yield
-        return {}
-
-    def adopt(self, learned: Arrays) -> None:
-        pass
 
     def vouchers(self, tag: int) -> list[int]:
         if tag not in self._wiring.outputs:

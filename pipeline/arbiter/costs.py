@@ -1,0 +1,126 @@
+"""The parts of an explanation's cost: a penalty for supposing it, and all that it leaves open."""
+
+import math
+from typing import Any
+
+from pipeline.arbiter.detect import charge_by
+from pipeline.arbiter.records import Arbiter, Shape, State
+from pipeline.jit import kernel
+from pipeline.screen import stuck_evidence
+from pipeline.signals.records import Kind, Role
+from pipeline.statistics import student_deviance
+from pipeline.witnesses.interface import Grounds, loudness
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+
+
+@kernel
+def cost_of(t: Any, score: float) -> float:
+    """Of a score that is left unexplained."""
+    return student_deviance(max(score**2 - t.quiet**2, 0.0), t.tails)
+
+
+@kernel
+def misfit(arbiter: Arbiter, panel: Panel, count: int, accuser: int) -> tuple[float, int]:
+    """What is still held against the trusted candidates, and against which of them the most.
+
+    Learned relations count at the accuser's time scale alone. An open balance counts once,
+    though it charges all of its meters.
+    """
+    t, learned, same = arbiter.tuning[0], 0.0, 0.0
+    second, highest = -1, t.limit
+    for trial in arbiter.trials[:count]:
+        reading, worst = arbiter.row[trial.tag], 0.0
+        if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
+            continue
+        for witness in range(PEERS, WITNESSES):
+            score = charge_by(arbiter, panel, trial.tag, witness)
+            if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
+                same = max(same, score)
+            elif witness == accuser or GROUNDS[accuser] >= Grounds.SAME_QUANTITY:
+                worst = max(worst, score)
+            else:
+                continue
+            if score > highest:
+                second, highest = trial.tag, score
+        learned += cost_of(t, worst)
+    return learned + cost_of(t, same), second
+
+
+@kernel
+def is_sensor(arbiter: Arbiter, tag: int) -> bool:
+    return bool(arbiter.signals[tag].role == Role.SENSOR)
+
+
+@kernel
+def is_idle(arbiter: Arbiter, tag: int) -> bool:
+    analog = arbiter.signals[tag].kind == Kind.ANALOG
+    return bool(analog and abs(arbiter.row[tag].value) <= arbiter.norms[tag].idle)
+
+
+@kernel
+def company(arbiter: Arbiter, count: int, tag: int) -> float:
+    """A faulty sensor moves alone: the cost of the other tags' having just moved too, by chance."""
+    t, row, near, far = arbiter.tuning[0], arbiter.row, 0.0, 0.0
+    original = arbiter.norms[tag].original
+    for trial in arbiter.trials[:count]:
+        if row[trial.tag].trusted and arbiter.norms[trial.tag].original != original:
+            near += min(max(arbiter.conduct[trial.tag].jolt - t.jump, 0.0), t.most_jump)
+    for other in range(len(row)):
+        arrived, verdict = arbiter.conduct[other].novel_for, arbiter.verdicts[other]
+        if (
+            State.CONTESTED <= verdict.state <= State.ACCUSED
+            and verdict.episode != arbiter.verdicts[tag].episode
+        ):
+            arrived = verdict.age + 1.0
+        elif not row[other].trusted:
+            continue
+        if arrived and arbiter.norms[other].original != original:
+            far += t.sensor * math.exp(-arrived / t.young_rows)
+    verdict = arbiter.verdicts[tag]
+    age = verdict.age if State.IMPLICATED <= verdict.state <= State.ACCUSED else 0
+    # In a larger asset more happens by chance, and the later it does the less it says.
+    return (near + far * min(math.sqrt(t.jump / len(row)), 1.0)) * math.exp(-age / t.young_rows)
+
+
+@kernel
+def credit(arbiter: Arbiter, tag: int, error: float) -> float:
+    """What a sensor's own jump or sticking says for its being the one, if it fits the error."""
+    t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
+    earned = conduct.jolt if not conduct.leap < abs(error) / 2 else 0.0
+    if habit.repeats > t.bridged:
+        earned = max(earned, 3 * stuck_evidence(habit))
+    earned = earned if earned > t.jump else 0.0
+    known = arbiter.errors[tag]
+    if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+        earned = max(
+            earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
+        )
+    return 0.0 if is_idle(arbiter, tag) else min(earned, t.most_jump)
+
+
+@kernel
+def contradiction(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> float:
+    """The cost of a balance's estimate of a tag, where none of its learned relations agrees."""
+    theirs, least = panel.testimony[accuser, tag], math.inf
+    for witness in range(PEERS, WITNESSES):
+        said = panel.testimony[witness, tag]
+        if GROUNDS[witness] <= Grounds.LEARNED < GROUNDS[accuser]:
+            square = (said.expected - theirs.expected) ** 2 / (said.variance + theirs.variance)
+            least = square if square < least else least
+    return cost_of(arbiter.tuning[0], math.sqrt(least) / 2) if least < math.inf else 0.0
+
+
+@kernel
+def leak(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> float:
+    """What a leak costs beyond a fault in this tag, by the witnesses that can suppose one."""
+    t, least = arbiter.tuning[0], math.inf
+    error = loudness(panel.testimony[accuser, tag])
+    for witness in range(PEERS, WITNESSES):
+        said = panel.testimony[witness, tag]
+        if GROUNDS[witness] < Grounds.SAME_QUANTITY:
+            continue
+        if said.rival > t.quiet:
+            least = min(least, cost_of(t, loudness(said)) - cost_of(t, said.rival))
+        if said.mimicked * error > 0:
+            least = min(least, 0.0)
+    return least

@@ -1,0 +1,149 @@
+"""Add up the evidence on each tag: its own conduct, and the charges of its witnesses."""
+
+import math
+from typing import Any
+
+from pipeline.arbiter.records import Arbiter, State
+from pipeline.jit import kernel
+from pipeline.norms import MEAN_ROWS
+from pipeline.signals.records import Kind, Role
+from pipeline.statistics import cusum, ewma, student_deviance
+from pipeline.witnesses.interface import Grounds, loudness
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel
+
+
+@kernel
+def observe(arbiter: Arbiter, panel: Panel) -> None:
+    for tag in range(len(arbiter.row)):
+        if arbiter.row[tag].fresh:
+            _note_jump(arbiter, panel.testimony[PAST, tag], tag)
+            _note_novelty(arbiter, tag)
+
+
+@kernel
+def _note_jump(arbiter: Arbiter, past: Any, tag: int) -> None:
+    t, conduct, reading = arbiter.tuning[0], arbiter.conduct[tag], arbiter.row[tag]
+    # A distrusted tag's past has stopped following it, so only its last step counts.
+    step = abs(reading.value - conduct.last)
+    jump = min(abs(reading.value - past.expected), step) if past.variance > 0 else 0.0
+    surprise = jump**2 / past.variance - t.quiet**2
+    conduct.jolt *= 1 - 1 / t.jolt_rows
+    if surprise > 0 and not reading.accepted:
+        conduct.jolt += student_deviance(min(surprise, 1e4), t.tails)
+    conduct.leap = max(conduct.leap * (1 - 1 / t.young_rows), jump)
+    conduct.busy = ewma(conduct.busy, 1.0 * (step > 0), t.young_rows**2)
+    conduct.last = reading.value
+
+
+@kernel
+def _note_novelty(arbiter: Arbiter, tag: int) -> None:
+    """Score the reading against the tag's known range, and a steady tag's mean against its band."""
+    t, conduct, norm = arbiter.tuning[0], arbiter.conduct[tag], arbiter.norms[tag]
+    value, beyond = arbiter.row[tag].value, 0.0
+    distance = max(value - norm.high, norm.low - value)
+    if distance > 0 and arbiter.signals[tag].kind != Kind.ANGLE:
+        beyond = t.limit * min(distance / (t.far * (norm.high - norm.low)), 2.0)
+    conduct.beyond = ewma(conduct.beyond, beyond, t.error_looks)
+    bands = (value - norm.centre) / norm.band if norm.band > 0 else 0.0
+    most = 2 * t.limit + t.quiet * math.sqrt(norm.variance) / norm.band if norm.band > 0 else 0.0
+    conduct.mean = ewma(conduct.mean, min(max(bands, -most), most), MEAN_ROWS / 2)
+    conduct.novelty = max(beyond, conduct.beyond, abs(conduct.mean))
+    conduct.novel_for = conduct.novel_for + 1 if conduct.novelty > t.limit else 0.0
+
+
+@kernel
+def remember(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    """Keep what the witnesses said of a fresh reading, once they have been heard for good."""
+    t, conduct = arbiter.tuning[0], arbiter.conduct[tag]
+    sudden = _loudest_sudden(panel, tag)
+    conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), sudden)
+    conduct.noisiness = cusum(conduct.noisiness, min(sudden, t.plain) ** 2 - 2.5, t.noise_cusum)
+    if arbiter.verdicts[tag].state < State.SPIKED:
+        conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, t.calm_rows)
+        _widen_known_range(arbiter, tag)
+
+
+@kernel
+def note_peers(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    """Follow the tracked peers' score, which can make a reading suspect below the limit."""
+    t, conduct, said = arbiter.tuning[0], arbiter.conduct[tag], panel.testimony[PEERS, tag]
+    share = min(abs(charge_by(arbiter, panel, tag, PEERS)) / t.limit, 1.0)
+    conduct.unease = ewma(conduct.unease, share**2, t.plain)
+    conduct.stayed = max(conduct.stayed * (1 - 1 / t.calm_rows), said.rival)
+
+
+@kernel
+def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
+    """Seasons take a tag a little further each day, and that is no news."""
+    norm, value = arbiter.norms[tag], arbiter.row[tag].value
+    most = (norm.high - norm.low) / arbiter.tuning[0].young_rows ** 2
+    if most > 0:
+        norm.high += min(max(value - norm.high, 0.0), most)
+        norm.low -= min(max(norm.low - value, 0.0), most)
+
+
+@kernel
+def _loudest_sudden(panel: Panel, tag: int) -> float:
+    loudest = 0.0
+    for witness in range(PEERS, WITNESSES):
+        loudest = max(loudest, abs(panel.testimony[witness, tag].sudden))
+    return loudest
+
+
+@kernel
+def stepped(arbiter: Arbiter, panel: Panel, tag: int, score: float) -> bool:
+    """Whether most of this score came in one reading."""
+    t, burst = arbiter.tuning[0], max(arbiter.conduct[tag].burst, _loudest_sudden(panel, tag))
+    return bool(burst > max(score / 2, t.warning * t.limit))
+
+
+@kernel
+def charge_by(arbiter: Arbiter, panel: Panel, tag: int, witness: int) -> float:
+    """One witness's score against a tag, or 0 if it is overruled."""
+    t, said = arbiter.tuning[0], panel.testimony[witness, tag]
+    noisy = max(2 * arbiter.conduct[tag].noisiness / t.noise_cusum, 1.0)
+    score = max(abs(said.sudden) * noisy, abs(said.lasting))
+    if score > t.quiet and GROUNDS[witness] <= Grounds.LEARNED:
+        following = arbiter.verdicts[tag].settling or arbiter.row[tag].accepted
+        if (following and witness == PEERS) or _acquitted(arbiter, panel, tag, witness):
+            return 0.0
+    return float(score)
+
+
+@kernel
+def _acquitted(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> bool:
+    """Whether a witness on stronger grounds, sharp enough to see such an error, is content."""
+    t, accusing = arbiter.tuning[0], panel.testimony[accuser, tag]
+    seen = ((arbiter.row[tag].value - accusing.expected) / t.plain) ** 2
+    for witness in range(accuser + 1, WITNESSES):
+        said = panel.testimony[witness, tag]
+        content = abs(said.lasting) < t.quiet and abs(said.sudden) < 2 * t.quiet
+        same = GROUNDS[witness] >= Grounds.SAME_QUANTITY
+        if same and content and said.variance <= max(accusing.variance, seen):
+            return True
+    return False
+
+
+@kernel
+def limit_for(arbiter: Arbiter, panel: Panel, tag: int, witness: int) -> float:
+    t, limits = arbiter.tuning[0], arbiter.limits[tag]
+    tolerance = limits.tolerance + limits.tolerance_share * abs(arbiter.row[tag].value)
+    passed = 0 < tolerance < abs(panel.testimony[witness, tag].offset)
+    if passed or State.MOVED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+        return float(t.limit * (1.0 if arbiter.verdicts[tag].state == State.SPIKED else t.warning))
+    early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
+    return float(t.limit * (t.early if early else 1.0))
+
+
+@kernel
+def charge(arbiter: Arbiter, panel: Panel, tag: int) -> tuple[float, int]:
+    """The highest score against a trusted sensor that passes its limit, and whose it is; or 0."""
+    reading, t = arbiter.row[tag], arbiter.tuning[0]
+    highest, accuser = 0.0, PAST
+    if reading.trusted and reading.fresh and arbiter.signals[tag].role == Role.SENSOR:
+        for witness in range(PEERS, WITNESSES):
+            if 2 * abs(loudness(panel.testimony[witness, tag])) > t.warning * t.limit:
+                score = charge_by(arbiter, panel, tag, witness)
+                if score > max(highest, limit_for(arbiter, panel, tag, witness)):
+                    highest, accuser = score, witness
+    return highest, accuser

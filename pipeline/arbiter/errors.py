@@ -1,0 +1,132 @@
+"""Follow the error of a tag under suspicion: its size, its shape, and whether it is over.
+
+The error is modelled as an offset and a gain, with scatter about them. So a meter that is wrong
+only under load isn't taken to be repaired when its pump stops.
+"""
+
+import math
+from typing import Any
+
+from pipeline.arbiter.detect import charge_by, stepped
+from pipeline.arbiter.records import Arbiter, Shape
+from pipeline.jit import kernel
+from pipeline.statistics import (
+    cusum,
+    ewma,
+    kalman_line,
+    log_likelihood_ratio,
+    student_deviance,
+)
+from pipeline.witnesses.interface import Grounds
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+
+
+@kernel
+def begin(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    error, explanation = arbiter.errors[tag], arbiter.explanations[tag]
+    error.count = error.proof = error.recovery = error.quiet = error.peak = 0.0
+    error.size = error.scatter = error.predicted = 0.0
+    error.stepped = stepped(arbiter, panel, tag, explanation.statistic)
+    error.shape = Shape.STEP if error.stepped else Shape.CREEP
+    error.credit = explanation.credit
+
+
+@kernel
+def follow(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
+    seen, span = arbiter.row[tag].value - estimate.expected, arbiter.verdicts[tag].span
+    loudest = 0.0
+    for witness in range(PEERS, WITNESSES):
+        loudest = max(loudest, charge_by(arbiter, panel, tag, witness))
+    error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0
+    if not (math.isfinite(seen) and estimate.variance > 0):
+        return
+    if error.count == 0:
+        error.origin, error.first, error.size = estimate.expected, seen, seen
+        error.line[0], error.line[1], error.predicted = seen, 0.0, seen
+        error.covariance[0], error.covariance[1] = estimate.variance + seen**2 / 16, 0.0
+        error.covariance[2] = seen**2 / 4
+    else:
+        _update(arbiter, tag, seen)
+        _add_proof(
+            arbiter, tag, max((seen / t.plain) ** 2 / estimate.variance, (loudest / t.limit) ** 2)
+        )
+    error.count += 1
+    error.shape = _shape(t, error, estimate.variance)
+
+
+@kernel
+def _level(arbiter: Arbiter, tag: int) -> float:
+    """Where the plant is, in spreads of the tag from where the fault began."""
+    estimate, spread = arbiter.estimates[tag], arbiter.norms[tag].variance
+    if not spread > 0:
+        return 0.0
+    spread += arbiter.tuning[0].plain ** 2 * estimate.variance  # or noise would pass for a gain
+    return float((estimate.expected - arbiter.errors[tag].origin) / math.sqrt(spread))
+
+
+@kernel
+def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
+    t, error, span = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag].span
+    healthy, level, p = arbiter.estimates[tag].variance, _level(arbiter, tag), error.covariance
+    error.predicted = error.line[0] + error.line[1] * level
+    surprise, noise = seen - error.predicted, healthy + error.scatter
+
+    unsure = noise + max(p[0] + 2 * p[1] * level + p[2] * level**2, 0.0)
+    deviance = student_deviance(seen**2 / healthy, t.tails / 2)
+    odds = min(log_likelihood_ratio(deviance, healthy, surprise, unsure), t.recovery)
+    plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
+    error.recovery = cusum(error.recovery, odds / span, 2 * t.recovery) if plausible else 0.0
+    if error.recovery > t.quiet:
+        return  # readings that look healthy say nothing of the fault
+
+    memory = min(error.count + 1, t.error_looks * span)
+    error.size = ewma(error.size, seen, memory)
+    error.scatter = max(ewma(error.scatter, surprise**2 - healthy, memory), 0.0)
+    error.peak = max(error.peak, abs(error.size)) if error.count > t.error_looks else 0.0
+    ageing = error.predicted**2 / (t.calm_rows**2 * span)
+    p[0], p[2] = p[0] + ageing, p[2] + ageing
+    kalman_line(error.line, p, level, seen, (healthy + error.scatter) * span)
+
+
+@kernel
+def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
+    """A plain fault is proven after its patience, and a marginal one takes longer."""
+    t, error, verdict = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag]
+    patience = t.learned_looks * (t.creep if error.shape == Shape.CREEP else 1.0)
+    if GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY:
+        patience = t.declared_looks * (1.0 if error.stepped else t.creep)
+    gained = min(strength, 1.0 + 1 / t.plain**2) - 1 / t.plain**2
+    error.proof = cusum(error.proof, gained / (patience * verdict.span), 2.0)
+
+
+@kernel
+def _shape(t: Any, error: Any, variance: float) -> Shape:
+    if error.scatter > max(error.size**2, error.predicted**2, variance):
+        return Shape.NOISE
+    changed = abs(error.size - error.first) > max(abs(error.first) / 3, t.quiet * variance**0.5)
+    if error.count < t.young_rows and changed:
+        return Shape.SLIDE
+    grown = abs(error.peak) > 2 * abs(error.first) + t.plain * variance**0.5
+    return Shape.STEP if error.stepped and not grown else Shape.CREEP
+
+
+@kernel
+def has_recovered(arbiter: Arbiter, tag: int) -> bool:
+    """The SPRT has decided. Just after a jump little is asked of it, since most are spikes."""
+    t, error = arbiter.tuning[0], arbiter.errors[tag]
+    return bool(
+        error.recovery > min(1.5 * error.count - 1 if error.stepped else t.recovery, t.recovery)
+    )
+
+
+@kernel
+def has_faded(arbiter: Arbiter, tag: int, proven: bool) -> bool:
+    """No witness objects any more. A proven error must also have shrunk, at every load."""
+    t, error, norm = arbiter.tuning[0], arbiter.errors[tag], arbiter.norms[tag]
+    if error.quiet < t.learned_looks / 2 or not proven:
+        return bool(error.quiet >= t.learned_looks / 2)
+    usual = (norm.centre - error.origin) / math.sqrt(norm.variance) if norm.variance > 0 else 0.0
+    elsewhere = error.line[0] + error.line[1] * usual
+    left = max(error.size**2, min(elsewhere**2, error.line[0] ** 2)) + error.scatter
+    return bool(left < max(error.peak**2 / 4, 0.0) or (error.peak == 0 and error.scatter == 0))

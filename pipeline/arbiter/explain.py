@@ -1,0 +1,184 @@
+"""Give each reading its best explanation."""
+
+import math
+
+from pipeline.arbiter.costs import is_sensor
+from pipeline.arbiter.detect import charge, note_peers, observe
+from pipeline.arbiter.ranking import rank
+from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.jit import kernel
+from pipeline.screen import Screened
+from pipeline.witnesses.interface import Grounds, Step
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel, hear, hear_again
+
+REVIEW_ROWS = 8  # an old case that is still open is heard this often
+
+
+@kernel
+def set_out(arbiter: Arbiter) -> None:
+    """Take the screen's explanations, and leave out the tags that are known to be wrong."""
+    for tag in range(len(arbiter.row)):
+        verdict, reading, each = arbiter.verdicts[tag], arbiter.row[tag], arbiter.explanations[tag]
+        screened = arbiter.habits[tag].screened
+        if verdict.pardoned or not verdict.in_service:
+            each.cause = Cause.PARDONED
+        elif screened >= Screened.OUT_OF_RANGE:
+            each.cause = Cause.ABSENT
+        elif screened == Screened.FROZEN:
+            each.cause = Cause.STUCK
+        elif not (reading.fresh and reading.trusted) and verdict.state != State.ABSENT:
+            each.cause = Cause.STALE
+        elif not Cause.LEAK <= each.cause <= Cause.PROCESS or _is_due(arbiter, tag):
+            each.cause = Cause.NOTHING
+        held = State.SPIKED <= verdict.state <= State.FAULTY and not verdict.pardoned
+        if not verdict.in_service or (
+            held and (verdict.state != State.SPIKED or not reading.fresh)
+        ):
+            reading.trusted = False
+
+
+@kernel
+def _is_due(arbiter: Arbiter, tag: int) -> bool:
+    t = arbiter.tuning[0]
+    young = arbiter.verdicts[tag].age < t.young_rows or arbiter.conduct[tag].jolt > t.sensor
+    return bool(young or arbiter.plant[0].rows % REVIEW_ROWS == 0)
+
+
+@kernel
+def _is_open(arbiter: Arbiter, tag: int) -> bool:
+    """Whether the tag is distrusted, but may yet be explained otherwise."""
+    unproven = State.STRAY <= arbiter.verdicts[tag].state <= State.ACCUSED
+    return bool(unproven and arbiter.explanations[tag].cause == Cause.NOTHING)
+
+
+@kernel
+def explain(arbiter: Arbiter, panel: Panel, step: Step) -> None:
+    row, explanations = arbiter.row, arbiter.explanations
+    for tag in range(len(row)):
+        if _is_open(arbiter, tag) and _is_due(arbiter, tag):
+            row[tag].trusted = True
+    hear(panel, row, step)
+    observe(arbiter, panel)
+    for tag in range(len(row)):
+        if row[tag].fresh:
+            note_peers(arbiter, panel, tag)
+    _explain_charges(arbiter, panel, step)
+    _explain_novelty(arbiter, panel)
+    changed = False
+    for tag in range(len(row)):
+        each, trusted = explanations[tag], row[tag].trusted
+        if each.cause == Cause.NOTHING:
+            each.cause = _explain_alone(arbiter, panel, tag)
+        if _is_open(arbiter, tag) or each.cause == Cause.SPIKE or each.cause == Cause.STRAY:
+            row[tag].trusted, changed = False, changed or trusted
+    if changed:
+        hear_again(panel, row, step)
+
+
+@kernel
+def _explain_charges(arbiter: Arbiter, panel: Panel, step: Step) -> None:
+    """Take the highest charge until none is left. If they never end, the plant has changed."""
+    explanations = arbiter.explanations
+    for rounds_left in range(3 + int(math.sqrt(len(explanations)) / 4), -1, -1):
+        top, highest, accuser = -1, 0.0, PAST
+        for tag in range(len(explanations)):
+            each = explanations[tag]
+            if each.cause != Cause.NOTHING and each.cause != Cause.CLEARED:
+                continue
+            score, witness = charge(arbiter, panel, tag)
+            if score and rounds_left == 0:
+                each.cause, each.witness, each.statistic = Cause.PROCESS, witness, score
+                each.limit, each.process_margin = arbiter.tuning[0].limit, -math.inf
+            elif score > highest:
+                top, highest, accuser = tag, score, witness
+        if top < 0:
+            return
+        rank(arbiter, panel, step, top, accuser)
+
+
+@kernel
+def _explain_novelty(arbiter: Arbiter, panel: Panel) -> None:
+    """Several tags that are where they have never been are cheaper to put down to the process."""
+    t, row, novel = arbiter.tuning[0], arbiter.row, 0
+    for tag in range(len(row)):
+        novel += _is_novel(arbiter, tag) and arbiter.norms[tag].original == tag
+    together = novel * t.sensor > max(t.process, t.sensor * (len(row) // 10 - 1))
+    for tag in range(len(row) if novel else 0):
+        each, norm = arbiter.explanations[tag], arbiter.norms[tag]
+        if (
+            each.cause != Cause.NOTHING
+            or not _is_novel(arbiter, tag)
+            or not is_sensor(arbiter, tag)
+        ):
+            continue
+        if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+            continue
+        if not together and (_is_backed(arbiter, panel, tag) or _is_spike(arbiter, panel, tag)):
+            continue
+        known = arbiter.plant[0].mature and norm.high > norm.low and not arbiter.plant[0].steered
+        each.cause = Cause.STRAY if known and not together else Cause.NOVEL
+        each.witness, each.statistic, each.limit = PAST, arbiter.conduct[tag].novelty, t.limit
+        each.process_margin = -math.inf if together and arbiter.plant[0].mature else 0.0
+
+
+@kernel
+def _is_novel(arbiter: Arbiter, tag: int) -> bool:
+    t, state = arbiter.tuning[0], arbiter.verdicts[tag].state
+    limit = t.limit * (t.warning if state == State.STRAY or state == State.MOVED else 1.0)
+    heard = arbiter.row[tag].trusted or (state == State.STRAY and arbiter.row[tag].fresh)
+    return bool(heard and arbiter.conduct[tag].novelty > limit)
+
+
+@kernel
+def _is_backed(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+    """Whether a witness expects the tag to be well on the way to where it is."""
+    value, norm = arbiter.row[tag].value, arbiter.norms[tag]
+    for witness in range(PEERS, WITNESSES):
+        said = panel.testimony[witness, tag]
+        inside = norm.low <= value <= norm.high and GROUNDS[witness] > Grounds.TRACKED
+        if abs(value - said.expected) < (math.inf if inside else abs(value - norm.centre) / 2):
+            return True
+    return False
+
+
+@kernel
+def _explain_alone(arbiter: Arbiter, panel: Panel, tag: int) -> Cause:
+    t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
+    if verdict.state == State.IMPLICATED:
+        return Cause.SHARED
+    if State.STRAY <= verdict.state <= State.FAULTY or not is_sensor(arbiter, tag):
+        return Cause.NOTHING
+    if _is_spike(arbiter, panel, tag):
+        each.witness, each.statistic = PAST, abs(panel.testimony[PAST, tag].sudden)
+        return Cause.SPIKE
+    unease = arbiter.conduct[tag].unease
+    eased = t.early if verdict.state == State.WARNED else 1.0
+    startled = unease > 0 and abs(panel.testimony[PEERS, tag].sudden) > t.early * t.early * t.limit
+    if not (unease > (t.warning * eased) ** 2 or startled):
+        return Cause.NOTHING
+    for other in arbiter.norms[tag].neighbours:
+        if other >= 0 and unease < t.warning * arbiter.conduct[other].unease:
+            return Cause.NOTHING  # only an echo
+    return Cause.WEAK
+
+
+@kernel
+def _is_spike(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+    """One reading that its own past didn't foresee, nor any other witness."""
+    t, verdict, own = arbiter.tuning[0], arbiter.verdicts[tag], panel.testimony[PAST, tag]
+    value, spent = (
+        arbiter.row[tag].value,
+        verdict.state == State.SPIKED and verdict.age + 1 >= t.bridged,
+    )
+    if not abs(own.sudden) > t.spike or spent or arbiter.row[tag].accepted:
+        return False
+    if verdict.state == State.MOVED or verdict.state == State.STRAY or verdict.settling:
+        return False
+    for witness in range(PEERS, WITNESSES):
+        if abs(value - panel.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
+            return False
+    jumped = 0
+    for other in range(len(arbiter.row)):
+        fellow = arbiter.row[other].trusted and arbiter.norms[other].original == other
+        jumped += fellow and abs(panel.testimony[PAST, other].sudden) > t.warning * t.limit
+    return jumped < max(3, len(arbiter.row) // 16)

@@ -1,0 +1,249 @@
+"""Move each tag through the table, and keep its episode: one fault is one alarm."""
+
+import math
+from typing import Any
+
+from pipeline.arbiter import errors, table
+from pipeline.arbiter.detect import charge_by
+from pipeline.arbiter.records import Arbiter, Cause, Shape, State
+from pipeline.classify import kernels as classifier
+from pipeline.jit import kernel
+from pipeline.screen import Screened
+from pipeline.statistics import Z95
+from pipeline.types import Fault
+from pipeline.witnesses.interface import Grounds
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+
+
+@kernel
+def first_row_for(state: int, cause: int, facts: int) -> int:
+    for place in range(len(table.ROWS)):
+        row = table.ROWS[place]
+        fits = row[table.STATES] >> state & 1 and row[table.CAUSES] >> cause & 1
+        if fits and row[table.NEEDS] & facts == row[table.NEEDS]:
+            return place
+    return len(table.ROWS) - 1
+
+
+@kernel
+def advance(arbiter: Arbiter, panel: Panel, model: Any, time: float) -> None:
+    """The leads of ties go first, since what becomes of the others depends on them."""
+    for sharing in (False, True):
+        for tag in range(len(arbiter.row)):
+            verdict, cause = arbiter.verdicts[tag], arbiter.explanations[tag].cause
+            if (cause == Cause.SHARED) != sharing:
+                continue
+            if cause or verdict.state or verdict.episode or verdict.settling:
+                _move(arbiter, panel, tag, time)
+            _classify(arbiter, panel, model, tag)
+            if verdict.episode:
+                _announce(arbiter, tag)
+
+
+@kernel
+def _facts(arbiter: Arbiter, panel: Panel, tag: int) -> int:
+    t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
+    error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
+    tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
+    facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (each.process_margin < t.tie)
+    facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
+    facts += table.LEAD_TIED * (
+        arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag
+    )
+    if State.CONTESTED <= verdict.state <= State.FAULTY and reading.fresh:
+        _corroborate(arbiter, panel, tag)
+        errors.follow(arbiter, panel, tag)
+        facts += table.PROVEN * _is_proven(arbiter, tag) + table.CREPT * (
+            error.shape == Shape.CREEP
+        )
+        facts += table.SAME_QUANTITY * (GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY)
+        facts += table.RECOVERED * errors.has_recovered(arbiter, tag)
+        facts += table.FADED * errors.has_faded(arbiter, tag, verdict.alarmed)
+    return facts
+
+
+@kernel
+def _is_proven(arbiter: Arbiter, tag: int) -> bool:
+    error = arbiter.errors[tag]
+    return bool(error.proof >= 1 and error.shape != Shape.SLIDE)
+
+
+@kernel
+def _corroborate(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+    """A case passes to a witness on stronger grounds that comes to see the error too."""
+    t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
+    for witness in range(verdict.witness + 1, WITNESSES):
+        score = charge_by(arbiter, panel, tag, witness)
+        if GROUNDS[witness] >= Grounds.SAME_QUANTITY and score > t.early * t.limit:
+            verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
+            verdict.span = panel.testimony[witness, tag].span
+
+
+@kernel
+def _move(arbiter: Arbiter, panel: Panel, tag: int, time: float) -> None:
+    t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
+    reading, before = arbiter.row[tag], verdict.state
+    place = first_row_for(before, each.cause, _facts(arbiter, panel, tag))
+    after = table.ROWS[place, table.THEN]
+    if after != table.STAY:
+        arbiter.plant[0].news |= verdict.alarmed and verdict.reason != place
+        verdict.state, verdict.reason = after, place
+    after = verdict.state
+    verdict.age = verdict.age + (reading.fresh or after != State.SPIKED) if after == before else 0
+    verdict.pardoned, verdict.settling = False, max(verdict.settling - 1, 0)
+
+    passed = arbiter.habits[tag].screened == Screened.PASSED and reading.value == reading.value
+    reading.trusted = after < State.SPIKED and passed and verdict.in_service
+    # A balance that is open stays so when the blame passes to the process.
+    reading.released = (
+        reading.trusted
+        and before > State.SPIKED
+        and after != State.MOVED
+        and after != State.IMPLICATED
+    )
+    healed = reading.released and verdict.alarmed and before < State.FROZEN
+    if (
+        healed
+        or each.cause == Cause.RETURNED
+        or (each.cause == Cause.PARDONED and verdict.in_service)
+    ):
+        verdict.settling = t.learned_looks * (
+            each.cause != Cause.NOTHING
+            or (verdict.witness != PEERS
+            and not arbiter.errors[tag].stepped)
+        )
+        reading.released |= each.cause == Cause.RETURNED and each.lead == tag
+    if after != before or after == State.IMPLICATED or after <= State.MOVED:
+        _keep_episode(arbiter, panel, tag, before, time)
+
+
+@kernel
+def _keep_episode(arbiter: Arbiter, panel: Panel, tag: int, before: int, time: float) -> None:
+    t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
+    state, lead = verdict.state, arbiter.verdicts[each.lead]
+    if state == State.IMPLICATED:
+        if verdict.episode != lead.episode:
+            arbiter.plant[0].news |= verdict.alarmed or lead.alarmed
+            verdict.episode, verdict.onset = lead.episode, lead.onset
+        verdict.alarmed, verdict.announced, verdict.span = lead.alarmed, lead.announced, lead.span
+    elif state < State.SPIKED:
+        # Probation keeps the episode open, so that a fault that comes straight back is no news.
+        waits = verdict.age < t.probation_looks * verdict.span and state != State.MOVED
+        absolved = (
+            before == State.IMPLICATED
+            or each.cause == Cause.CLEARED
+            or each.cause == Cause.PARDONED
+        )
+        if absolved or not waits or (before == State.ABSENT and not verdict.alarmed):
+            arbiter.plant[0].news |= verdict.alarmed
+            if verdict.alarmed and state == State.MOVED:
+                arbiter.plant[0].unrest = max(arbiter.plant[0].unrest, t.upset_rows)
+            verdict.episode, verdict.alarmed = 0, False
+    else:
+        if not verdict.episode:
+            verdict.episode, verdict.onset, verdict.span = _episode_for(arbiter, tag), time, 1.0
+            verdict.announced, verdict.unannounced = Fault.UNCLASSIFIED, 0
+            classifier.begin(arbiter.traces[tag])
+        carries_on = State.CONTESTED <= before <= State.FAULTY and state != State.STRAY
+        if not carries_on:
+            verdict.witness, verdict.statistic, verdict.limit = (
+                each.witness,
+                each.statistic,
+                each.limit,
+            )
+            verdict.span = panel.testimony[each.witness, tag].span if state <= State.FAULTY else 1
+            errors.begin(arbiter, panel, tag)
+            arbiter.errors[tag].stepped |= before == State.SPIKED or state == State.SPIKED
+            errors.follow(arbiter, panel, tag)
+
+
+@kernel
+def _episode_for(arbiter: Arbiter, tag: int) -> int:
+    """A new episode, unless another tag froze or vanished at the same moment as this one."""
+    state, habits = arbiter.verdicts[tag].state, arbiter.habits
+    for other in range(len(arbiter.row) if state >= State.FROZEN else 0):
+        fellow = arbiter.verdicts[other]
+        frozen_apart = abs(habits[other].repeats - habits[tag].repeats)
+        apart = frozen_apart if state == State.FROZEN else fellow.age
+        if fellow.episode and fellow.state == state and apart <= arbiter.tuning[0].bridged:
+            return int(fellow.episode)
+    arbiter.plant[0].episodes += 1
+    return int(arbiter.plant[0].episodes)
+
+
+@kernel
+def _classify(arbiter: Arbiter, panel: Panel, model: Any, tag: int) -> None:
+    t, verdict, reading = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.row[tag]
+    estimate, error, trace = arbiter.estimates[tag], arbiter.errors[tag], arbiter.traces[tag]
+    state, sigma, expected = verdict.state, math.sqrt(estimate.variance), estimate.expected
+    if state == State.ABSENT:
+        out_of_range = arbiter.habits[tag].screened == Screened.OUT_OF_RANGE
+        verdict.fault = Fault.OUT_OF_RANGE if out_of_range else Fault.MISSING
+    elif state == State.IMPLICATED:
+        verdict.fault = arbiter.verdicts[arbiter.explanations[tag].lead].fault
+    elif not reading.fresh:
+        return
+    elif state == State.TRUSTED and not verdict.episode:
+        classifier.watch(trace, reading.value, expected, sigma)
+        verdict.fault = Fault.NONE
+    elif state == State.FROZEN:
+        errors.follow(arbiter, panel, tag)
+        verdict.fault = Fault.FAILURE_DEAD
+    else:
+        if state == State.WARNED and not verdict.episode:
+            if verdict.age == 0:
+                classifier.begin(trace)
+            # The expected value follows a trusted tag, so only the score still shows its error.
+            expected = reading.value - panel.testimony[PEERS, tag].lasting * sigma
+        if state < State.CONTESTED or error.recovery <= t.quiet or error.shape == Shape.NOISE:
+            classifier.record(trace, reading.value, expected, sigma)
+        verdict.fault = _class_of(arbiter, model, tag)
+
+
+@kernel
+def _class_of(arbiter: Arbiter, model: Any, tag: int) -> int:
+    t, verdict, error = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.errors[tag]
+    if verdict.state == State.TRUSTED or verdict.state == State.MOVED:
+        return Fault.NONE.value
+    if verdict.state == State.WARNED and arbiter.conduct[tag].unease < (t.warning * t.early) ** 2:
+        return Fault.SPIKE.value
+    if verdict.state == State.SPIKED or (error.stepped and arbiter.traces[tag].count <= t.bridged):
+        return Fault.SPIKE.value
+    fault = classifier.classify(model, arbiter.traces[tag])
+    # The classifier sees only the rows since the accusation, in which a slow drift looks steady.
+    was_there = verdict.span > 1 or arbiter.conduct[tag].offset * error.size > error.size**2 / 2
+    if verdict.state >= State.CONTESTED and error.shape == Shape.CREEP and was_there:
+        return fault if fault == Fault.FAILURE_DEAD else Fault.DRIFT.value
+    return fault
+
+
+@kernel
+def _announce(arbiter: Arbiter, tag: int) -> None:
+    """Raise the episode's alarm once it has earned one, and update it once a new class holds."""
+    t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
+    if verdict.state <= State.SPIKED:
+        return
+    differs = verdict.fault != verdict.announced and verdict.fault != Fault.UNCLASSIFIED
+    verdict.unannounced = verdict.unannounced + 1 if differs else 0
+    if (
+        verdict.unannounced >= t.learned_looks / 2
+        if verdict.alarmed
+        else _earns_alarm(arbiter, tag)
+    ):
+        verdict.alarmed = arbiter.plant[0].news = True
+        verdict.announced, verdict.unannounced = verdict.fault, 0
+
+
+@kernel
+def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
+    t, verdict, screened = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.habits[tag].screened
+    if verdict.state == State.ABSENT:
+        patience = t.absent_rows if screened == Screened.MISSING else t.bridged
+        return bool(verdict.age >= patience and screened < Screened.OFFLINE)
+    if verdict.state == State.STRAY:
+        return bool(verdict.age >= t.absent_rows and not arbiter.plant[0].upset)
+    if verdict.state == State.FROZEN:
+        return bool(verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain)
+    # A tie is given the time to be broken.
+    tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
+    return bool(verdict.state == State.FAULTY or (tied and verdict.age >= t.learned_looks))

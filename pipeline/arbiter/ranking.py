@@ -1,0 +1,213 @@
+"""Rank the explanations of one charge by their cost: a sensor, two, a leak, or the process.
+
+Each candidate sensor is left out in turn, and the witnesses are heard again without it.
+"""
+
+import math
+
+from pipeline.arbiter import costs
+from pipeline.arbiter.detect import charge_by, limit_for
+from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.jit import kernel
+from pipeline.witnesses.interface import Grounds, Step, loudness
+from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, WITNESSES, Panel, hear_again
+
+
+@kernel
+def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> None:
+    """Explain the charge against `top`. A sensor that leads is left distrusted."""
+    t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, panel, top, accuser)
+    count = _gather(arbiter, panel, top, accuser)
+    limit, moved = limit_for(arbiter, panel, top, accuser), _moved(arbiter, panel, top)
+    best = _try_each(arbiter, panel, step, count, accuser)
+    second = trials[best].second
+    if second >= 0 and second != top:
+        arbiter.row[second].trusted = False
+        best = _try_each(arbiter, panel, step, count, accuser)
+        arbiter.row[second].trusted = True
+        for trial in trials[:count]:
+            trial.cost += t.sensor + t.idle * costs.is_idle(arbiter, second)
+    leak = t.sensor + min(trials[0].leak, trials[best].leak)
+    if leak < min(moved, trials[best].cost + 2 * t.tie):
+        leak += _corroboration(arbiter, panel, step, trials[best].tag, accuser)
+
+    lead = _take_margins(arbiter, count, min(moved, leak))
+    explanation = arbiter.explanations[lead]
+    cause = Cause.SENSOR
+    if explanation.process_margin < -t.tie:
+        cause = Cause.LEAK if leak < moved else Cause.PROCESS
+    arbiter.row[lead].trusted = cause != Cause.SENSOR
+    hear_again(panel, arbiter.row, step)
+    if cause == Cause.SENSOR and _has_returned(arbiter, panel, lead, accuser):
+        cause = Cause.RETURNED
+    for trial in trials[:count]:
+        _assign(arbiter, panel, trial.tag, lead, cause, trial.tag == top)
+        each = arbiter.explanations[trial.tag]
+        each.witness, each.statistic, each.limit = accuser, score, limit
+        each.credit, each.size = trial.credit, trial.size
+
+
+@kernel
+def _gather(arbiter: Arbiter, panel: Panel, top: int, accuser: int) -> int:
+    """List the accused and its trusted neighbours."""
+    count = 0
+    for place in range(-1, len(arbiter.norms[top].neighbours)):
+        tag = top if place < 0 else arbiter.norms[top].neighbours[place]
+        if tag >= 0 and arbiter.row[tag].trusted:
+            trial = arbiter.trials[count]
+            trial.tag, trial.leak = tag, costs.leak(arbiter, panel, tag, accuser)
+            count += 1
+    return count
+
+
+@kernel
+def _moved(arbiter: Arbiter, panel: Panel, top: int) -> float:
+    """The cost of the process's having moved. That excuses no open balance."""
+    t, plant, same = arbiter.tuning[0], arbiter.plant[0], 0.0
+    for witness in range(PEERS, WITNESSES):
+        if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
+            same = max(same, charge_by(arbiter, panel, top, witness))
+    return (t.upset if plant.wary or plant.steered else t.process) + 2 * costs.cost_of(t, same)
+
+
+@kernel
+def _try_each(arbiter: Arbiter, panel: Panel, step: Step, count: int, accuser: int) -> int:
+    """Cost each candidate whose absence relieves the accused, and give the best one's place."""
+    t, trials, best = arbiter.tuning[0], arbiter.trials, 0
+    top = trials[0].tag
+    hear_again(panel, arbiter.row, step)
+    relief = t.warning * charge_by(arbiter, panel, top, accuser)
+    for place in range(count):
+        trial = trials[place]
+        tag, trial.cost = trial.tag, math.inf
+        if not (arbiter.row[tag].trusted and costs.is_sensor(arbiter, tag)):
+            continue
+        _trust(arbiter, count, tag, False)
+        hear_again(panel, arbiter.row, step)
+        if tag == top or charge_by(arbiter, panel, top, accuser) < relief:
+            said = panel.testimony[accuser, tag]
+            error = arbiter.row[tag].value - said.expected
+            trial.size = max(
+                abs(said.offset), abs(error) - (said.offset != 0) * t.plain * said.variance**0.5
+            )
+            left, trial.second = costs.misfit(arbiter, panel, count, accuser)
+            others = costs.company(arbiter, count, tag)
+            trial.credit = max(costs.credit(arbiter, tag, error) - others, 0.0)
+            trial.cost = t.sensor + t.idle * costs.is_idle(arbiter, tag) + left + others
+            trial.cost += costs.contradiction(arbiter, panel, tag, accuser) - trial.credit
+            best = place if trial.cost < trials[best].cost else best
+        _trust(arbiter, count, tag, True)
+    return best
+
+
+@kernel
+def _trust(arbiter: Arbiter, count: int, tag: int, trusted: bool) -> None:
+    """A scaled copy is no second witness: it stands or falls with its original."""
+    norms = arbiter.norms
+    arbiter.row[tag].trusted = trusted
+    for trial in arbiter.trials[
+        : count * (norms[tag].original != norms[arbiter.trials[0].tag].original)
+    ]:
+        if norms[trial.tag].original == norms[tag].original:
+            arbiter.row[trial.tag].trusted = trusted
+
+
+@kernel
+def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser: int) -> float:
+    """A leak doesn't explain why tags outside the balance find the same meter wrong.
+
+    They can't tell if it stayed put while they moved, since they may lie beyond the leak.
+    """
+    t, row = arbiter.tuning[0], arbiter.row
+    if arbiter.conduct[tag].stayed > t.warning * t.limit:
+        return 0.0
+    hear_again(panel, row, step)
+    for other in range(len(row)):
+        arbiter.explanations[other].aside = (
+            row[other].trusted and other != tag and _shares_balance(arbiter, panel, other)
+        )
+    for other in range(len(row)):
+        row[other].trusted &= not arbiter.explanations[other].aside
+    sign, most = loudness(panel.testimony[accuser, tag]), 0.0
+    hear_again(panel, row, step)
+    for witness in range(PEERS, WITNESSES):
+        score = loudness(panel.testimony[witness, tag])
+        if GROUNDS[witness] <= Grounds.LEARNED and score * sign > 0:
+            most = max(most, abs(score))
+    for other in range(len(row)):
+        row[other].trusted |= arbiter.explanations[other].aside
+    return 2 * costs.cost_of(t, most)
+
+
+@kernel
+def _shares_balance(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+    for witness in range(PEERS, WITNESSES):
+        said = panel.testimony[witness, tag]
+        if GROUNDS[witness] == Grounds.DECLARED and said.expected == said.expected:
+            return True
+        if GROUNDS[witness] == Grounds.SAME_QUANTITY and said.rival > arbiter.tuning[0].quiet:
+            return True
+    return False
+
+
+@kernel
+def _take_margins(arbiter: Arbiter, count: int, process: float) -> int:
+    """Say how far each explanation is behind the best, and give the sensor that leads."""
+    t, trials, explanations = arbiter.tuning[0], arbiter.trials[:count], arbiter.explanations
+    least, tied = process, False
+    for trial in trials:
+        least = min(least, trial.cost)
+        tied |= arbiter.verdicts[trial.tag].state == State.CONTESTED and trial.cost < math.inf
+    # A long tie gives chance many tries, so in one the costs are averaged; a steady lead adds up.
+    kept, gain = (1 - 1 / t.jolt_rows, 1.5 / t.jolt_rows) if tied else (0.0, 1.0)
+    before, lead, nearest = 0.0, trials[0].tag, math.inf
+    for trial in trials:
+        each, state = explanations[trial.tag], arbiter.verdicts[trial.tag].state
+        member = state == State.CONTESTED or state == State.IMPLICATED
+        behind = min(trial.cost - least, t.process)
+        each.behind = kept * (each.behind if member else behind + t.tie) + gain * behind
+        before = each.process_behind if state == State.CONTESTED else before
+        held = t.tie if state == State.ACCUSED else t.quiet if state == State.CONTESTED else 0.0
+        if trial.cost < math.inf and trial.cost - held < nearest:
+            lead, nearest = trial.tag, trial.cost - held
+    leader = explanations[lead]
+    leader.margin = math.inf
+    for trial in trials:
+        each = explanations[trial.tag]
+        each.process_behind = kept * before + gain * min(process - least, t.process)
+        if trial.tag != lead:
+            leader.margin = min(leader.margin, each.behind - leader.behind)
+    leader.process_margin = leader.process_behind - leader.behind
+    return int(lead)
+
+
+@kernel
+def _has_returned(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> bool:
+    """Whether what the tracker takes for a fault is the end of an offset that it had followed."""
+    reference, value = panel.testimony[REFERENCE, tag], arbiter.row[tag].value
+    error = value - panel.testimony[accuser, tag].expected
+    was_off = abs(reference.lasting) > arbiter.tuning[0].quiet / 2 and reference.offset * error < 0
+    return bool(accuser == PEERS and was_off and abs(value - reference.expected) < abs(error) / 3)
+
+
+@kernel
+def _assign(arbiter: Arbiter, panel: Panel, tag: int, lead: int, cause: Cause, top: bool) -> None:
+    t, each = arbiter.tuning[0], arbiter.explanations[tag]
+    if not costs.is_sensor(arbiter, tag):
+        return
+    if cause == Cause.RETURNED or (cause == Cause.SENSOR and tag == lead):
+        each.cause, each.lead = cause, lead
+    elif cause == Cause.SENSOR:
+        if each.behind - arbiter.explanations[lead].behind < t.tie:
+            each.cause, each.lead = Cause.SHARED, lead
+        elif (
+            State.IMPLICATED <= arbiter.verdicts[tag].state <= State.ACCUSED
+            and each.cause == Cause.NOTHING
+        ):
+            each.cause, each.lead = Cause.CLEARED, lead
+    else:
+        involved = top or tag == lead or arbiter.verdicts[tag].state >= State.IMPLICATED
+        for witness in range(PEERS, WITNESSES):
+            involved |= charge_by(arbiter, panel, tag, witness) > t.warning * t.limit
+        if involved:
+            each.cause, each.lead = cause, lead

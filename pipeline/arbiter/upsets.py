@@ -1,0 +1,67 @@
+"""The verdict on the plant as a whole: steered, upset, or shut down."""
+
+from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.jit import kernel
+from pipeline.signals.records import Role
+from pipeline.statistics import cusum
+from pipeline.witnesses.panel import PEERS
+
+IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
+RESTLESS = 0.2  # of all rows: a setpoint that moves more often is part of what was learned
+
+
+@kernel
+def follow_plant(arbiter: Arbiter, time: float) -> None:
+    t, plant = arbiter.tuning[0], arbiter.plant[0]
+    disturbed = acute = steered = False
+    idle = 0
+    for tag in range(len(arbiter.row)):
+        verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
+        if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
+            margin = arbiter.explanations[
+                each.lead if each.cause != Cause.NOVEL else tag
+            ].process_margin
+            counts = each.cause != Cause.NOVEL or margin < 0
+            disturbed |= counts and (each.cause == Cause.LEAK or not plant.steered)
+            # Only what the process would have explained anyway prolongs the benefit of the doubt.
+            acute |= (
+                counts
+                and (each.cause != Cause.PROCESS or each.witness == PEERS)
+                and (not plant.wary or margin < t.upset - t.process)
+            )
+            if each.cause == Cause.PROCESS and (plant.upset or plant.steered):
+                verdict.settling = t.learned_looks
+            plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
+        reading.accepted |= verdict.settling > 0
+        idle += abs(reading.value) < arbiter.norms[tag].idle
+        if arbiter.signals[tag].role == Role.SETPOINT and reading.fresh:
+            moved = arbiter.habits[tag].repeats == 0 and arbiter.habits[tag].changes > 0
+            steered |= moved and arbiter.conduct[tag].busy < RESTLESS
+    plant.steered = t.young_rows if steered else max(plant.steered - 1, 0.0)
+    plant.wary = max(
+        plant.wary - 1, acute * (2 * t.calm_rows if plant.upset else t.probation_looks)
+    )
+    _follow_upset(arbiter, disturbed, time)
+    _follow_shutdown(arbiter, idle >= 2 and idle > IDLE_SHARE * len(arbiter.row))
+
+
+@kernel
+def _follow_upset(arbiter: Arbiter, disturbed: bool, time: float) -> None:
+    t, plant = arbiter.tuning[0], arbiter.plant[0]
+    if plant.unrest == 0:
+        plant.onset = time
+    ceiling = 2 * t.upset_rows
+    plant.unrest = cusum(plant.unrest, 1.0 if disturbed else -ceiling / t.calm_rows, ceiling)
+    if plant.upset and plant.unrest == 0:
+        plant.upset, plant.news = 0, True
+    elif disturbed and not plant.upset and plant.unrest >= t.upset_rows:
+        plant.episodes += 1
+        plant.upset, plant.news, plant.wary = plant.episodes, True, 2 * t.calm_rows
+
+
+@kernel
+def _follow_shutdown(arbiter: Arbiter, stopped: bool) -> None:
+    plant = arbiter.plant[0]
+    plant.idleness = plant.idleness + 1 if stopped != plant.shut_down else 0
+    if plant.idleness >= arbiter.tuning[0].absent_rows:
+        plant.shut_down, plant.idleness, plant.news = stopped, 0, True

@@ -1,0 +1,1 @@
+"""Each tag against its peers as they used to agree: the witness of slow drift."""

@@ -1,0 +1,1 @@
+"""Sums and duplicates that were found in the data, tested as balances."""

@@ -1,0 +1,138 @@
+"""Find the sums that history keeps: one tag that equals another, or several together.
+
+Flows that all follow one load make many sums by chance. A real one shows itself in two ways:
+the parts' own moves cancel, or it closes as well as the meters' noise allows where few sums
+would.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.statistics import block_means
+from pipeline.types import Floats, Indices, Mask
+from pipeline.witnesses.interface import History, Job
+
+BLOCK_ROWS, FEWEST_BLOCKS, MOST_BLOCKS = 16, 20, 512
+CANDIDATES, MOST_TRIED = 20, 4  # parts of a sum: every choice of up to four is tried
+MOST_TOTALS = 400
+MOST_SUMS = 50
+OFFSET = 0.015  # of the total: the most by which a sum may miss on average
+TIGHT = 0.035  # of the total's swings: a gap so small needs no other proof than its rarity
+LOOSE = 0.12  # and one larger than this is no sum
+CANCELLED = 0.25  # of the variance of the members' own moves
+NEAR = 0.2  # of the total: the sums this close show how thickly they lie
+ACCIDENT = 0.02  # the most chance that one of them would come so close anyway
+CLEARLY = 12.0  # twice the log odds by which a sum must beat one that it contradicts
+
+
+class Flows(NamedTuple):
+    means: Floats  # blocks by flows
+    noise: Floats  # the variance that each meter's noise leaves in a mean
+
+
+def discover(history: History, eligible: Mask, units: Indices, known: Floats) -> Job[Floats]:
+    """Sums by tags, with 1 for a part and −1 for the total. None follows from those known."""
+    rows = max(BLOCK_ROWS, len(history.values) // MOST_BLOCKS // BLOCK_ROWS * BLOCK_ROWS)
+    means = block_means(history.values, rows)
+    tags = np.flatnonzero(eligible & (np.isfinite(means).sum(axis=0) > len(means) / 2))
+    found = np.zeros((0, len(eligible)))
+    if len(means) < FEWEST_BLOCKS or not 2 <= len(tags) <= MOST_TOTALS:
+        return found
+    bends = np.abs(np.diff(history.values[:, tags], 2, axis=0))
+    flows = Flows(means[:, tags], (np.nanmean(bends, axis=0) / 0.8) ** 2 / 6 / rows)
+    size, spread = np.nanmean(flows.means, axis=0), np.nanstd(flows.means, axis=0)
+    moves = np.nan_to_num((flows.means - size) / np.maximum(spread, 1e-300))
+    for total in np.argsort(size):
+        # A stream joins two places at most, which keeps the sums those of the real plant.
+        free = np.count_nonzero(np.vstack([known, found]), axis=0)[tags] < 2
+        fits = (size > OFFSET * size[total]) & (size < (1 + OFFSET) * size[total]) & (spread > 0)
+        fits &= free & (units[tags] == units[tags[total]]) & (np.arange(len(tags)) != total)
+        if not (free[total] and spread[total] > 0 and fits.any()):
+            continue
+        likeness = np.where(fits, moves[:, total] @ moves, -np.inf)
+        members = np.r_[total, np.argsort(-likeness)[: min(fits.sum(), CANDIDATES)]]
+        among = Flows(flows.means[:, members], flows.noise[members])
+        implied = _projector(np.vstack([known, found]), tags[members])
+        if (parts := _best_sum(among, implied)) is not None and len(found) < MOST_SUMS:
+            found = np.vstack([found, np.zeros(len(eligible))])
+            found[-1, tags[members]] = parts
+        yield
+    return found
+
+
+def _projector(sums: Floats, members: Indices) -> Floats:
+    """s P s is zero for a sum s over these members that follows from the given ones."""
+    basis = np.linalg.qr(sums.T)[0][members] if len(sums) else np.zeros((len(members), 0))
+    projector: Floats = np.eye(len(members)) - basis @ basis.T
+    return projector
+
+
+def _best_sum(flows: Flows, implied: Floats) -> Floats | None:
+    """The coefficients of the sum that gives the first flow, if one holds and is news."""
+    means = _without_hold_up(flows.means)
+    if len(means) < FEWEST_BLOCKS:
+        return None
+    choices = _choices(means.shape[1] - 1)
+    slopes = np.linalg.lstsq(means[:, 1:], means[:, 0])[0]
+    if np.abs(slopes - slopes.round()).max() < 0.35 and slopes.round().sum() > MOST_TRIED:
+        choices = np.vstack([choices, np.r_[-1, slopes.round().clip(0, 1)]])  # a longer sum
+    misfits = np.einsum("ci,ci->c", choices @ (means.T @ means), choices) / len(means)
+    excess = misfits / (choices**2 @ flows.noise + 1e-300)
+    news = np.einsum("ci,ci->c", choices @ implied, choices) > 1e-6
+    holding = list(_holding(choices[news], excess[news], means, flows.noise, choices))
+    if not holding:
+        return None
+    # Of two that hold, a split or a join says more than a duplicate; then the simpler wins.
+    best = min(holding, key=lambda c: (c.sum() == 0, c.sum()))
+    rivals = (choices.sum(axis=1) == best.sum()) & (
+        np.einsum("ci,ci->c", (choices - best) @ implied, choices - best) > 1e-6
+    )
+    least = np.mean((means @ best) ** 2)
+    lead = len(means) * np.log(misfits[rivals].min(initial=np.inf).clip(1e-300) / (least + 1e-300))
+    return best if lead > CLEARLY or best.sum() == 0 else None
+
+
+def _without_hold_up(means: Floats) -> Floats:
+    """The complete blocks, less what follows the total's rate of change, as storage does."""
+    rate = np.gradient(means[:, 0])
+    causes = np.column_stack([rate, np.roll(rate, 1), np.roll(rate, 3)])
+    complete = np.isfinite(means).all(axis=1) & np.isfinite(causes).all(axis=1)
+    means, causes = means[complete], causes[complete]
+    if len(means) < FEWEST_BLOCKS:
+        return means
+    causes = causes - causes.mean(axis=0)
+    steady: Floats = means - causes @ np.linalg.lstsq(causes, means)[0]
+    return steady
+
+
+@functools.cache
+def _choices(count: int) -> Floats:
+    sizes = range(1, min(MOST_TRIED, count) + 1)
+    chosen = [c for size in sizes for c in itertools.combinations(range(count), size)]
+    return np.array([[-1, *(place in c for place in range(count))] for c in chosen], float)
+
+
+def _holding(
+    choices: Floats, excess: Floats, means: Floats, noise: Floats, every: Floats
+) -> Iterator[Floats]:
+    """The closest sum of each length, where it is a real one."""
+    size, centred = means.mean(axis=0), means - means.mean(axis=0)
+    load = centred @ (1 / size)
+    own = (centred - np.outer(load, load @ centred / (load @ load + 1e-300))).var(axis=0)
+    for length in np.unique(choices.sum(axis=1)):
+        alike = choices.sum(axis=1) == length
+        choice = choices[alike][excess[alike].argmin()]
+        gap, chance = means @ choice, choice**2 @ noise
+        slow = max(gap.var() - chance * (1 + 3 * np.sqrt(2 / len(gap))), 0.0)
+        if abs(gap.mean()) > OFFSET * size[0] or slow > LOOSE**2 * centred[:, 0].var():
+            continue
+        cancels = gap.var() < CANCELLED * (choice**2 @ own)
+        misses = np.abs(every[every.sum(axis=1) <= length] @ size) / size[0]
+        miss = max(abs(gap.mean()), gap.std() / np.sqrt(len(gap))) / size[0]
+        rare = (misses < NEAR).sum() * miss / NEAR < ACCIDENT
+        if cancels or (rare and slow <= TIGHT**2 * centred[:, 0].var()):
+            yield choice

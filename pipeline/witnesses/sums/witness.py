@@ -1,0 +1,102 @@
+"""The witness that finds sums and duplicates for itself, since most users declare none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pipeline.norms import originals
+from pipeline.reservoir import RUN_ROWS, RUNS
+from pipeline.signals.records import Role, roles_of
+from pipeline.spec import AssetSpec, TagSpec
+from pipeline.statistics import Z95
+from pipeline.types import Arrays, Floats, Indices, Mask
+from pipeline.witnesses.balances.network import Network
+from pipeline.witnesses.balances.state import Leak
+from pipeline.witnesses.balances.witness import BalanceWitness
+from pipeline.witnesses.interface import History, Job, Witness
+from pipeline.witnesses.sums.discovery import discover
+
+USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
+
+
+class SumsWitness(Witness):
+    def __init__(self, spec: AssetSpec) -> None:
+        self._spec, network = spec, Network(spec)
+        self._declared = np.zeros((len(network.matrix), len(spec.tags)))
+        self._declared[:, network.tags] = network.matrix
+        self._units: Indices = np.unique([t.unit for t in spec.tags.values()], return_inverse=True)[
+            1
+        ]
+        self._settled = np.zeros(0, np.bool_)  # by sum: found in a full history, and so kept
+        self._use(np.zeros((0, len(spec.tags))))
+
+    def fit(self, history: History) -> Job[Arrays]:
+        if not self._spec.peers:
+            return {}
+        kept, count = self.sums[self._settled], len(self._units)
+        eligible = (roles_of(history) == Role.SENSOR) & (originals(history.values) == range(count))
+        found = yield from discover(
+            history, eligible, self._units, np.vstack([self._declared, kept])
+        )
+        sums = np.vstack([kept, found])
+        settled = np.arange(len(sums)) < len(kept)
+        settled |= len(history.values) >= RUNS * RUN_ROWS or bool(
+            history.means and history.means.settled
+        )
+        learned = yield from self._balances_for(sums).fit(history)
+        return learned | {"sums": sums, "settled": settled}
+
+    def adopt(self, learned: Arrays) -> None:
+        if not learned:
+            return
+        if {*map(tuple, learned["sums"])} != {*map(tuple, self.sums)}:
+            if self._balances.has_open_balance():
+                return
+            self._use(learned["sums"])
+        if np.array_equal(learned["sums"], self.sums):
+            self._settled = learned["settled"]
+            self._balances.adopt(learned if len(self.sums) else {})
+
+    def relearn(self, tags: list[int]) -> None:
+        self._settled = self._settled & ~self.sums[:, tags].any(axis=1)
+        self._balances.relearn(tags)
+
+    def vouchers(self, tag: int) -> list[int]:
+        return self._balances.vouchers(tag)
+
+    def outline(self) -> Arrays:
+        return {"sums": self.sums.astype(np.int8), "settled": self._settled}
+
+    def reshape(self, outline: Arrays) -> None:
+        if outline:
+            self._use(outline["sums"].astype(np.float64))
+            self._settled = outline["settled"]
+
+    def written(self) -> tuple[str, ...]:
+        """The sums, as they would be declared."""
+        return _written(self.sums, list(self._spec.tags))
+
+    def _use(self, sums: Floats) -> None:
+        self.sums, self._balances = sums, self._balances_for(sums)
+        self._settled = np.zeros(len(sums), np.bool_)
+        self.state = self._balances.state
+
+    def _balances_for(self, sums: Floats) -> BalanceWitness:
+        names = [f"t{place}" for place in range(sums.shape[1])]
+        sigmas = (TagSpec(sigma=tag.sigma) for tag in self._spec.tags.values())
+        spec = AssetSpec(tags=dict(zip(names, sigmas, strict=True)), balances=_written(sums, names))
+        balances = BalanceWitness(spec)
+        # Which side is the inflow is not known. Duplicates that join no sum may be no flows at all.
+        flows: Mask = sums[np.count_nonzero(sums, axis=1) > 2].any(axis=0)
+        balances.state.nodes["leaks"] = np.where(
+            sums[:, flows].any(axis=1), Leak.EITHER, Leak.NEVER
+        )
+        balances.state.solver["accuracy"] = USUAL_ACCURACY / Z95
+        return balances
+
+
+def _written(sums: Floats, names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(
+        f"{' + '.join(names[part] for part in np.flatnonzero(row > 0))} = {names[row.argmin()]}"
+        for row in sums
+    )
