@@ -21,7 +21,7 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import Grounds, History, Means, Outside
-from pipeline.witnesses.panel import GROUNDS, NAMES, blank_testimony, convene, summon
+from pipeline.witnesses.panel import GROUNDS, NAMES, convene, summon
 from pipeline.witnesses.reference.witness import ReferenceWitness
 
 
@@ -41,7 +41,7 @@ class Pipeline:
         balances, reference = self.witnesses["balances"], self.witnesses["reference"]
         assert isinstance(balances, BalanceWitness) and isinstance(reference, ReferenceWitness)
         self.balances, self.reference = balances, reference
-        self.panel = convene(self.witnesses, blank_testimony(len(self.tags)))
+        self.panel = convene(self.witnesses, self.arbiter.testimony)
         self._outside = [
             (witness, self.panel.testimony[NAMES.index(name)])
             for name, witness in self.witnesses.items()

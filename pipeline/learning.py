@@ -89,7 +89,8 @@ class Learner:
         schedule = self._schedule
         if not self._arbiter.plant["learned"][0]:
             return
-        wait = min(max(rows // 8, RUN_ROWS), SHORTEST_WAIT)
+        young = not self._arbiter.plant["mature"][0] and rows < 8 * SHORTEST_WAIT
+        wait = max(rows // 8, RUN_ROWS) if young else SHORTEST_WAIT
         schedule["next"] = min(schedule["next"], schedule["started"] + wait)
         schedule["adoption"] = min(schedule["adoption"], rows + SHORTEST_DELAY)
 
@@ -131,7 +132,7 @@ class Learner:
     def adopt(self, lesson: Lesson) -> None:
         for name, witness in self._witnesses.items():
             witness.adopt(lesson.witnesses[name])
-        renew(self._arbiter.norms, lesson.norms)
+        renew(self._arbiter.norms, lesson.norms, bool(self._arbiter.plant["mature"][0]))
         introduce(self._arbiter.norms, self._witnesses.values())
         self._arbiter.plant["learned"] = True
 

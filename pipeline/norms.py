@@ -12,6 +12,7 @@ NEIGHBOURS = 24
 TAGS_AT_ONCE = 32
 FEWEST_ROWS = 30
 REMEMBERED = 0.95  # at each refit, of the part of a range that has not been visited again
+GROWTH = 0.5  # of a well-known range, at each refit: a wild reading is not normal by tomorrow
 IDLE = 0.03  # of a tag's highest reading
 COPY = 0.01  # of a tag's steps: two real sensors differ by more, since each has its own noise
 MEAN_ROWS = 20
@@ -52,10 +53,14 @@ def fit_norms(history: History) -> Job[Records]:
     return norms
 
 
-def renew(norms: Records, learned: Records) -> None:
+def renew(norms: Records, learned: Records, mature: bool) -> None:
     """Take on new norms. A refit's history is short, so most of the old range is kept."""
     low = learned["low"] - REMEMBERED * np.fmax(learned["low"] - norms["low"], 0.0)
     high = learned["high"] + REMEMBERED * np.fmax(norms["high"] - learned["high"], 0.0)
+    if mature:
+        most = (norms["high"] - norms["low"]) * GROWTH
+        most[~(most > 0)] = np.inf
+        low, high = np.fmax(low, norms["low"] - most), np.fmin(high, norms["high"] + most)
     wanders = (norms["rows"] > 0) & (norms["band"] == 0)
     band = np.where(wanders, 0.0, np.fmax(learned["band"], norms["band"] * (learned["band"] > 0)))
     known = np.isfinite(learned["low"])

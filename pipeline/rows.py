@@ -107,15 +107,15 @@ def run_rows(
             take_row(arbiter, block, at, step)
         explain(arbiter, panel, step)
         for tag in range(len(row)):
-            combine(arbiter, panel, tag)
-        advance(arbiter, panel, classifier, time)
+            combine(arbiter, tag)
+        advance(arbiter, classifier, time)
         follow_plant(arbiter, time)
-        publish(arbiter, panel, step.seconds, output.numbers[:, at], output.codes[:, at])
+        publish(arbiter, step.seconds, output.numbers[:, at], output.codes[:, at])
         reconciled = output.numbers[RECONCILED, at]
         reconcile(balances, row, step, arbiter.limits, reconciled, output.imbalance[at])
         for tag in range(len(row)):
             if row[tag].fresh:
-                remember(arbiter, panel, tag)
+                remember(arbiter, tag)
         teach(panel, row, step)
         _keep_row(arbiter, recent, step)
         _keep_time(plant, step, time)

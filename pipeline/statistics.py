@@ -25,7 +25,7 @@ def cusum(total: float, increment: float, ceiling: float) -> float:
 
 @kernel
 def student_deviance(square: float, freedom: float) -> float:
-    """Twice the negative log likelihood of a squared score under Student's t: ν ln(1 + z² / ν)
+    """Twice the negative log likelihood of a squared score under Student's t: n ln(1 + z² / n)
 
     It is z² while z is small, and grows only slowly for the wild scores that real plants give.
     """

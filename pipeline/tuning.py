@@ -35,9 +35,9 @@ class Tuning(NamedTuple):
     tie: float = 9.0  # lead that an explanation needs over the next
     young_rows: float = 30.0  # in which a case is heard at every row, and the plant may follow
     # lifecycle
-    declared_looks: float = 3.0  # for which a plain fault must last, against the same quantity
-    learned_looks: float = 16.0  # and against learned peers, which have brief lapses
-    creep: float = 2.0  # times as long, if it crept from learned peers
+    declared_looks: float = 3.0  # for which a plain fault must last, against a declared witness
+    learned_looks: float = 16.0  # and against learned relations, which have brief lapses
+    creep: float = 4.0  # times as long, if it crept from tracked peers
     recovery: float = 7.0  # log odds that a fault is over
     probation_looks: float = 20.0  # from then until its alarm clears
     absent_rows: float = 30.0  # before an alarm for a missing, frozen or stray tag

@@ -10,7 +10,7 @@ from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
 
 
 @kernel
@@ -20,7 +20,7 @@ def cost_of(t: Any, score: float) -> float:
 
 
 @kernel
-def misfit(arbiter: Arbiter, panel: Panel, count: int, accuser: int) -> tuple[float, int]:
+def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
     """What is still held against the trusted candidates, and against which of them the most.
 
     Learned relations count at the accuser's time scale alone. An open balance counts once,
@@ -33,7 +33,7 @@ def misfit(arbiter: Arbiter, panel: Panel, count: int, accuser: int) -> tuple[fl
         if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
             continue
         for witness in range(PEERS, WITNESSES):
-            score = charge_by(arbiter, panel, trial.tag, witness)
+            score = charge_by(arbiter, trial.tag, witness)
             if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
                 same = max(same, score)
             elif witness == accuser or GROUNDS[accuser] >= Grounds.SAME_QUANTITY:
@@ -64,7 +64,7 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
     original = arbiter.norms[tag].original
     for trial in arbiter.trials[:count]:
         if row[trial.tag].trusted and arbiter.norms[trial.tag].original != original:
-            near += min(max(arbiter.conduct[trial.tag].jolt - t.jump, 0.0), t.most_jump)
+            near += min(max(arbiter.conduct[trial.tag].startle - t.jump, 0.0), t.most_jump)
     for other in range(len(row)):
         arrived, verdict = arbiter.conduct[other].novel_for, arbiter.verdicts[other]
         if (
@@ -84,26 +84,27 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
 
 @kernel
 def credit(arbiter: Arbiter, tag: int, error: float) -> float:
-    """What a sensor's own jump or sticking says for its being the one, if it fits the error."""
+    """What a sensor's own jump, sticking or straying says for its being the one, if it fits the error."""
     t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
     earned = conduct.jolt if not conduct.leap < abs(error) / 2 else 0.0
     if habit.repeats > t.bridged:
         earned = max(earned, 3 * stuck_evidence(habit))
     earned = earned if earned > t.jump else 0.0
+    wild = cost_of(t, conduct.beyond) * (arbiter.plant[0].novel * t.sensor < t.process)
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         earned = max(
             earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
         )
-    return 0.0 if is_idle(arbiter, tag) else min(earned, t.most_jump)
+    return 0.0 if is_idle(arbiter, tag) else min(max(earned, wild * (wild > t.jump)), t.most_jump)
 
 
 @kernel
-def contradiction(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> float:
+def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
     """The cost of a balance's estimate of a tag, where none of its learned relations agrees."""
-    theirs, least = panel.testimony[accuser, tag], math.inf
+    theirs, least = arbiter.testimony[accuser, tag], math.inf
     for witness in range(PEERS, WITNESSES):
-        said = panel.testimony[witness, tag]
+        said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] <= Grounds.LEARNED < GROUNDS[accuser]:
             square = (said.expected - theirs.expected) ** 2 / (said.variance + theirs.variance)
             least = square if square < least else least
@@ -111,12 +112,12 @@ def contradiction(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> flo
 
 
 @kernel
-def leak(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> float:
+def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
     """What a leak costs beyond a fault in this tag, by the witnesses that can suppose one."""
     t, least = arbiter.tuning[0], math.inf
-    error = loudness(panel.testimony[accuser, tag])
+    error = loudness(arbiter.testimony[accuser, tag])
     for witness in range(PEERS, WITNESSES):
-        said = panel.testimony[witness, tag]
+        said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] < Grounds.SAME_QUANTITY:
             continue
         if said.rival > t.quiet:

@@ -9,14 +9,14 @@ from pipeline.norms import MEAN_ROWS
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import cusum, ewma, student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
 
 
 @kernel
-def observe(arbiter: Arbiter, panel: Panel) -> None:
+def observe(arbiter: Arbiter) -> None:
     for tag in range(len(arbiter.row)):
         if arbiter.row[tag].fresh:
-            _note_jump(arbiter, panel.testimony[PAST, tag], tag)
+            _note_jump(arbiter, arbiter.testimony[PAST, tag], tag)
             _note_novelty(arbiter, tag)
 
 
@@ -30,8 +30,10 @@ def _note_jump(arbiter: Arbiter, past: Any, tag: int) -> None:
     conduct.jolt *= 1 - 1 / t.jolt_rows
     if surprise > 0 and not reading.accepted:
         conduct.jolt += student_deviance(min(surprise, 1e4), t.tails)
+    rare = min(past.sudden**2 - t.quiet**2, surprise) * (not reading.accepted)
+    conduct.startle = conduct.startle * (1 - 1 / t.jolt_rows) + max(min(rare, t.most_jump), 0.0)
     conduct.leap = max(conduct.leap * (1 - 1 / t.young_rows), jump)
-    conduct.busy = ewma(conduct.busy, 1.0 * (step > 0), t.young_rows**2)
+    conduct.level = ewma(conduct.level, reading.value, t.young_rows if conduct.level else 1.0)
     conduct.last = reading.value
 
 
@@ -52,10 +54,11 @@ def _note_novelty(arbiter: Arbiter, tag: int) -> None:
 
 
 @kernel
-def remember(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def remember(arbiter: Arbiter, tag: int) -> None:
     """Keep what the witnesses said of a fresh reading, once they have been heard for good."""
     t, conduct = arbiter.tuning[0], arbiter.conduct[tag]
-    sudden = _loudest_sudden(panel, tag)
+    sudden = _loudest_sudden(arbiter, tag)
+    conduct.unease *= not arbiter.row[tag].released
     conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), sudden)
     conduct.noisiness = cusum(conduct.noisiness, min(sudden, t.plain) ** 2 - 2.5, t.noise_cusum)
     if arbiter.verdicts[tag].state < State.SPIKED:
@@ -64,10 +67,10 @@ def remember(arbiter: Arbiter, panel: Panel, tag: int) -> None:
 
 
 @kernel
-def note_peers(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def note_peers(arbiter: Arbiter, tag: int) -> None:
     """Follow the tracked peers' score, which can make a reading suspect below the limit."""
-    t, conduct, said = arbiter.tuning[0], arbiter.conduct[tag], panel.testimony[PEERS, tag]
-    share = min(abs(charge_by(arbiter, panel, tag, PEERS)) / t.limit, 1.0)
+    t, conduct, said = arbiter.tuning[0], arbiter.conduct[tag], arbiter.testimony[PEERS, tag]
+    share = min(abs(charge_by(arbiter, tag, PEERS)) / t.limit, 1.0)
     conduct.unease = ewma(conduct.unease, share**2, t.plain)
     conduct.stayed = max(conduct.stayed * (1 - 1 / t.calm_rows), said.rival)
 
@@ -83,52 +86,56 @@ def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
 
 
 @kernel
-def _loudest_sudden(panel: Panel, tag: int) -> float:
+def _loudest_sudden(arbiter: Arbiter, tag: int) -> float:
     loudest = 0.0
     for witness in range(PEERS, WITNESSES):
-        loudest = max(loudest, abs(panel.testimony[witness, tag].sudden))
+        loudest = max(loudest, abs(arbiter.testimony[witness, tag].sudden))
     return loudest
 
 
 @kernel
-def stepped(arbiter: Arbiter, panel: Panel, tag: int, score: float) -> bool:
+def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
     """Whether most of this score came in one reading."""
-    t, burst = arbiter.tuning[0], max(arbiter.conduct[tag].burst, _loudest_sudden(panel, tag))
+    t, burst = arbiter.tuning[0], max(arbiter.conduct[tag].burst, _loudest_sudden(arbiter, tag))
     return bool(burst > max(score / 2, t.warning * t.limit))
 
 
 @kernel
-def charge_by(arbiter: Arbiter, panel: Panel, tag: int, witness: int) -> float:
+def charge_by(arbiter: Arbiter, tag: int, witness: int) -> float:
     """One witness's score against a tag, or 0 if it is overruled."""
-    t, said = arbiter.tuning[0], panel.testimony[witness, tag]
+    t, said = arbiter.tuning[0], arbiter.testimony[witness, tag]
     noisy = max(2 * arbiter.conduct[tag].noisiness / t.noise_cusum, 1.0)
     score = max(abs(said.sudden) * noisy, abs(said.lasting))
     if score > t.quiet and GROUNDS[witness] <= Grounds.LEARNED:
         following = arbiter.verdicts[tag].settling or arbiter.row[tag].accepted
-        if (following and witness == PEERS) or _acquitted(arbiter, panel, tag, witness):
+        if (following and witness == PEERS) or is_overruled(arbiter, tag, witness):
             return 0.0
     return float(score)
 
 
 @kernel
-def _acquitted(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> bool:
+def is_overruled(arbiter: Arbiter, tag: int, accuser: int) -> bool:
     """Whether a witness on stronger grounds, sharp enough to see such an error, is content."""
-    t, accusing = arbiter.tuning[0], panel.testimony[accuser, tag]
-    seen = ((arbiter.row[tag].value - accusing.expected) / t.plain) ** 2
-    for witness in range(accuser + 1, WITNESSES):
-        said = panel.testimony[witness, tag]
-        content = abs(said.lasting) < t.quiet and abs(said.sudden) < 2 * t.quiet
-        same = GROUNDS[witness] >= Grounds.SAME_QUANTITY
-        if same and content and said.variance <= max(accusing.variance, seen):
-            return True
+    t, accusing, value = arbiter.tuning[0], arbiter.testimony[accuser, tag], arbiter.row[tag].value
+    seen = ((value - accusing.expected) / t.plain) ** 2
+    for witness in range(accuser + 1, WITNESSES * (GROUNDS[accuser] <= Grounds.LEARNED)):
+        said = arbiter.testimony[witness, tag]
+        if GROUNDS[witness] == Grounds.LEARNED:  # its lasting score is too slow to count
+            if max((value - said.expected) ** 2 / t.quiet**2, said.variance) < min(
+                seen, 1.01 * said.variance
+            ):
+                return True
+        elif abs(said.lasting) < t.quiet and abs(said.sudden) < 2 * t.quiet:
+            if said.variance <= max(accusing.variance, seen):
+                return True
     return False
 
 
 @kernel
-def limit_for(arbiter: Arbiter, panel: Panel, tag: int, witness: int) -> float:
+def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     t, limits = arbiter.tuning[0], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(arbiter.row[tag].value)
-    passed = 0 < tolerance < abs(panel.testimony[witness, tag].offset)
+    passed = 0 < tolerance < abs(arbiter.testimony[witness, tag].offset)
     if passed or State.MOVED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         return float(t.limit * (1.0 if arbiter.verdicts[tag].state == State.SPIKED else t.warning))
     early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
@@ -136,14 +143,14 @@ def limit_for(arbiter: Arbiter, panel: Panel, tag: int, witness: int) -> float:
 
 
 @kernel
-def charge(arbiter: Arbiter, panel: Panel, tag: int) -> tuple[float, int]:
+def charge(arbiter: Arbiter, tag: int) -> tuple[float, int]:
     """The highest score against a trusted sensor that passes its limit, and whose it is; or 0."""
     reading, t = arbiter.row[tag], arbiter.tuning[0]
     highest, accuser = 0.0, PAST
     if reading.trusted and reading.fresh and arbiter.signals[tag].role == Role.SENSOR:
         for witness in range(PEERS, WITNESSES):
-            if 2 * abs(loudness(panel.testimony[witness, tag])) > t.warning * t.limit:
-                score = charge_by(arbiter, panel, tag, witness)
-                if score > max(highest, limit_for(arbiter, panel, tag, witness)):
+            if 2 * abs(loudness(arbiter.testimony[witness, tag])) > t.warning * t.limit:
+                score = charge_by(arbiter, tag, witness)
+                if score > max(highest, limit_for(arbiter, tag, witness)):
                     highest, accuser = score, witness
     return highest, accuser

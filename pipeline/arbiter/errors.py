@@ -18,26 +18,26 @@ from pipeline.statistics import (
     student_deviance,
 )
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
 
 
 @kernel
-def begin(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def begin(arbiter: Arbiter, tag: int) -> None:
     error, explanation = arbiter.errors[tag], arbiter.explanations[tag]
     error.count = error.proof = error.recovery = error.quiet = error.peak = 0.0
-    error.size = error.scatter = error.predicted = 0.0
-    error.stepped = stepped(arbiter, panel, tag, explanation.statistic)
+    error.size = error.scatter = error.jitter = error.predicted = 0.0
+    error.stepped = stepped(arbiter, tag, explanation.statistic)
     error.shape = Shape.STEP if error.stepped else Shape.CREEP
-    error.credit = explanation.credit
+    error.credit, error.noisy = explanation.credit, False
 
 
 @kernel
-def follow(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def follow(arbiter: Arbiter, tag: int) -> None:
     t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
     seen, span = arbiter.row[tag].value - estimate.expected, arbiter.verdicts[tag].span
     loudest = 0.0
     for witness in range(PEERS, WITNESSES):
-        loudest = max(loudest, charge_by(arbiter, panel, tag, witness))
+        loudest = max(loudest, charge_by(arbiter, tag, witness))
     error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0
     if not (math.isfinite(seen) and estimate.variance > 0):
         return
@@ -51,7 +51,7 @@ def follow(arbiter: Arbiter, panel: Panel, tag: int) -> None:
         _add_proof(
             arbiter, tag, max((seen / t.plain) ** 2 / estimate.variance, (loudest / t.limit) ** 2)
         )
-    error.count += 1
+    error.count, error.last = error.count + 1, seen
     error.shape = _shape(t, error, estimate.variance)
 
 
@@ -73,16 +73,18 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
     surprise, noise = seen - error.predicted, healthy + error.scatter
 
     unsure = noise + max(p[0] + 2 * p[1] * level + p[2] * level**2, 0.0)
-    deviance = student_deviance(seen**2 / healthy, t.tails / 2)
-    odds = min(log_likelihood_ratio(deviance, healthy, surprise, unsure), t.recovery)
-    plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
-    error.recovery = cusum(error.recovery, odds / span, 2 * t.recovery) if plausible else 0.0
+    if error.noisy and error.proof >= 1:  # over once the readings are smooth, whatever their level
+        change = (seen - error.last) / math.sqrt(2.0)
+        _test_recovery(arbiter, tag, change, change, healthy + error.jitter)
+    else:
+        _test_recovery(arbiter, tag, seen, surprise, unsure)
     if error.recovery > t.quiet:
         return  # readings that look healthy say nothing of the fault
 
     memory = min(error.count + 1, t.error_looks * span)
     error.size = ewma(error.size, seen, memory)
     error.scatter = max(ewma(error.scatter, surprise**2 - healthy, memory), 0.0)
+    error.jitter = ewma(error.jitter, (seen - error.last) ** 2 / 2, min(error.count, memory))
     error.peak = max(error.peak, abs(error.size)) if error.count > t.error_looks else 0.0
     ageing = error.predicted**2 / (t.calm_rows**2 * span)
     p[0], p[2] = p[0] + ageing, p[2] + ageing
@@ -90,19 +92,32 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
 
 
 @kernel
+def _test_recovery(arbiter: Arbiter, tag: int, seen: float, surprise: float, spread: float) -> None:
+    """SPRT of a healthy error `seen` against the fault's, which missed by `surprise`."""
+    t, error, healthy = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag].variance
+    deviance = student_deviance(seen**2 / healthy, t.tails / 2)
+    odds = min(log_likelihood_ratio(deviance, healthy, surprise, spread), t.recovery)
+    plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
+    span = arbiter.verdicts[tag].span
+    error.recovery = cusum(error.recovery, odds / span, 2 * t.recovery) if plausible else 0.0
+
+
+@kernel
 def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     """A plain fault is proven after its patience, and a marginal one takes longer."""
     t, error, verdict = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag]
-    patience = t.learned_looks * (t.creep if error.shape == Shape.CREEP else 1.0)
-    if GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY:
-        patience = t.declared_looks * (1.0 if error.stepped else t.creep)
+    crept = error.shape == Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
+    patience = t.learned_looks * (t.creep if crept else 1.0)
+    if GROUNDS[verdict.witness] == Grounds.DECLARED:
+        patience = t.declared_looks * (1.0 if error.stepped else 2.0)
     gained = min(strength, 1.0 + 1 / t.plain**2) - 1 / t.plain**2
+    error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy
     error.proof = cusum(error.proof, gained / (patience * verdict.span), 2.0)
 
 
 @kernel
 def _shape(t: Any, error: Any, variance: float) -> Shape:
-    if error.scatter > max(error.size**2, error.predicted**2, variance):
+    if error.jitter > max(error.size**2 / 2, error.predicted**2 / 2, 2 * variance):
         return Shape.NOISE
     changed = abs(error.size - error.first) > max(abs(error.first) / 3, t.quiet * variance**0.5)
     if error.count < t.young_rows and changed:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pipeline.arbiter.costs import is_idle, is_sensor
+from pipeline.arbiter.detect import is_overruled
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
@@ -13,21 +14,21 @@ from pipeline.signals.records import Kind
 from pipeline.statistics import Z90, Z95
 from pipeline.types import Codes, Fault, Floats, Status
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
 
 RAW, VALUE, RECONCILED, UNCERTAINTY, EXPECTED, BAND = NUMBERS = range(6)
 STATUS, FAULT, CHECKED = CODES = range(3)
 
 
 @kernel
-def combine(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def combine(arbiter: Arbiter, tag: int) -> None:
     """Give a tag one expected value.
 
     The witnesses lean on the same readings, so the sharpest leads and their variances are
     averaged, not pooled. One that tracks the tag has followed its error, if that crept in.
     """
     t, verdict, estimate = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.estimates[tag]
-    each, testimony = arbiter.explanations[tag], panel.testimony
+    each, testimony = arbiter.explanations[tag], arbiter.testimony
     in_case = State.CONTESTED <= verdict.state <= State.FAULTY
     accuser = verdict.witness if in_case else each.witness if each.cause == Cause.SENSOR else PAST
     anchor = testimony[accuser, tag].expected if GROUNDS[accuser] > Grounds.TRACKED else np.nan
@@ -41,6 +42,8 @@ def combine(arbiter: Arbiter, panel: Panel, tag: int) -> None:
         ):
             continue
         spread = said.variance
+        if in_case and witness == PEERS and is_overruled(arbiter, tag, witness):
+            continue
         if witness < accuser and anchor == anchor:
             spread += (said.expected - anchor) ** 2
         scale = scale if total else spread
@@ -82,7 +85,7 @@ def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
     estimate, frozen = arbiter.estimates[tag], arbiter.habits[tag].screened == Screened.FROZEN
     if not is_sensor(arbiter, tag) or estimate.expected != estimate.expected:
         return False
-    if error.count <= t.bridged and error.stepped and not frozen:
+    if verdict.age < t.bridged and verdict.state == State.ACCUSED and error.stepped and not frozen:
         return True
     if estimate.basis == PAST or (error.shape == Shape.SLIDE and not frozen):
         return False
@@ -136,7 +139,9 @@ def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
         return Status.SUBSTITUTED, fault
     if state >= State.ACCUSED and _is_replaced(arbiter, tag):
         return Status.SUBSTITUTED, fault
-    if state == State.MOVED:
+    plant = arbiter.plant[0]
+    explained = plant.upset or plant.steered or arbiter.explanations[tag].cause == Cause.NOVEL
+    if state == State.MOVED and explained:
         return Status.UNCHECKED, Fault.NONE.value
     if state != State.TRUSTED or screened == Screened.UNCERTAIN:
         return Status.SUSPECT, fault or Fault.UNCLASSIFIED.value
@@ -147,7 +152,7 @@ def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
 
 
 @kernel
-def _uncertainty(arbiter: Arbiter, panel: Panel, tag: int, status: Status) -> float:
+def _uncertainty(arbiter: Arbiter, tag: int, status: Status) -> float:
     """Of the value that is published, in the form that is judged."""
     estimate, reading, declared = (
         arbiter.estimates[tag],
@@ -159,7 +164,7 @@ def _uncertainty(arbiter: Arbiter, panel: Panel, tag: int, status: Status) -> fl
         return Z95 * math.sqrt(max(estimate.variance - declared**2, estimate.variance / 4))
     noise = declared or arbiter.norms[tag].noise
     if noise != noise:
-        noise = math.sqrt(panel.testimony[PAST, tag].variance)
+        noise = math.sqrt(arbiter.testimony[PAST, tag].variance)
     noise = math.hypot(noise, reading.accuracy)
     seen = abs(estimate.offset) + Z90 * noise
     if status == Status.SUSPECT and math.isfinite(reading.value - estimate.expected):
@@ -170,12 +175,12 @@ def _uncertainty(arbiter: Arbiter, panel: Panel, tag: int, status: Status) -> fl
 
 
 @kernel
-def publish(arbiter: Arbiter, panel: Panel, seconds: float, numbers: Floats, codes: Codes) -> None:
+def publish(arbiter: Arbiter, seconds: float, numbers: Floats, codes: Codes) -> None:
     """Write one row of results; `numbers` and `codes` are fields by tags."""
     for tag in range(len(arbiter.row)):
         estimate, signal, limits = arbiter.estimates[tag], arbiter.signals[tag], arbiter.limits[tag]
         status, fault = _status(arbiter, tag)
-        value, doubt = arbiter.habits[tag].raw, _uncertainty(arbiter, panel, tag, status)
+        value, doubt = arbiter.habits[tag].raw, _uncertainty(arbiter, tag, status)
         numbers[RAW, tag], numbers[EXPECTED, tag] = (
             value,
             as_read(signal, estimate.expected, seconds),

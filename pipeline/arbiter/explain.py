@@ -58,17 +58,17 @@ def explain(arbiter: Arbiter, panel: Panel, step: Step) -> None:
         if _is_open(arbiter, tag) and _is_due(arbiter, tag):
             row[tag].trusted = True
     hear(panel, row, step)
-    observe(arbiter, panel)
+    observe(arbiter)
     for tag in range(len(row)):
         if row[tag].fresh:
-            note_peers(arbiter, panel, tag)
+            note_peers(arbiter, tag)
     _explain_charges(arbiter, panel, step)
-    _explain_novelty(arbiter, panel)
+    _explain_novelty(arbiter)
     changed = False
     for tag in range(len(row)):
         each, trusted = explanations[tag], row[tag].trusted
         if each.cause == Cause.NOTHING:
-            each.cause = _explain_alone(arbiter, panel, tag)
+            each.cause = _explain_alone(arbiter, tag)
         if _is_open(arbiter, tag) or each.cause == Cause.SPIKE or each.cause == Cause.STRAY:
             row[tag].trusted, changed = False, changed or trusted
     if changed:
@@ -85,7 +85,7 @@ def _explain_charges(arbiter: Arbiter, panel: Panel, step: Step) -> None:
             each = explanations[tag]
             if each.cause != Cause.NOTHING and each.cause != Cause.CLEARED:
                 continue
-            score, witness = charge(arbiter, panel, tag)
+            score, witness = charge(arbiter, tag)
             if score and rounds_left == 0:
                 each.cause, each.witness, each.statistic = Cause.PROCESS, witness, score
                 each.limit, each.process_margin = arbiter.tuning[0].limit, -math.inf
@@ -97,11 +97,12 @@ def _explain_charges(arbiter: Arbiter, panel: Panel, step: Step) -> None:
 
 
 @kernel
-def _explain_novelty(arbiter: Arbiter, panel: Panel) -> None:
+def _explain_novelty(arbiter: Arbiter) -> None:
     """Several tags that are where they have never been are cheaper to put down to the process."""
     t, row, novel = arbiter.tuning[0], arbiter.row, 0
     for tag in range(len(row)):
         novel += _is_novel(arbiter, tag) and arbiter.norms[tag].original == tag
+    arbiter.plant[0].novel = novel
     together = novel * t.sensor > max(t.process, t.sensor * (len(row) // 10 - 1))
     for tag in range(len(row) if novel else 0):
         each, norm = arbiter.explanations[tag], arbiter.norms[tag]
@@ -113,7 +114,7 @@ def _explain_novelty(arbiter: Arbiter, panel: Panel) -> None:
             continue
         if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
             continue
-        if not together and (_is_backed(arbiter, panel, tag) or _is_spike(arbiter, panel, tag)):
+        if not together and (_is_backed(arbiter, tag) or _is_spike(arbiter, tag)):
             continue
         known = arbiter.plant[0].mature and norm.high > norm.low and not arbiter.plant[0].steered
         each.cause = Cause.STRAY if known and not together else Cause.NOVEL
@@ -130,11 +131,11 @@ def _is_novel(arbiter: Arbiter, tag: int) -> bool:
 
 
 @kernel
-def _is_backed(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+def _is_backed(arbiter: Arbiter, tag: int) -> bool:
     """Whether a witness expects the tag to be well on the way to where it is."""
     value, norm = arbiter.row[tag].value, arbiter.norms[tag]
     for witness in range(PEERS, WITNESSES):
-        said = panel.testimony[witness, tag]
+        said = arbiter.testimony[witness, tag]
         inside = norm.low <= value <= norm.high and GROUNDS[witness] > Grounds.TRACKED
         if abs(value - said.expected) < (math.inf if inside else abs(value - norm.centre) / 2):
             return True
@@ -142,18 +143,20 @@ def _is_backed(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
 
 
 @kernel
-def _explain_alone(arbiter: Arbiter, panel: Panel, tag: int) -> Cause:
+def _explain_alone(arbiter: Arbiter, tag: int) -> Cause:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     if verdict.state == State.IMPLICATED:
         return Cause.SHARED
     if State.STRAY <= verdict.state <= State.FAULTY or not is_sensor(arbiter, tag):
         return Cause.NOTHING
-    if _is_spike(arbiter, panel, tag):
-        each.witness, each.statistic = PAST, abs(panel.testimony[PAST, tag].sudden)
+    if _is_spike(arbiter, tag):
+        each.witness, each.statistic = PAST, abs(arbiter.testimony[PAST, tag].sudden)
         return Cause.SPIKE
     unease = arbiter.conduct[tag].unease
     eased = t.early if verdict.state == State.WARNED else 1.0
-    startled = unease > 0 and abs(panel.testimony[PEERS, tag].sudden) > t.early * t.early * t.limit
+    startled = (
+        unease > 0 and abs(arbiter.testimony[PEERS, tag].sudden) > t.early * t.early * t.limit
+    )
     if not (unease > (t.warning * eased) ** 2 or startled):
         return Cause.NOTHING
     for other in arbiter.norms[tag].neighbours:
@@ -163,9 +166,9 @@ def _explain_alone(arbiter: Arbiter, panel: Panel, tag: int) -> Cause:
 
 
 @kernel
-def _is_spike(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+def _is_spike(arbiter: Arbiter, tag: int) -> bool:
     """One reading that its own past didn't foresee, nor any other witness."""
-    t, verdict, own = arbiter.tuning[0], arbiter.verdicts[tag], panel.testimony[PAST, tag]
+    t, verdict, own = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.testimony[PAST, tag]
     value, spent = (
         arbiter.row[tag].value,
         verdict.state == State.SPIKED and verdict.age + 1 >= t.bridged,
@@ -175,10 +178,10 @@ def _is_spike(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
     if verdict.state == State.MOVED or verdict.state == State.STRAY or verdict.settling:
         return False
     for witness in range(PEERS, WITNESSES):
-        if abs(value - panel.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
+        if abs(value - arbiter.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
             return False
     jumped = 0
     for other in range(len(arbiter.row)):
         fellow = arbiter.row[other].trusted and arbiter.norms[other].original == other
-        jumped += fellow and abs(panel.testimony[PAST, other].sudden) > t.warning * t.limit
+        jumped += fellow and abs(arbiter.testimony[PAST, other].sudden) > t.warning * t.limit
     return jumped < max(3, len(arbiter.row) // 16)

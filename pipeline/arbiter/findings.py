@@ -116,10 +116,11 @@ class Findings:
             return f"{either}: {names}. Nothing is replaced.", INSPECT
         if reason == "cannot_tell":
             # Its peers have all failed, or it leaps about as no process does.
-            sensor = self._arbiter.norms["neighbours"][lead, 0] >= 0 or fault in (
-                Fault.PRECISION_DEGRADATION,
-                Fault.FAILURE_RANDOM,
-            )
+            peers = self._arbiter.norms["neighbours"][lead]
+            failed = self._arbiter.verdicts["state"][peers[peers >= 0]] >= State.STRAY
+            sensor = (
+                failed.any() and 2 * failed.sum() > len(failed)
+            ) or fault == Fault.FAILURE_RANDOM
             message = f"{names} has left all that is known of it, and nothing can tell whether "
             return f"{message}the sensor or the plant has changed. Nothing is replaced.", (
                 "inspect the sensor" if sensor else INSPECT

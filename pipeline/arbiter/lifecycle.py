@@ -12,7 +12,7 @@ from pipeline.screen import Screened
 from pipeline.statistics import Z95
 from pipeline.types import Fault
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES, Panel
+from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
 
 
 @kernel
@@ -26,7 +26,7 @@ def first_row_for(state: int, cause: int, facts: int) -> int:
 
 
 @kernel
-def advance(arbiter: Arbiter, panel: Panel, model: Any, time: float) -> None:
+def advance(arbiter: Arbiter, model: Any, time: float) -> None:
     """The leads of ties go first, since what becomes of the others depends on them."""
     for sharing in (False, True):
         for tag in range(len(arbiter.row)):
@@ -34,14 +34,14 @@ def advance(arbiter: Arbiter, panel: Panel, model: Any, time: float) -> None:
             if (cause == Cause.SHARED) != sharing:
                 continue
             if cause or verdict.state or verdict.episode or verdict.settling:
-                _move(arbiter, panel, tag, time)
-            _classify(arbiter, panel, model, tag)
+                _move(arbiter, tag, time)
+            _classify(arbiter, model, tag)
             if verdict.episode:
                 _announce(arbiter, tag)
 
 
 @kernel
-def _facts(arbiter: Arbiter, panel: Panel, tag: int) -> int:
+def _facts(arbiter: Arbiter, tag: int) -> int:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
@@ -51,8 +51,8 @@ def _facts(arbiter: Arbiter, panel: Panel, tag: int) -> int:
         arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag
     )
     if State.CONTESTED <= verdict.state <= State.FAULTY and reading.fresh:
-        _corroborate(arbiter, panel, tag)
-        errors.follow(arbiter, panel, tag)
+        _corroborate(arbiter, tag)
+        errors.follow(arbiter, tag)
         facts += table.PROVEN * _is_proven(arbiter, tag) + table.CREPT * (
             error.shape == Shape.CREEP
         )
@@ -69,21 +69,21 @@ def _is_proven(arbiter: Arbiter, tag: int) -> bool:
 
 
 @kernel
-def _corroborate(arbiter: Arbiter, panel: Panel, tag: int) -> None:
+def _corroborate(arbiter: Arbiter, tag: int) -> None:
     """A case passes to a witness on stronger grounds that comes to see the error too."""
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
     for witness in range(verdict.witness + 1, WITNESSES):
-        score = charge_by(arbiter, panel, tag, witness)
+        score = charge_by(arbiter, tag, witness)
         if GROUNDS[witness] >= Grounds.SAME_QUANTITY and score > t.early * t.limit:
             verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
-            verdict.span = panel.testimony[witness, tag].span
+            verdict.span = arbiter.testimony[witness, tag].span
 
 
 @kernel
-def _move(arbiter: Arbiter, panel: Panel, tag: int, time: float) -> None:
+def _move(arbiter: Arbiter, tag: int, time: float) -> None:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     reading, before = arbiter.row[tag], verdict.state
-    place = first_row_for(before, each.cause, _facts(arbiter, panel, tag))
+    place = first_row_for(before, each.cause, _facts(arbiter, tag))
     after = table.ROWS[place, table.THEN]
     if after != table.STAY:
         arbiter.plant[0].news |= verdict.alarmed and verdict.reason != place
@@ -101,24 +101,21 @@ def _move(arbiter: Arbiter, panel: Panel, tag: int, time: float) -> None:
         and after != State.MOVED
         and after != State.IMPLICATED
     )
-    healed = reading.released and verdict.alarmed and before < State.FROZEN
-    if (
-        healed
-        or each.cause == Cause.RETURNED
-        or (each.cause == Cause.PARDONED and verdict.in_service)
-    ):
-        verdict.settling = t.learned_looks * (
-            each.cause != Cause.NOTHING
-            or (verdict.witness != PEERS
-            and not arbiter.errors[tag].stepped)
-        )
-        reading.released |= each.cause == Cause.RETURNED and each.lead == tag
+    # What tracks the tag has followed any error but a clean step, and must now follow it back.
+    error = arbiter.errors[tag]
+    followed = (
+        verdict.alarmed and before < State.FROZEN and (error.shape != Shape.STEP or error.noisy)
+    )
+    excused = each.cause == Cause.RETURNED or (each.cause == Cause.PARDONED and verdict.in_service)
+    if excused or (reading.released and followed):
+        verdict.settling = t.learned_looks
+    reading.released |= each.cause == Cause.RETURNED and each.lead == tag
     if after != before or after == State.IMPLICATED or after <= State.MOVED:
-        _keep_episode(arbiter, panel, tag, before, time)
+        _keep_episode(arbiter, tag, before, time)
 
 
 @kernel
-def _keep_episode(arbiter: Arbiter, panel: Panel, tag: int, before: int, time: float) -> None:
+def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     state, lead = verdict.state, arbiter.verdicts[each.lead]
     if state == State.IMPLICATED:
@@ -140,7 +137,15 @@ def _keep_episode(arbiter: Arbiter, panel: Panel, tag: int, before: int, time: f
                 arbiter.plant[0].unrest = max(arbiter.plant[0].unrest, t.upset_rows)
             verdict.episode, verdict.alarmed = 0, False
     else:
+        # A doubt that comes straight back, as that of a noisy sensor does, goes on where it was.
+        again = (
+            verdict.episode
+            and not verdict.alarmed
+            and arbiter.errors[tag].count
+            and before < State.MOVED
+        )
         if not verdict.episode:
+            arbiter.errors[tag].count = 0
             verdict.episode, verdict.onset, verdict.span = _episode_for(arbiter, tag), time, 1.0
             verdict.announced, verdict.unannounced = Fault.UNCLASSIFIED, 0
             classifier.begin(arbiter.traces[tag])
@@ -151,10 +156,12 @@ def _keep_episode(arbiter: Arbiter, panel: Panel, tag: int, before: int, time: f
                 each.statistic,
                 each.limit,
             )
-            verdict.span = panel.testimony[each.witness, tag].span if state <= State.FAULTY else 1
-            errors.begin(arbiter, panel, tag)
+            verdict.span = arbiter.testimony[each.witness, tag].span if state <= State.FAULTY else 1
+            arbiter.errors[tag].recovery = arbiter.errors[tag].quiet = 0.0
+            if not again:
+                errors.begin(arbiter, tag)
             arbiter.errors[tag].stepped |= before == State.SPIKED or state == State.SPIKED
-            errors.follow(arbiter, panel, tag)
+            errors.follow(arbiter, tag)
 
 
 @kernel
@@ -172,7 +179,7 @@ def _episode_for(arbiter: Arbiter, tag: int) -> int:
 
 
 @kernel
-def _classify(arbiter: Arbiter, panel: Panel, model: Any, tag: int) -> None:
+def _classify(arbiter: Arbiter, model: Any, tag: int) -> None:
     t, verdict, reading = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.row[tag]
     estimate, error, trace = arbiter.estimates[tag], arbiter.errors[tag], arbiter.traces[tag]
     state, sigma, expected = verdict.state, math.sqrt(estimate.variance), estimate.expected
@@ -187,14 +194,14 @@ def _classify(arbiter: Arbiter, panel: Panel, model: Any, tag: int) -> None:
         classifier.watch(trace, reading.value, expected, sigma)
         verdict.fault = Fault.NONE
     elif state == State.FROZEN:
-        errors.follow(arbiter, panel, tag)
+        errors.follow(arbiter, tag)
         verdict.fault = Fault.FAILURE_DEAD
     else:
         if state == State.WARNED and not verdict.episode:
             if verdict.age == 0:
                 classifier.begin(trace)
             # The expected value follows a trusted tag, so only the score still shows its error.
-            expected = reading.value - panel.testimony[PEERS, tag].lasting * sigma
+            expected = reading.value - arbiter.testimony[PEERS, tag].lasting * sigma
         if state < State.CONTESTED or error.recovery <= t.quiet or error.shape == Shape.NOISE:
             classifier.record(trace, reading.value, expected, sigma)
         verdict.fault = _class_of(arbiter, model, tag)
@@ -243,7 +250,8 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
     if verdict.state == State.STRAY:
         return bool(verdict.age >= t.absent_rows and not arbiter.plant[0].upset)
     if verdict.state == State.FROZEN:
-        return bool(verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain)
+        lasted = verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain
+        return bool(lasted and (arbiter.estimates[tag].checked or not arbiter.plant[0].upset))
     # A tie is given the time to be broken.
     tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
     return bool(verdict.state == State.FAULTY or (tied and verdict.age >= t.learned_looks))

@@ -16,14 +16,14 @@ from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, WITNESSES, Panel
 @kernel
 def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> None:
     """Explain the charge against `top`. A sensor that leads is left distrusted."""
-    t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, panel, top, accuser)
-    count = _gather(arbiter, panel, top, accuser)
-    limit, moved = limit_for(arbiter, panel, top, accuser), _moved(arbiter, panel, top)
-    best = _try_each(arbiter, panel, step, count, accuser)
+    t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, top, accuser)
+    count = _gather(arbiter, top, accuser)
+    limit, moved = limit_for(arbiter, top, accuser), _moved(arbiter, top)
+    best = _try_each(arbiter, panel, step, count, accuser, moved)
     second = trials[best].second
-    if second >= 0 and second != top:
+    if second >= 0 and second != top and moved + t.most_jump > 2 * t.sensor:
         arbiter.row[second].trusted = False
-        best = _try_each(arbiter, panel, step, count, accuser)
+        best = _try_each(arbiter, panel, step, count, accuser, moved)
         arbiter.row[second].trusted = True
         for trial in trials[:count]:
             trial.cost += t.sensor + t.idle * costs.is_idle(arbiter, second)
@@ -38,66 +38,84 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
         cause = Cause.LEAK if leak < moved else Cause.PROCESS
     arbiter.row[lead].trusted = cause != Cause.SENSOR
     hear_again(panel, arbiter.row, step)
-    if cause == Cause.SENSOR and _has_returned(arbiter, panel, lead, accuser):
+    if cause == Cause.SENSOR and _has_returned(arbiter, lead, accuser):
         cause = Cause.RETURNED
     for trial in trials[:count]:
-        _assign(arbiter, panel, trial.tag, lead, cause, trial.tag == top)
+        _assign(arbiter, trial.tag, lead, cause, trial.tag == top)
         each = arbiter.explanations[trial.tag]
         each.witness, each.statistic, each.limit = accuser, score, limit
         each.credit, each.size = trial.credit, trial.size
 
 
 @kernel
-def _gather(arbiter: Arbiter, panel: Panel, top: int, accuser: int) -> int:
+def _gather(arbiter: Arbiter, top: int, accuser: int) -> int:
     """List the accused and its trusted neighbours."""
     count = 0
     for place in range(-1, len(arbiter.norms[top].neighbours)):
         tag = top if place < 0 else arbiter.norms[top].neighbours[place]
         if tag >= 0 and arbiter.row[tag].trusted:
             trial = arbiter.trials[count]
-            trial.tag, trial.leak = tag, costs.leak(arbiter, panel, tag, accuser)
+            trial.tag, trial.leak = tag, costs.leak(arbiter, tag, accuser)
             count += 1
     return count
 
 
 @kernel
-def _moved(arbiter: Arbiter, panel: Panel, top: int) -> float:
+def _moved(arbiter: Arbiter, top: int) -> float:
     """The cost of the process's having moved. That excuses no open balance."""
     t, plant, same = arbiter.tuning[0], arbiter.plant[0], 0.0
     for witness in range(PEERS, WITNESSES):
         if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
-            same = max(same, charge_by(arbiter, panel, top, witness))
+            same = max(same, charge_by(arbiter, top, witness))
     return (t.upset if plant.wary or plant.steered else t.process) + 2 * costs.cost_of(t, same)
 
 
 @kernel
-def _try_each(arbiter: Arbiter, panel: Panel, step: Step, count: int, accuser: int) -> int:
+def _try_each(
+    arbiter: Arbiter, panel: Panel, step: Step, count: int, accuser: int, process: float
+) -> int:
     """Cost each candidate whose absence relieves the accused, and give the best one's place."""
     t, trials, best = arbiter.tuning[0], arbiter.trials, 0
     top = trials[0].tag
-    hear_again(panel, arbiter.row, step)
-    relief = t.warning * charge_by(arbiter, panel, top, accuser)
+    _hear_about(arbiter, panel, step, 1)
+    relief = t.warning * charge_by(arbiter, top, accuser)
     for place in range(count):
         trial = trials[place]
-        tag, trial.cost = trial.tag, math.inf
+        tag, trial.cost, trial.second = trial.tag, math.inf, -1
         if not (arbiter.row[tag].trusted and costs.is_sensor(arbiter, tag)):
             continue
+        others = costs.company(arbiter, count, tag)
+        prior = t.sensor + t.idle * costs.is_idle(arbiter, tag) + others
+        hope = max(costs.credit(arbiter, tag, 0.0) - others, 0.0)
+        if prior - hope > min(process + t.tie, trials[best].cost + t.sensor):
+            continue  # no hearing could save it
         _trust(arbiter, count, tag, False)
-        hear_again(panel, arbiter.row, step)
-        if tag == top or charge_by(arbiter, panel, top, accuser) < relief:
-            said = panel.testimony[accuser, tag]
+        if tag != top:
+            _hear_about(arbiter, panel, step, 1)
+        if tag == top or charge_by(arbiter, top, accuser) < relief:
+            _hear_about(arbiter, panel, step, count)
+            said = arbiter.testimony[accuser, tag]
             error = arbiter.row[tag].value - said.expected
-            trial.size = max(
-                abs(said.offset), abs(error) - (said.offset != 0) * t.plain * said.variance**0.5
-            )
-            left, trial.second = costs.misfit(arbiter, panel, count, accuser)
-            others = costs.company(arbiter, count, tag)
+            chance = (said.offset != 0) * t.plain * said.variance**0.5
+            trial.size = max(abs(said.offset), abs(error) - chance)
             trial.credit = max(costs.credit(arbiter, tag, error) - others, 0.0)
-            trial.cost = t.sensor + t.idle * costs.is_idle(arbiter, tag) + left + others
-            trial.cost += costs.contradiction(arbiter, panel, tag, accuser) - trial.credit
+            left, trial.second = costs.misfit(arbiter, count, accuser)
+            trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)
     return best
+
+
+@kernel
+def _hear_about(arbiter: Arbiter, panel: Panel, step: Step, count: int) -> None:
+    """Hear the witnesses again on the first so many candidates, which saves them the rest."""
+    for reading in arbiter.row:
+        reading.unasked = True
+    for trial in arbiter.trials[:count]:
+        arbiter.row[trial.tag].unasked = False
+    hear_again(panel, arbiter.row, step)
+    for reading in arbiter.row:
+        reading.unasked = False
 
 
 @kernel
@@ -124,14 +142,14 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     hear_again(panel, row, step)
     for other in range(len(row)):
         arbiter.explanations[other].aside = (
-            row[other].trusted and other != tag and _shares_balance(arbiter, panel, other)
+            row[other].trusted and other != tag and _shares_balance(arbiter, other)
         )
     for other in range(len(row)):
         row[other].trusted &= not arbiter.explanations[other].aside
-    sign, most = loudness(panel.testimony[accuser, tag]), 0.0
+    sign, most = loudness(arbiter.testimony[accuser, tag]), 0.0
     hear_again(panel, row, step)
     for witness in range(PEERS, WITNESSES):
-        score = loudness(panel.testimony[witness, tag])
+        score = loudness(arbiter.testimony[witness, tag])
         if GROUNDS[witness] <= Grounds.LEARNED and score * sign > 0:
             most = max(most, abs(score))
     for other in range(len(row)):
@@ -140,9 +158,9 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
 
 
 @kernel
-def _shares_balance(arbiter: Arbiter, panel: Panel, tag: int) -> bool:
+def _shares_balance(arbiter: Arbiter, tag: int) -> bool:
     for witness in range(PEERS, WITNESSES):
-        said = panel.testimony[witness, tag]
+        said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] == Grounds.DECLARED and said.expected == said.expected:
             return True
         if GROUNDS[witness] == Grounds.SAME_QUANTITY and said.rival > arbiter.tuning[0].quiet:
@@ -182,16 +200,16 @@ def _take_margins(arbiter: Arbiter, count: int, process: float) -> int:
 
 
 @kernel
-def _has_returned(arbiter: Arbiter, panel: Panel, tag: int, accuser: int) -> bool:
+def _has_returned(arbiter: Arbiter, tag: int, accuser: int) -> bool:
     """Whether what the tracker takes for a fault is the end of an offset that it had followed."""
-    reference, value = panel.testimony[REFERENCE, tag], arbiter.row[tag].value
-    error = value - panel.testimony[accuser, tag].expected
+    reference, value = arbiter.testimony[REFERENCE, tag], arbiter.row[tag].value
+    error = value - arbiter.testimony[accuser, tag].expected
     was_off = abs(reference.lasting) > arbiter.tuning[0].quiet / 2 and reference.offset * error < 0
     return bool(accuser == PEERS and was_off and abs(value - reference.expected) < abs(error) / 3)
 
 
 @kernel
-def _assign(arbiter: Arbiter, panel: Panel, tag: int, lead: int, cause: Cause, top: bool) -> None:
+def _assign(arbiter: Arbiter, tag: int, lead: int, cause: Cause, top: bool) -> None:
     t, each = arbiter.tuning[0], arbiter.explanations[tag]
     if not costs.is_sensor(arbiter, tag):
         return
@@ -208,6 +226,6 @@ def _assign(arbiter: Arbiter, panel: Panel, tag: int, lead: int, cause: Cause, t
     else:
         involved = top or tag == lead or arbiter.verdicts[tag].state >= State.IMPLICATED
         for witness in range(PEERS, WITNESSES):
-            involved |= charge_by(arbiter, panel, tag, witness) > t.warning * t.limit
+            involved |= charge_by(arbiter, tag, witness) > t.warning * t.limit
         if involved:
             each.cause, each.lead = cause, lead

@@ -13,6 +13,7 @@ from pipeline.spec import AssetSpec
 from pipeline.tuning import tuned
 from pipeline.types import Records
 from pipeline.witnesses.interface import READING
+from pipeline.witnesses.panel import blank_testimony
 
 
 class Shape(IntEnum):
@@ -67,10 +68,11 @@ def _record(**fields: str) -> np.dtype[np.void]:
 CONDUCT = _record(
     last="f8",
     jolt="f8",  # fading cost of its own jumps
+    startle="f8",  # the same, by how seldom the tag truly jumps
     leap="f8",  # fading size of the largest
     burst="f8",  # fading peak of its witnesses' sudden scores
     stayed="f8",  # fading score of its peers' having moved without it
-    busy="f8",  # share of rows in which it changes
+    level="f8",  # EWMA of its readings
     mean="f8",  # EWMA of its readings, in bands from its centre
     beyond="f8",  # EWMA of its score for being outside its known range
     novelty="f8",  # the score of either, now
@@ -89,10 +91,13 @@ ERROR = _record(
     predicted="f8",  # for this row, before it was seen
     size="f8",  # EWMA
     scatter="f8",  # variance about the line
+    jitter="f8",  # half the mean square of its change from one reading to the next
     first="f8",
+    last="f8",
     peak="f8",
     shape="u1",
     stepped="?",
+    noisy="?",  # it was noise when it was proven
     credit="f8",  # what its own jump earned at the onset
     proof="f8",  # 1 is enough for an alarm
     recovery="f8",  # SPRT: log odds that it is over
@@ -151,7 +156,8 @@ PLANT = _record(
     news="?",  # an alarm or notice may have changed in this row
     changed="?",  # it has moved to where a refit would help
     wary="f8",  # rows left in which the process is the likelier explanation
-    steered="f8",  # and in which a setpoint's move is still being answered
+    novel="i8",  # tags that are where they have never been
+    steered="?",  # a setpoint has just made a large move
     unrest="f8",  # CUSUM of disturbed rows
     upset="i8",  # the episode of the standing process alarm, or 0
     onset="f8",
@@ -164,6 +170,7 @@ class Arbiter(NamedTuple):
     tuning: Records  # one record
     plant: Records  # one record
     row: Records
+    testimony: Records  # witnesses by tags
     signals: Records
     limits: Records
     habits: Records
@@ -186,6 +193,7 @@ def new_arbiter(spec: AssetSpec) -> Arbiter:
         tuning=tuned(spec),
         plant=plant,
         row=np.zeros(count, READING),
+        testimony=blank_testimony(count),
         signals=new_signals(spec),
         limits=declared_limits(spec),
         habits=new_habits(count),

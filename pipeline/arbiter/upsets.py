@@ -4,43 +4,38 @@ from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
 from pipeline.statistics import cusum
-from pipeline.witnesses.panel import PEERS
+from pipeline.witnesses.panel import REFERENCE
 
 IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
-RESTLESS = 0.2  # of all rows: a setpoint that moves more often is part of what was learned
+STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of what was learned
 
 
 @kernel
 def follow_plant(arbiter: Arbiter, time: float) -> None:
     t, plant = arbiter.tuning[0], arbiter.plant[0]
-    disturbed = acute = steered = False
-    idle = 0
+    disturbed = steered = False
+    idle = moving = frozen = 0
     for tag in range(len(arbiter.row)):
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
         if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
-            margin = arbiter.explanations[
-                each.lead if each.cause != Cause.NOVEL else tag
-            ].process_margin
-            counts = each.cause != Cause.NOVEL or margin < 0
-            disturbed |= counts and (each.cause == Cause.LEAK or not plant.steered)
-            # Only what the process would have explained anyway prolongs the benefit of the doubt.
-            acute |= (
-                counts
-                and (each.cause != Cause.PROCESS or each.witness == PEERS)
-                and (not plant.wary or margin < t.upset - t.process)
-            )
+            expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
+            disturbed |= each.cause == Cause.LEAK or not expected
+            moving += not expected and each.witness != REFERENCE
             if each.cause == Cause.PROCESS and (plant.upset or plant.steered):
                 verdict.settling = t.learned_looks
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
-        if arbiter.signals[tag].role == Role.SETPOINT and reading.fresh:
-            moved = arbiter.habits[tag].repeats == 0 and arbiter.habits[tag].changes > 0
-            steered |= moved and arbiter.conduct[tag].busy < RESTLESS
-    plant.steered = t.young_rows if steered else max(plant.steered - 1, 0.0)
-    plant.wary = max(
-        plant.wary - 1, acute * (2 * t.calm_rows if plant.upset else t.probation_looks)
-    )
+        frozen += verdict.state == State.FROZEN
+        if arbiter.signals[tag].role == Role.SETPOINT:
+            norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
+            steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
+    plant.steered = steered
+    disturbed |= plant.upset and 2 * frozen > len(arbiter.row)  # it has tripped, and logs no more
+    # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.
+    if moving * t.sensor > (t.process if plant.wary else 0):
+        plant.wary = max(plant.wary, 2 * t.calm_rows if plant.upset else t.upset_rows)
+    plant.wary = max(plant.wary - 1, 0.0)
     _follow_upset(arbiter, disturbed, time)
     _follow_shutdown(arbiter, idle >= 2 and idle > IDLE_SHARE * len(arbiter.row))
 

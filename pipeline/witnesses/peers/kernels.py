@@ -39,6 +39,8 @@ STORM_ROWS = 24.0
 def score(state: PeersState, row: Records, step: Step, testimony: Records) -> None:
     for tag in range(len(row)):
         relation, said = state.relations[tag], testimony[tag]
+        if row[tag].unasked:
+            continue
         abstain(testimony, tag)
         if relation.terms and gather(state, row, tag):
             if not relation.current:

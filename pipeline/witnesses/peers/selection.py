@@ -5,7 +5,8 @@ import numpy as np
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.interface import Job
 from pipeline.witnesses.peers.relation import FORMS, MIDDLE, NOW, TERMS
-from pipeline.witnesses.peers.series import Terms, deviations
+from pipeline.witnesses.peers.series import deviations
+from pipeline.witnesses.peers.terms import Terms
 
 WHOLE_ASSET = 128  # up to this many tags, each is a candidate for every other
 GROUP, SHORTLIST = 8, 16  # beyond it: tags fitted together, and candidates for each

@@ -28,7 +28,7 @@ from pipeline.witnesses.peers.relation import (
     PeersState,
 )
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
-from pipeline.witnesses.peers.series import terms_of
+from pipeline.witnesses.peers.terms import terms_of
 
 INHERITED = 0.8
 WORN = 2.0  # times its held-out variance: a relation that errs by more is learned anew

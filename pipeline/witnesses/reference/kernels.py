@@ -21,7 +21,9 @@ EXTRAPOLATION = 0.5  # relative error of a term, outside the range that it was l
 MOST_LOST = 0.5  # of the tag's variance: without more of its peers, nothing is said
 LONGEST_SPAN = 16  # rows
 SPIKE_ROWS = 2
-RECENT_ROWS, NOISE_ROWS = 8.0, 256.0
+NOISE_ROWS = 256.0
+DRIFTING = 2.5  # a score
+CLIP = 3.0  # deviations
 
 
 @kernel
@@ -64,49 +66,68 @@ def _use_trusted(state: ReferenceState, row: Records, tag: int) -> None:
     relation, in_use = state.relations[tag], 0
     for k in range(relation.terms):
         source = relation.source[k]
-        if row[source].trusted:
+        if row[source].trusted and not state.tallies[source].unheard:
             in_use |= 1 << k
     if in_use & ~relation.barred != relation.in_use:
         solve(state, tag, in_use & ~relation.barred)
 
 
 @kernel
+def _predict(relation: Any, row: Records) -> tuple[float, float, float]:
+    """The expected reading, and the variances that extrapolation and accuracy add."""
+    expected, outside, vague = relation.centre[0], 0.0, 0.0
+    for k in range(relation.terms):
+        if (relation.in_use >> k) & 1:
+            peer, weight = row[relation.source[k]], relation.weight[k]
+            expected += weight * _term(relation, k, peer.value)
+            outside += abs(weight) * _excess(relation, k, peer.value)
+            vague += (weight * peer.accuracy) ** 2
+    return expected, (EXTRAPOLATION * outside) ** 2, vague
+
+
+@kernel
 def score(state: ReferenceState, row: Records, step: Step, testimony: Records) -> None:
     for tag in range(len(row)):
         relation, said = state.relations[tag], testimony[tag]
+        if row[tag].unasked:
+            continue
         abstain(testimony, tag)
         if relation.terms == 0:
             continue
         _use_trusted(state, row, tag)
         if relation.in_use == 0 or relation.lost > MOST_LOST * relation.covariance[0, 0]:
             continue
-        expected, outside, vague = relation.centre[0], 0.0, row[tag].accuracy ** 2
-        for k in range(relation.terms):
-            if (relation.in_use >> k) & 1:
-                peer, weight = row[relation.source[k]], relation.weight[k]
-                expected += weight * _term(relation, k, peer.value)
-                outside += abs(weight) * _excess(relation, k, peer.value)
-                vague += (weight * peer.accuracy) ** 2
-        said.expected = expected
-        said.variance = relation.noise + relation.wander + relation.lost
-        said.variance += (EXTRAPOLATION * outside) ** 2
-        said.offset, said.span = relation.offset, min(state.clock[0].block, LONGEST_SPAN)
-        said.lasting = relation.offset / math.sqrt(relation.doubt + vague)
+        said.expected, outside, vague = _predict(relation, row)
+        said.variance = relation.noise + relation.wander + relation.lost + outside
+        said.span = min(state.clock[0].block, LONGEST_SPAN)
+        if not state.tallies[tag].unheard:
+            said.offset = relation.offset
+            said.lasting = said.offset / math.sqrt(relation.doubt + vague + row[tag].accuracy ** 2)
 
 
 @kernel
 def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -> None:
+    """A tag that was drifting goes on counting while distrusted, so that its error is followed.
+
+    Any other is left unheard: a quick fault must leave no trace in the means.
+    """
     clock = state.clock[0]
     if clock.block == 0:
         return
     for tag in range(len(row)):
-        tally, reading = state.tallies[tag], row[tag]
-        _follow_error(state.relations[tag], reading, testimony[tag])
-        if reading.released and (tally.away > SPIKE_ROWS or reading.accepted):
-            _start_afresh(state, row, tag)
+        tally, reading, said = state.tallies[tag], row[tag], testimony[tag]
+        if reading.trusted:
+            if tally.unheard or (
+                reading.released and (tally.away > SPIKE_ROWS or reading.accepted)
+            ):
+                _start_afresh(state, row, tag)
+            elif reading.fresh:
+                _follow_noise(state.relations[tag], reading.value, said)
         tally.away = 0 if reading.trusted else tally.away + 1
-        # A distrusted tag's readings count too: only so can its error be followed.
-        if reading.value == reading.value and not 0 < tally.away <= SPIKE_ROWS:
+        if tally.away == SPIKE_ROWS + 1:
+            tally.unheard = abs(said.lasting) < DRIFTING
+        tally.unheard |= tally.away > SPIKE_ROWS and reading.value != reading.value
+        if reading.trusted or (tally.away > SPIKE_ROWS and not tally.unheard):
             tally.sum, tally.count = tally.sum + reading.value, tally.count + 1
         tally.accepted |= reading.accepted
     clock.rows, clock.seconds = clock.rows + 1, clock.seconds + step.seconds
@@ -115,39 +136,32 @@ def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -
 
 
 @kernel
-def _follow_error(relation: Any, reading: Any, said: Any) -> None:
-    error = reading.value - said.expected
-    if not (reading.fresh and math.isfinite(error)):
-        return
-    relation.recent = ewma(relation.recent, error, 1.0 if reading.released else RECENT_ROWS)
-    if reading.trusted and not reading.released:
-        square = min((error - said.offset) ** 2, 16 * said.variance)
+def _follow_noise(relation: Any, value: float, said: Any) -> None:
+    if said.expected == said.expected and relation.lost < relation.wander:
+        square = min((value - said.expected - said.offset) ** 2, 16 * said.variance)
         relation.noise, relation.before = ewma(relation.noise, square, NOISE_ROWS), said.offset
 
 
 @kernel
 def _start_afresh(state: ReferenceState, row: Records, tag: int) -> None:
-    """Take a repaired tag's fault out of the means, and keep what was known before it."""
-    tally, own = state.tallies[tag], state.relations[tag]
-    tally.sum, tally.count = 0.0, 0
+    """Take a tag's absence out of the means. An offset from before stays as far as it still shows."""
+    tally = state.tallies[tag]
+    tally.sum, tally.count, tally.unheard, tally.last = 0.0, 0, False, row[tag].value
     for other in range(len(row)):
-        relation = state.relations[other]
+        relation, uses = state.relations[other], other == tag
         for k in range(relation.terms):
-            if relation.source[k] == tag and not relation.barred >> k & 1:
-                _use_trusted(state, row, other)
-                solve(state, other, relation.in_use & ~(1 << k))
-                _reset(relation, relation.offset)
-                relation.in_use = -1
-    kept = min(max(own.before, min(own.recent, 0.0)), max(own.recent, 0.0))
-    _reset(own, kept)
-    own.blocks *= kept == own.before
-
-
-@kernel
-def _reset(relation: Any, offset: float) -> None:
-    for k in range(relation.terms):
-        relation.mean[k + 1] = 0.0
-    relation.mean[0] = relation.offset = offset
+            uses |= relation.source[k] == tag
+        if not (uses and relation.terms):
+            continue
+        _use_trusted(state, row, other)
+        error = row[other].value - _predict(relation, row)[0]
+        kept = relation.before
+        if error == error and abs(error - kept) > min(abs(error), 2 * math.sqrt(relation.noise)):
+            kept = min(max(kept, min(error, 0.0)), max(error, 0.0))
+            relation.blocks *= other != tag
+        for k in range(relation.terms):
+            relation.mean[k + 1] = 0.0
+        relation.mean[0] = relation.offset = kept
 
 
 @kernel
@@ -168,14 +182,20 @@ def _end_block(state: ReferenceState) -> None:
 @kernel
 def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
     error = tally.last - relation.centre[0]
-    relation.mean[0] = ewma(relation.mean[0], error, MEMORY)
+    for k in range(relation.terms):
+        if (relation.in_use >> k) & 1:
+            error -= relation.weight[k] * _term(relation, k, state.tallies[relation.source[k]].last)
+    if error != error:
+        return
+    # Huber's weight: a brief wild excursion counts for no more than a large ordinary error.
+    usual = CLIP * math.sqrt(relation.noise + relation.doubt)
+    memory = MEMORY * max(abs(error - relation.offset) / usual, 1.0)
+    relation.mean[0] = ewma(relation.mean[0], tally.last - relation.centre[0], memory)
     for k in range(relation.terms):
         value = state.tallies[relation.source[k]].last
         if value == value:
-            term = _term(relation, k, value)
-            error -= relation.weight[k] * term
-            relation.mean[k + 1] = ewma(relation.mean[k + 1], term, MEMORY)
-            relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), MEMORY)
+            relation.mean[k + 1] = ewma(relation.mean[k + 1], _term(relation, k, value), memory)
+            relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), memory)
     _take_offset(relation)
     lost = tally.accepted or relation.doubt > 4 * (relation.wander + 2 * relation.lost)
     relation.lost_for = ewma(relation.lost_for, 1.0 * lost, TREND_MEMORY)

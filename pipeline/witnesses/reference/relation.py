@@ -31,7 +31,6 @@ RELATION = np.dtype(
         ("mean", "f8", (TERMS + 1,)),  # less the centre
         ("excess", "f8", (TERMS,)),  # mean distance outside the known range
         ("noise", "f8"),  # variance of one reading about the offset
-        ("recent", "f8"),  # mean error of the last few readings
         ("before", "f8"),  # the offset when the tag was last trusted
         ("lost_for", "f8"),  # recent share of blocks in a regime that it doesn't know
         ("blocks", "f8"),  # in the trend
@@ -53,6 +52,7 @@ TALLY = np.dtype(
         ("count", "i8"),
         ("last", "f8"),  # the last block's mean
         ("away", "i8"),  # rows for which it has been distrusted
+        ("unheard", "?"),  # its means stand still
         ("accepted", "?"),  # the plant was found to have changed in this block
     ],
     align=True,

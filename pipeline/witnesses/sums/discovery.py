@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.statistics import block_means
+from pipeline.statistics import block_means, quantiles
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.interface import History, Job
 
@@ -26,6 +26,8 @@ LOOSE = 0.12  # and one larger than this is no sum
 CANCELLED = 0.25  # of the variance of the members' own moves
 NEAR = 0.2  # of the total: the sums this close show how thickly they lie
 ACCIDENT = 0.02  # the most chance that one of them would come so close anyway
+WILDEST = 6.0  # times a gap's upper quartile, for its rarest; 2.4 for noise alone
+SLOPE_ERROR = 0.25
 CLEARLY = 12.0  # twice the log odds by which a sum must beat one that it contradicts
 
 
@@ -53,15 +55,25 @@ def discover(history: History, eligible: Mask, units: Indices, known: Floats) ->
         fits &= free & (units[tags] == units[tags[total]]) & (np.arange(len(tags)) != total)
         if not (free[total] and spread[total] > 0 and fits.any()):
             continue
+        yield
         likeness = np.where(fits, moves[:, total] @ moves, -np.inf)
         members = np.r_[total, np.argsort(-likeness)[: min(fits.sum(), CANDIDATES)]]
         among = Flows(flows.means[:, members], flows.noise[members])
         implied = _projector(np.vstack([known, found]), tags[members])
-        if (parts := _best_sum(among, implied)) is not None and len(found) < MOST_SUMS:
+        if (parts := _best_sum(among, implied)) is None:
+            continue
+        if len(found) < MOST_SUMS and _is_tame(
+            history.values[:, tags[members[parts != 0]]] @ parts[parts != 0]
+        ):
             found = np.vstack([found, np.zeros(len(eligible))])
             found[-1, tags[members]] = parts
-        yield
     return found
+
+
+def _is_tame(gap: Floats) -> bool:
+    """Meters of one quantity agree row by row too. Tags that only resemble each other have lapses."""
+    usual, rare = quantiles(np.abs(gap - np.nanmedian(gap))[:, None], (0.75, 0.995))
+    return bool(rare[0] <= WILDEST * usual[0])
 
 
 def _projector(sums: Floats, members: Indices) -> Floats:
@@ -80,10 +92,19 @@ def _best_sum(flows: Flows, implied: Floats) -> Floats | None:
     slopes = np.linalg.lstsq(means[:, 1:], means[:, 0])[0]
     if np.abs(slopes - slopes.round()).max() < 0.35 and slopes.round().sum() > MOST_TRIED:
         choices = np.vstack([choices, np.r_[-1, slopes.round().clip(0, 1)]])  # a longer sum
+    size = means.mean(axis=0)
+    misses = np.abs(choices @ size) / size[0]
+    near = np.cumsum(
+        np.bincount(choices[misses < NEAR].sum(axis=1).astype(int), minlength=len(size))
+    )
+    choices = choices[misses < 2 * OFFSET]
     misfits = np.einsum("ci,ci->c", choices @ (means.T @ means), choices) / len(means)
     excess = misfits / (choices**2 @ flows.noise + 1e-300)
     news = np.einsum("ci,ci->c", choices @ implied, choices) > 1e-6
-    holding = list(_holding(choices[news], excess[news], means, flows.noise, choices))
+    # What is known to equal the total is no part of it.
+    equal = implied[0, 0] - 2 * implied[0] + np.diag(implied) < 1e-6
+    news &= ~(choices[:, equal] > 0).any(axis=1)
+    holding = list(_holding(choices[news], excess[news], means, flows.noise, near))
     if not holding:
         return None
     # Of two that hold, a split or a join says more than a duplicate; then the simpler wins.
@@ -116,10 +137,19 @@ def _choices(count: int) -> Floats:
     return np.array([[-1, *(place in c for place in range(count))] for c in chosen], float)
 
 
+def _each_counts_once(gap: Floats, parts: Floats) -> bool:
+    """In the swings too, and not only in the mean."""
+    slopes = np.linalg.lstsq(parts, gap - gap.mean())[0]
+    explained = (parts @ slopes).var() / max(gap.var(), 1e-300)
+    return bool(
+        np.abs(slopes).max() < SLOPE_ERROR or explained < (parts.shape[1] + 8) / len(gap) + 0.05
+    )
+
+
 def _holding(
-    choices: Floats, excess: Floats, means: Floats, noise: Floats, every: Floats
+    choices: Floats, excess: Floats, means: Floats, noise: Floats, near: Indices
 ) -> Iterator[Floats]:
-    """The closest sum of each length, where it is a real one."""
+    """The closest sum of each length, where it is a real one. `near` counts sums by length."""
     size, centred = means.mean(axis=0), means - means.mean(axis=0)
     load = centred @ (1 / size)
     own = (centred - np.outer(load, load @ centred / (load @ load + 1e-300))).var(axis=0)
@@ -128,11 +158,16 @@ def _holding(
         choice = choices[alike][excess[alike].argmin()]
         gap, chance = means @ choice, choice**2 @ noise
         slow = max(gap.var() - chance * (1 + 3 * np.sqrt(2 / len(gap))), 0.0)
-        if abs(gap.mean()) > OFFSET * size[0] or slow > LOOSE**2 * centred[:, 0].var():
+        lasting = max(abs(gap.mean()) - 3 * gap.std() / np.sqrt(len(gap)), 0.0)
+        if (
+            lasting > OFFSET * size[0]
+            or slow + lasting**2 > LOOSE**2 * centred[:, 0].var() + chance
+        ):
+            continue
+        if not _each_counts_once(gap, centred[:, choice > 0]):
             continue
         cancels = gap.var() < CANCELLED * (choice**2 @ own)
-        misses = np.abs(every[every.sum(axis=1) <= length] @ size) / size[0]
         miss = max(abs(gap.mean()), gap.std() / np.sqrt(len(gap))) / size[0]
-        rare = (misses < NEAR).sum() * miss / NEAR < ACCIDENT
+        rare = near[int(length)] * miss / NEAR < ACCIDENT
         if cancels or (rare and slow <= TIGHT**2 * centred[:, 0].var()):
             yield choice

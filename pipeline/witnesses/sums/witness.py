@@ -31,10 +31,11 @@ class SumsWitness(Witness):
         self._use(np.zeros((0, len(spec.tags))))
 
     def fit(self, history: History) -> Job[Arrays]:
-        if not self._spec.peers:
+        if history.means is None or not self._spec.peers:
             return {}
         kept, count = self.sums[self._settled], len(self._units)
-        eligible = (roles_of(history) == Role.SENSOR) & (originals(history.values) == range(count))
+        eligible = roles_of(history) == Role.SENSOR
+        eligible &= originals(history.values) == range(count)
         found = yield from discover(
             history, eligible, self._units, np.vstack([self._declared, kept])
         )
