@@ -9,7 +9,7 @@ import numpy as np
 from pipeline.jit import kernel
 from pipeline.signals.records import Kind, Role
 from pipeline.spec import AssetSpec, fixed_and_share
-from pipeline.statistics import Z95
+from pipeline.statistics import Z95, ewma
 from pipeline.types import Codes, Floats, Mask, Quality, Records
 
 LARGEST = 1e15  # beyond any measurement: a sentinel or a decoding error
@@ -52,6 +52,8 @@ HABIT = np.dtype(
         ("change", "f8"),  # the last one that wasn't zero
         ("changes", "i8"),
         ("junk", "i8"),  # readings
+        ("absent", "f8"),  # rows since the last reading
+        ("absence", "f8"),  # the usual number of them, which is many for a laboratory's results
         ("repeats", "i8"),  # of the last value, so far
         ("magnitude", "f8"),
         ("repeat_rate", "f8"),
@@ -174,10 +176,15 @@ def screen(
                 and stuck_evidence(habit) > -FREEZE_ODDS
             )
             habit.screened = Screened.FROZEN if frozen else Screened.PASSED
+        if usable:
+            habit.absence = ewma(
+                habit.absence, min(habit.absent, 4 * habit.absence + HABIT_ROWS), 8.0
+            )
+        habit.absent = 0.0 if usable else habit.absent + 1
         reading.value = value if usable else np.nan
         reading.accuracy = limits[tag].accuracy / Z95
         if limits[tag].accuracy_share and habit.last == habit.last:
             reading.accuracy = limits[tag].accuracy_share * abs(habit.last) / Z95
         reading.fresh = usable and quality[tag] != Quality.HELD
         reading.trusted = habit.screened == Screened.PASSED
-        reading.released = reading.accepted = False
+        reading.released = reading.accepted = reading.steered = False

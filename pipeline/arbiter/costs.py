@@ -27,7 +27,7 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
     though it charges all of its meters.
     """
     t, learned, same = arbiter.tuning[0], 0.0, 0.0
-    second, highest = -1, t.limit
+    second, highest = -1, 0.0
     for trial in arbiter.trials[:count]:
         reading, worst = arbiter.row[trial.tag], 0.0
         if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
@@ -40,8 +40,9 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
                 worst = max(worst, score)
             else:
                 continue
-            if score > highest:
-                second, highest = trial.tag, score
+            likely = cost_of(t, score) + arbiter.conduct[trial.tag].startle
+            if score > t.limit and likely > highest:
+                second, highest = trial.tag, likely
         learned += cost_of(t, worst)
     return learned + cost_of(t, same), second
 
@@ -90,13 +91,14 @@ def credit(arbiter: Arbiter, tag: int, error: float) -> float:
     if habit.repeats > t.bridged:
         earned = max(earned, 3 * stuck_evidence(habit))
     earned = earned if earned > t.jump else 0.0
-    wild = cost_of(t, conduct.beyond) * (arbiter.plant[0].novel * t.sensor < t.process)
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         earned = max(
             earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
         )
-    return 0.0 if is_idle(arbiter, tag) else min(max(earned, wild * (wild > t.jump)), t.most_jump)
+    # A steady tag's mean tells which of a pair has crept.
+    strayed = cost_of(t, conduct.mean) * (conduct.mean * error >= 0) * (arbiter.plant[0].novel <= 1)
+    return 0.0 if is_idle(arbiter, tag) else min(max(earned, min(strayed, t.jump)), t.most_jump)
 
 
 @kernel
@@ -109,6 +111,21 @@ def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
             square = (said.expected - theirs.expected) ** 2 / (said.variance + theirs.variance)
             least = square if square < least else least
     return cost_of(arbiter.tuning[0], math.sqrt(least) / 2) if least < math.inf else 0.0
+
+
+@kernel
+def process(arbiter: Arbiter, top: int) -> float:
+    """The cost of the plant's having moved.
+
+    That excuses no open balance, nor one tag's leaving all reason while the others stay.
+    """
+    t, plant, left = arbiter.tuning[0], arbiter.plant[0], 0.0
+    for witness in range(PEERS, WITNESSES):
+        if GROUNDS[witness] == Grounds.DECLARED:
+            left = max(left, 2 * cost_of(t, charge_by(arbiter, top, witness)))
+    if plant.novel * t.sensor < t.process and not (plant.steered or is_idle(arbiter, top)):
+        left += cost_of(t, arbiter.conduct[top].beyond)
+    return float((t.upset if plant.wary or plant.steered else t.process) + left)
 
 
 @kernel

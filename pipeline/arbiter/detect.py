@@ -72,14 +72,17 @@ def note_peers(arbiter: Arbiter, tag: int) -> None:
     t, conduct, said = arbiter.tuning[0], arbiter.conduct[tag], arbiter.testimony[PEERS, tag]
     share = min(abs(charge_by(arbiter, tag, PEERS)) / t.limit, 1.0)
     conduct.unease = ewma(conduct.unease, share**2, t.plain)
-    conduct.stayed = max(conduct.stayed * (1 - 1 / t.calm_rows), said.rival)
+    fading = 0.0 if arbiter.verdicts[tag].state >= State.MOVED else 1 / t.young_rows
+    conduct.stayed = max(conduct.stayed * (1 - fading), said.rival)
 
 
 @kernel
 def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
-    """Seasons take a tag a little further each day, and that is no news."""
+    """Seasons take a tag a little further each day, and a setpoint at once. Neither is news."""
     norm, value = arbiter.norms[tag], arbiter.row[tag].value
     most = (norm.high - norm.low) / arbiter.tuning[0].young_rows ** 2
+    if most > 0 and arbiter.row[tag].steered:
+        most, norm.centre = math.inf, arbiter.conduct[tag].level
     if most > 0:
         norm.high += min(max(value - norm.high, 0.0), most)
         norm.low -= min(max(norm.low - value, 0.0), most)

@@ -85,7 +85,11 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
     error.size = ewma(error.size, seen, memory)
     error.scatter = max(ewma(error.scatter, surprise**2 - healthy, memory), 0.0)
     error.jitter = ewma(error.jitter, (seen - error.last) ** 2 / 2, min(error.count, memory))
-    error.peak = max(error.peak, abs(error.size)) if error.count > t.error_looks else 0.0
+    error.peak = (
+        max(error.peak, min(abs(error.size), abs(error.predicted)))
+        if error.count > t.error_looks
+        else 0.0
+    )
     ageing = error.predicted**2 / (t.calm_rows**2 * span)
     p[0], p[2] = p[0] + ageing, p[2] + ageing
     kalman_line(error.line, p, level, seen, (healthy + error.scatter) * span)
@@ -98,6 +102,8 @@ def _test_recovery(arbiter: Arbiter, tag: int, seen: float, surprise: float, spr
     deviance = student_deviance(seen**2 / healthy, t.tails / 2)
     odds = min(log_likelihood_ratio(deviance, healthy, surprise, spread), t.recovery)
     plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
+    # A small creeping error hides in one reading's noise, so only its witness can tell its end.
+    plausible &= error.stepped or max(error.predicted**2, error.jitter) > t.quiet**2 * healthy
     span = arbiter.verdicts[tag].span
     error.recovery = cusum(error.recovery, odds / span, 2 * t.recovery) if plausible else 0.0
 
@@ -143,5 +149,5 @@ def has_faded(arbiter: Arbiter, tag: int, proven: bool) -> bool:
         return bool(error.quiet >= t.learned_looks / 2)
     usual = (norm.centre - error.origin) / math.sqrt(norm.variance) if norm.variance > 0 else 0.0
     elsewhere = error.line[0] + error.line[1] * usual
-    left = max(error.size**2, min(elsewhere**2, error.line[0] ** 2)) + error.scatter
-    return bool(left < max(error.peak**2 / 4, 0.0) or (error.peak == 0 and error.scatter == 0))
+    left = max(error.size**2, min(elsewhere**2, error.predicted**2 + error.line[1] ** 2))
+    return bool(left < error.peak**2 / 4 or error.noisy or not error.peak)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pipeline.arbiter import errors, table
+from pipeline.arbiter.costs import is_idle
 from pipeline.arbiter.detect import charge_by
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.classify import kernels as classifier
@@ -46,6 +47,7 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
     facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (each.process_margin < t.tie)
+    facts += table.IDLE * is_idle(arbiter, tag)
     facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
     facts += table.LEAD_TIED * (
         arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag
@@ -245,13 +247,22 @@ def _announce(arbiter: Arbiter, tag: int) -> None:
 def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
     t, verdict, screened = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.habits[tag].screened
     if verdict.state == State.ABSENT:
-        patience = t.absent_rows if screened == Screened.MISSING else t.bridged
+        usual = max(t.absent_rows, t.plain * arbiter.habits[tag].absence)
+        patience = usual if screened == Screened.MISSING else t.bridged
         return bool(verdict.age >= patience and screened < Screened.OFFLINE)
     if verdict.state == State.STRAY:
         return bool(verdict.age >= t.absent_rows and not arbiter.plant[0].upset)
     if verdict.state == State.FROZEN:
         lasted = verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain
         return bool(lasted and (arbiter.estimates[tag].checked or not arbiter.plant[0].upset))
-    # A tie is given the time to be broken.
+    # A tie is given the time to be broken, and one that creeps the time to grow.
+    each, error = arbiter.explanations[tag], arbiter.errors[tag]
     tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
-    return bool(verdict.state == State.FAULTY or (tied and verdict.age >= t.learned_looks))
+    grown = (
+        error.stepped
+        or GROUNDS[verdict.witness] == Grounds.DECLARED
+        or each.statistic > t.grown * t.limit
+    )
+    return bool(
+        verdict.state == State.FAULTY or (tied and grown and verdict.age >= t.learned_looks)
+    )

@@ -18,7 +18,7 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
     """Explain the charge against `top`. A sensor that leads is left distrusted."""
     t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, top, accuser)
     count = _gather(arbiter, top, accuser)
-    limit, moved = limit_for(arbiter, top, accuser), _moved(arbiter, top)
+    limit, moved = limit_for(arbiter, top, accuser), costs.process(arbiter, top)
     best = _try_each(arbiter, panel, step, count, accuser, moved)
     second = trials[best].second
     if second >= 0 and second != top and moved + t.most_jump > 2 * t.sensor:
@@ -58,16 +58,6 @@ def _gather(arbiter: Arbiter, top: int, accuser: int) -> int:
             trial.tag, trial.leak = tag, costs.leak(arbiter, tag, accuser)
             count += 1
     return count
-
-
-@kernel
-def _moved(arbiter: Arbiter, top: int) -> float:
-    """The cost of the process's having moved. That excuses no open balance."""
-    t, plant, same = arbiter.tuning[0], arbiter.plant[0], 0.0
-    for witness in range(PEERS, WITNESSES):
-        if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
-            same = max(same, charge_by(arbiter, top, witness))
-    return (t.upset if plant.wary or plant.steered else t.process) + 2 * costs.cost_of(t, same)
 
 
 @kernel
@@ -137,7 +127,7 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     They can't tell if it stayed put while they moved, since they may lie beyond the leak.
     """
     t, row = arbiter.tuning[0], arbiter.row
-    if arbiter.conduct[tag].stayed > t.warning * t.limit:
+    if arbiter.conduct[tag].stayed > t.warning * t.limit or arbiter.plant[0].upset:
         return 0.0
     hear_again(panel, row, step)
     for other in range(len(row)):
@@ -154,7 +144,7 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
             most = max(most, abs(score))
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
-    return 2 * costs.cost_of(t, most)
+    return t.plain * costs.cost_of(t, most)
 
 
 @kernel

@@ -158,6 +158,7 @@ PLANT = _record(
     wary="f8",  # rows left in which the process is the likelier explanation
     novel="i8",  # tags that are where they have never been
     steered="?",  # a setpoint has just made a large move
+    new_setpoint="?",  # one is where it has never been
     unrest="f8",  # CUSUM of disturbed rows
     upset="i8",  # the episode of the standing process alarm, or 0
     onset="f8",

@@ -18,6 +18,7 @@ class Fact(IntFlag):
     RECOVERED = 64  # the sequential test says that it is over
     FADED = 128  # it has shrunk until no witness objects
     LEAD_TIED = 256  # the tag that leads this one's tie is still contested
+    IDLE = 512  # it reads zero, as a shut line does
 
 
 class Row(NamedTuple):
@@ -45,6 +46,7 @@ TABLE = (
     Row((S.FAULTY,), ANY_CAUSE, 0, None, ""),
     Row(ANY_STATE, (C.RETURNED,), 0, S.TRUSTED, "returned_to_reference"),
     Row(ANY_STATE, (C.SENSOR,), F.TOLERATED, S.TRUSTED, "within_accuracy"),
+    Row((S.MOVED,), (C.SENSOR,), F.IDLE, None, ""),
     Row(ANY_STATE, (C.SENSOR,), F.RIVALLED, S.CONTESTED, "sensor_or_process"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT | F.SAME_QUANTITY, S.FAULTY, "crept"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT, S.FAULTY, "sensor_or_equipment"),
@@ -78,6 +80,6 @@ ROWS = np.array(
         for row in TABLE
     ]
 )
-CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, RECOVERED, FADED, LEAD_TIED = map(
+CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, RECOVERED, FADED, LEAD_TIED, IDLE = map(
     int, Fact
 )

@@ -13,7 +13,7 @@ STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of wh
 @kernel
 def follow_plant(arbiter: Arbiter, time: float) -> None:
     t, plant = arbiter.tuning[0], arbiter.plant[0]
-    disturbed = steered = False
+    disturbed = steered = new_setpoint = False
     idle = moving = frozen = 0
     for tag in range(len(arbiter.row)):
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
@@ -23,6 +23,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             moving += not expected and each.witness != REFERENCE
             if each.cause == Cause.PROCESS and (plant.upset or plant.steered):
                 verdict.settling = t.learned_looks
+            reading.steered = plant.steered and plant.new_setpoint
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
@@ -30,7 +31,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         if arbiter.signals[tag].role == Role.SETPOINT:
             norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
             steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
-    plant.steered = steered
+            new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
+    plant.steered, plant.new_setpoint = steered, new_setpoint
     disturbed |= plant.upset and 2 * frozen > len(arbiter.row)  # it has tripped, and logs no more
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.
     if moving * t.sensor > (t.process if plant.wary else 0):

@@ -101,6 +101,10 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
                 _watch_aside(relation, reading.value)
             relation.stale += 1
             relation.shaken *= SETTLING
+    for _ in range(min(int(step.periods + 0.5) - 1, LONGEST_DELAY)):  # the rows of a gap
+        for tag in range(len(row)):
+            state.memory[state.clock[0] % LONGEST_DELAY, tag] = np.nan
+        state.clock[0] += 1
     for tag in range(len(row)):
         trail, state.relations[tag].current = state.trails[tag], False
         trail.previous = state.memory[state.clock[0] % LONGEST_DELAY, tag] = trail.now

@@ -70,6 +70,8 @@ def gather(state: PeersState, row: Records, tag: int) -> bool:
             value = parabola(value, relation.low[k], relation.high[k])
         elif form == DELAYED:
             value = state.memory[(state.clock[0] - relation.delay[k]) % LONGEST_DELAY, source]
+            if value != value:
+                return False  # not until the delay has passed
         elif form != NOW:
             value = trail.previous if form == PREVIOUS else trail.smoothed
         scratch[VECTOR, k + 1] = value

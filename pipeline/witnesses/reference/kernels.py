@@ -92,7 +92,7 @@ def score(state: ReferenceState, row: Records, step: Step, testimony: Records) -
         if row[tag].unasked:
             continue
         abstain(testimony, tag)
-        if relation.terms == 0:
+        if relation.terms == 0 or relation.learning:
             continue
         _use_trusted(state, row, tag)
         if relation.in_use == 0 or relation.lost > MOST_LOST * relation.covariance[0, 0]:
@@ -130,6 +130,8 @@ def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -
         if reading.trusted or (tally.away > SPIKE_ROWS and not tally.unheard):
             tally.sum, tally.count = tally.sum + reading.value, tally.count + 1
         tally.accepted |= reading.accepted
+        if reading.steered:
+            state.relations[tag].learning = TREND_MEMORY
     clock.rows, clock.seconds = clock.rows + 1, clock.seconds + step.seconds
     if clock.rows >= clock.block:
         _end_block(state)
@@ -172,7 +174,10 @@ def _end_block(state: ReferenceState) -> None:
             tally.last = tally.sum / tally.count
     for tag in range(len(state.relations)):
         relation, tally = state.relations[tag], state.tallies[tag]
-        if relation.terms and 2 * tally.count >= clock.rows:
+        if relation.learning:  # the last block lasts until the refit
+            relation.learning = max(relation.learning - 1, 1)
+            relation.lost_for = 1.0 * (relation.learning == 1)
+        elif relation.terms and 2 * tally.count >= clock.rows:
             _take_block(state, relation, tally)
     for tally in state.tallies:
         tally.sum, tally.count, tally.accepted = 0.0, 0, False
@@ -198,7 +203,7 @@ def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
             relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), memory)
     _take_offset(relation)
     lost = tally.accepted or relation.doubt > 4 * (relation.wander + 2 * relation.lost)
-    relation.lost_for = ewma(relation.lost_for, 1.0 * lost, TREND_MEMORY)
+    relation.lost_for = ewma(relation.lost_for, 1.0 * lost, 1.0 * TREND_MEMORY)
 
     relation.blocks = min(relation.blocks + 1, TREND_MEMORY)
     moved = state.scratch[0]

@@ -9,7 +9,8 @@ from pipeline.types import Floats, Records
 TERMS = 10
 RIDGE = 0.002
 MEMORY = 16.0  # blocks in the mean that is tested
-TREND_MEMORY = 64.0  # blocks behind the gain and the rate
+TREND_MEMORY = 64  # blocks behind the gain and the rate, and in which a new regime is learned
+LOST = 0.5  # share of those in an unknown regime, from which a relation must grow
 SECONDS, LEVEL, ERROR = range(3)  # the variables of the trend
 
 RELATION = np.dtype(
@@ -33,6 +34,7 @@ RELATION = np.dtype(
         ("noise", "f8"),  # variance of one reading about the offset
         ("before", "f8"),  # the offset when the tag was last trusted
         ("lost_for", "f8"),  # recent share of blocks in a regime that it doesn't know
+        ("learning", "i8"),  # blocks still to be seen of a regime that a setpoint has brought
         ("blocks", "f8"),  # in the trend
         ("trend", "f8", (3,)),  # means
         ("moments", "f8", (3, 3)),  # and covariances

@@ -15,6 +15,7 @@ from pipeline.witnesses.reference.relation import (
     CLOCK,
     ERROR,
     LEVEL,
+    LOST,
     MEMORY,
     RELATION,
     SECONDS,
@@ -25,7 +26,6 @@ from pipeline.witnesses.reference.relation import (
 
 DAY = 86400.0
 QUIET = 2.0  # a score: a tag that is further off teaches the reference nothing
-LOST = 0.5  # share of recent blocks in an unknown regime, from which a relation must grow
 
 
 class ReferenceWitness(Witness):

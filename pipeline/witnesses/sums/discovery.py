@@ -36,8 +36,13 @@ class Flows(NamedTuple):
     noise: Floats  # the variance that each meter's noise leaves in a mean
 
 
-def discover(history: History, eligible: Mask, units: Indices, known: Floats) -> Job[Floats]:
-    """Sums by tags, with 1 for a part and −1 for the total. None follows from those known."""
+def discover(
+    history: History, eligible: Mask, units: Indices, known: Floats, bold: bool
+) -> Job[Floats]:
+    """Sums by tags, with 1 for a part and −1 for the total. None follows from those known.
+
+    If `bold`, a sum need only close. One that does so by chance still checks its members.
+    """
     rows = max(BLOCK_ROWS, len(history.values) // MOST_BLOCKS // BLOCK_ROWS * BLOCK_ROWS)
     means = block_means(history.values, rows)
     tags = np.flatnonzero(eligible & (np.isfinite(means).sum(axis=0) > len(means) / 2))
@@ -60,9 +65,9 @@ def discover(history: History, eligible: Mask, units: Indices, known: Floats) ->
         members = np.r_[total, np.argsort(-likeness)[: min(fits.sum(), CANDIDATES)]]
         among = Flows(flows.means[:, members], flows.noise[members])
         implied = _projector(np.vstack([known, found]), tags[members])
-        if (parts := _best_sum(among, implied)) is None:
+        if (parts := _best_sum(among, implied, bold)) is None:
             continue
-        if len(found) < MOST_SUMS and _is_tame(
+        if len(found) < MOST_SUMS and is_tame(
             history.values[:, tags[members[parts != 0]]] @ parts[parts != 0]
         ):
             found = np.vstack([found, np.zeros(len(eligible))])
@@ -70,10 +75,10 @@ def discover(history: History, eligible: Mask, units: Indices, known: Floats) ->
     return found
 
 
-def _is_tame(gap: Floats) -> bool:
+def is_tame(gap: Floats) -> bool:
     """Meters of one quantity agree row by row too. Tags that only resemble each other have lapses."""
-    usual, rare = quantiles(np.abs(gap - np.nanmedian(gap))[:, None], (0.75, 0.995))
-    return bool(rare[0] <= WILDEST * usual[0])
+    usual, rare = quantiles(np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,))), (0.75, 0.995))
+    return not rare[0] > WILDEST * usual[0]
 
 
 def _projector(sums: Floats, members: Indices) -> Floats:
@@ -83,7 +88,7 @@ def _projector(sums: Floats, members: Indices) -> Floats:
     return projector
 
 
-def _best_sum(flows: Flows, implied: Floats) -> Floats | None:
+def _best_sum(flows: Flows, implied: Floats, bold: bool) -> Floats | None:
     """The coefficients of the sum that gives the first flow, if one holds and is news."""
     means = _without_hold_up(flows.means)
     if len(means) < FEWEST_BLOCKS:
@@ -97,6 +102,7 @@ def _best_sum(flows: Flows, implied: Floats) -> Floats | None:
     near = np.cumsum(
         np.bincount(choices[misses < NEAR].sum(axis=1).astype(int), minlength=len(size))
     )
+    near *= not bold
     choices = choices[misses < 2 * OFFSET]
     misfits = np.einsum("ci,ci->c", choices @ (means.T @ means), choices) / len(means)
     excess = misfits / (choices**2 @ flows.noise + 1e-300)
@@ -114,7 +120,7 @@ def _best_sum(flows: Flows, implied: Floats) -> Floats | None:
     )
     least = np.mean((means @ best) ** 2)
     lead = len(means) * np.log(misfits[rivals].min(initial=np.inf).clip(1e-300) / (least + 1e-300))
-    return best if lead > CLEARLY or best.sum() == 0 else None
+    return best if bold or lead > CLEARLY or best.sum() == 0 else None
 
 
 def _without_hold_up(means: Floats) -> Floats:
@@ -151,7 +157,7 @@ def _holding(
 ) -> Iterator[Floats]:
     """The closest sum of each length, where it is a real one. `near` counts sums by length."""
     size, centred = means.mean(axis=0), means - means.mean(axis=0)
-    load = centred @ (1 / size)
+    load = centred @ (1 / np.maximum(size, OFFSET * size[0]))
     own = (centred - np.outer(load, load @ centred / (load @ load + 1e-300))).var(axis=0)
     for length in np.unique(choices.sum(axis=1)):
         alike = choices.sum(axis=1) == length

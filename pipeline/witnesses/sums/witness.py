@@ -14,9 +14,10 @@ from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.state import Leak
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
-from pipeline.witnesses.sums.discovery import discover
+from pipeline.witnesses.sums.discovery import discover, is_tame
 
-USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
+USUAL_ACCURACY = 0.005  # of the reading, at 95 %, for a meter that declares none
+FULL_ROWS = RUNS * RUN_ROWS  # of history; sums found in fewer are found anew at each refit
 
 
 class SumsWitness(Witness):
@@ -33,17 +34,16 @@ class SumsWitness(Witness):
     def fit(self, history: History) -> Job[Arrays]:
         if history.means is None or not self._spec.peers:
             return {}
-        kept, count = self.sums[self._settled], len(self._units)
+        count, full = len(self._units), history.means.settled or len(history.values) >= FULL_ROWS
+        kept = self.sums[self._settled]
+        kept = kept[[is_tame(history.values[:, row != 0] @ row[row != 0]) for row in kept]]
         eligible = roles_of(history) == Role.SENSOR
         eligible &= originals(history.values) == range(count)
-        found = yield from discover(
-            history, eligible, self._units, np.vstack([self._declared, kept])
+        known = np.vstack([self._declared, kept])
+        sums = np.vstack(
+            [kept, (yield from discover(history, eligible, self._units, known, not full))]
         )
-        sums = np.vstack([kept, found])
-        settled = np.arange(len(sums)) < len(kept)
-        settled |= len(history.values) >= RUNS * RUN_ROWS or bool(
-            history.means and history.means.settled
-        )
+        settled = (np.arange(len(sums)) < len(kept)) | full
         learned = yield from self._balances_for(sums).fit(history)
         return learned | {"sums": sums, "settled": settled}
 
