@@ -66,6 +66,7 @@ def renew(norms: Records, learned: Records, mature: bool) -> None:
     known = np.isfinite(learned["low"])
     learned = learned.copy()
     learned["low"], learned["high"], learned["band"] = low, high, band
+    learned["centre"] = np.where(mature & (norms["band"] > 0), norms["centre"], learned["centre"])
     learned["rows"] += norms["rows"]
     norms[known] = learned[known]
 

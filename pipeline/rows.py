@@ -12,6 +12,7 @@ from pipeline.arbiter.lifecycle import advance
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.arbiter.upsets import follow_plant
 from pipeline.jit import kernel
+from pipeline.reservoir import RUN_ROWS
 from pipeline.screen import screen
 from pipeline.signals.forms import take_form
 from pipeline.types import Block, Codes, Floats, Mask, Records
@@ -64,12 +65,14 @@ def _keep_time(plant: Any, step: Step, time: float) -> None:
 
 @kernel
 def _keep_row(arbiter: Arbiter, recent: Recent, step: Step) -> None:
-    """Keep for the next refit only what is vouched for: no tie, and no open balance."""
+    """Keep for the next refit only what is vouched for: no tie, open balance or lone leap."""
     slot = arbiter.plant[0].rows % len(recent.follows)
     recent.follows[slot] = step.periods < 1.5
     for tag in range(len(arbiter.row)):
         reading, state = arbiter.row[tag], arbiter.verdicts[tag].state
-        doubted = state == State.IMPLICATED or arbiter.explanations[tag].cause == Cause.LEAK
+        cause, age = arbiter.explanations[tag].cause, arbiter.verdicts[tag].age
+        alone = cause == Cause.NOVEL and arbiter.plant[0].novel == 1 and age < RUN_ROWS
+        doubted = state == State.IMPLICATED or cause == Cause.LEAK or alone
         recent.values[slot, tag] = reading.value if reading.trusted and not doubted else np.nan
 
 

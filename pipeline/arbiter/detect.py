@@ -49,6 +49,7 @@ def _note_novelty(arbiter: Arbiter, tag: int) -> None:
     bands = (value - norm.centre) / norm.band if norm.band > 0 else 0.0
     most = 2 * t.limit + t.quiet * math.sqrt(norm.variance) / norm.band if norm.band > 0 else 0.0
     conduct.mean = ewma(conduct.mean, min(max(bands, -most), most), MEAN_ROWS / 2)
+    norm.centre += conduct.mean * norm.band / max(norm.rows, t.calm_rows * t.learned_looks)
     conduct.novelty = max(beyond, conduct.beyond, abs(conduct.mean))
     conduct.novel_for = conduct.novel_for + 1 if conduct.novelty > t.limit else 0.0
 

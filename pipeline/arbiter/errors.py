@@ -74,10 +74,13 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
 
     unsure = noise + max(p[0] + 2 * p[1] * level + p[2] * level**2, 0.0)
     if error.noisy and error.proof >= 1:  # over once the readings are smooth, whatever their level
-        change = (seen - error.last) / math.sqrt(2.0)
-        _test_recovery(arbiter, tag, change, change, healthy + error.jitter)
+        change = min(abs(seen - error.last), abs(arbiter.habits[tag].change)) / math.sqrt(2.0)
+        smooth = min(
+            healthy, max(t.plain * arbiter.norms[tag].noise, 0.1 * math.sqrt(healthy)) ** 2
+        )
+        _test_recovery(arbiter, tag, change, smooth, change, smooth + error.jitter)
     else:
-        _test_recovery(arbiter, tag, seen, surprise, unsure)
+        _test_recovery(arbiter, tag, seen, healthy, surprise, unsure)
     if error.recovery > t.quiet:
         return  # readings that look healthy say nothing of the fault
 
@@ -96,9 +99,11 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
 
 
 @kernel
-def _test_recovery(arbiter: Arbiter, tag: int, seen: float, surprise: float, spread: float) -> None:
-    """SPRT of a healthy error `seen` against the fault's, which missed by `surprise`."""
-    t, error, healthy = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag].variance
+def _test_recovery(
+    arbiter: Arbiter, tag: int, seen: float, healthy: float, surprise: float, spread: float
+) -> None:
+    """SPRT of `seen` as a healthy error, against the fault's model, which missed by `surprise`."""
+    t, error = arbiter.tuning[0], arbiter.errors[tag]
     deviance = student_deviance(seen**2 / healthy, t.tails / 2)
     odds = min(log_likelihood_ratio(deviance, healthy, surprise, spread), t.recovery)
     plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
@@ -112,7 +117,9 @@ def _test_recovery(arbiter: Arbiter, tag: int, seen: float, surprise: float, spr
 def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     """A plain fault is proven after its patience, and a marginal one takes longer."""
     t, error, verdict = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag]
-    crept = error.shape == Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
+    crept = (
+        Shape.SLIDE <= error.shape <= Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
+    )
     patience = t.learned_looks * (t.creep if crept else 1.0)
     if GROUNDS[verdict.witness] == Grounds.DECLARED:
         patience = t.declared_looks * (1.0 if error.stepped else 2.0)
@@ -150,4 +157,6 @@ def has_faded(arbiter: Arbiter, tag: int, proven: bool) -> bool:
     usual = (norm.centre - error.origin) / math.sqrt(norm.variance) if norm.variance > 0 else 0.0
     elsewhere = error.line[0] + error.line[1] * usual
     left = max(error.size**2, min(elsewhere**2, error.predicted**2 + error.line[1] ** 2))
-    return bool(left < error.peak**2 / 4 or error.noisy or not error.peak)
+    if error.noisy:
+        return bool(error.jitter < (t.plain * norm.noise) ** 2 or error.quiet > t.calm_rows)
+    return bool(left < error.peak**2 / 4 or not error.peak)

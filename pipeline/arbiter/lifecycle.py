@@ -76,7 +76,8 @@ def _corroborate(arbiter: Arbiter, tag: int) -> None:
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
     for witness in range(verdict.witness + 1, WITNESSES):
         score = charge_by(arbiter, tag, witness)
-        if GROUNDS[witness] >= Grounds.SAME_QUANTITY and score > t.early * t.limit:
+        sees = GROUNDS[witness] >= Grounds.SAME_QUANTITY or arbiter.errors[tag].shape == Shape.CREEP
+        if sees and score > t.early * t.limit:
             verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
             verdict.span = arbiter.testimony[witness, tag].span
 
@@ -254,14 +255,14 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
         return bool(verdict.age >= t.absent_rows and not arbiter.plant[0].upset)
     if verdict.state == State.FROZEN:
         lasted = verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain
-        return bool(lasted and (arbiter.estimates[tag].checked or not arbiter.plant[0].upset))
+        return bool(lasted and not (arbiter.plant[0].upset and arbiter.plant[0].wary))
     # A tie is given the time to be broken, and one that creeps the time to grow.
     each, error = arbiter.explanations[tag], arbiter.errors[tag]
     tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
     grown = (
         error.stepped
         or GROUNDS[verdict.witness] == Grounds.DECLARED
-        or each.statistic > t.grown * t.limit
+        or each.statistic > t.limit * t.grown ** (2 if each.witness == PEERS else 1)
     )
     return bool(
         verdict.state == State.FAULTY or (tied and grown and verdict.age >= t.learned_looks)

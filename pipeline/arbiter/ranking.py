@@ -25,8 +25,10 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
         arbiter.row[second].trusted = False
         best = _try_each(arbiter, panel, step, count, accuser, moved)
         arbiter.row[second].trusted = True
+        # A case that is open already has been paid for, as company.
+        paid = State.CONTESTED <= arbiter.verdicts[second].state <= State.ACCUSED
         for trial in trials[:count]:
-            trial.cost += t.sensor + t.idle * costs.is_idle(arbiter, second)
+            trial.cost += t.sensor * (not paid) + t.idle * costs.is_idle(arbiter, second)
     leak = t.sensor + min(trials[0].leak, trials[best].leak)
     if leak < min(moved, trials[best].cost + 2 * t.tie):
         leak += _corroboration(arbiter, panel, step, trials[best].tag, accuser)

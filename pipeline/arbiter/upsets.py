@@ -33,7 +33,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
             new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
     plant.steered, plant.new_setpoint = steered, new_setpoint
-    disturbed |= plant.upset and 2 * frozen > len(arbiter.row)  # it has tripped, and logs no more
+    if plant.upset and 2 * frozen > len(arbiter.row):  # it has tripped, and logs no more
+        disturbed, moving = True, frozen
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.
     if moving * t.sensor > (t.process if plant.wary else 0):
         plant.wary = max(plant.wary, 2 * t.calm_rows if plant.upset else t.upset_rows)

@@ -33,6 +33,7 @@ FADING_ROWS = 64.0  # in which a quick baseline's lead over the slow one stops m
 # Allowances on variances that were measured on the past, or in sample.
 RECENT = 1.2
 CAUTION = 1.1
+LOST_TAIL = 1.0  # as much again, for the heavy tails of what a distrusted peer explained
 
 VECTOR = TERMS  # a row of the scratch space; those before it hold a Cholesky factor
 SCRATCH_SHAPE = (TERMS + 1, TERMS + 1)
@@ -119,6 +120,7 @@ def predict(relation: Any, terms: Floats, stale: float) -> None:
         calm = max(relation.tail[test], RECENT * relation.recent[test])
         calm *= 1 + STORMY * relation.storm
         relation.spread[test] = max(calm * stirred, lagging * relation.tail[FAST]) + added
+        relation.spread[test] += LOST_TAIL * relation.lost[horizon]
         usual = max(relation.usual[test], relation.recent[test])
         relation.error[test] = max(usual * stirred, lagging * relation.usual[FAST]) + added
 

@@ -22,6 +22,7 @@ MOST_LOST = 0.5  # of the tag's variance: without more of its peers, nothing is 
 LONGEST_SPAN = 16  # rows
 SPIKE_ROWS = 2
 NOISE_ROWS = 256.0
+NOISE_SHARE = 0.08  # of one reading's variance: an offset lost in the noise is not worth an alarm
 DRIFTING = 2.5  # a score
 CLIP = 3.0  # deviations
 
@@ -58,7 +59,8 @@ def _take_offset(relation: Any) -> None:
     relation.offset = offset
     # What the lost terms explained is as slow as what is left, and as much worse when held out.
     inflation = min(relation.wander / relation.fitted, 2.0) if relation.fitted > 0 else 1.0
-    relation.doubt = relation.wander + inflation * relation.lost + (EXTRAPOLATION * outside) ** 2
+    relation.doubt = relation.wander + NOISE_SHARE * relation.noise
+    relation.doubt += inflation * relation.lost + (EXTRAPOLATION * outside) ** 2
 
 
 @kernel
@@ -202,7 +204,9 @@ def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
             relation.mean[k + 1] = ewma(relation.mean[k + 1], _term(relation, k, value), memory)
             relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), memory)
     _take_offset(relation)
-    lost = tally.accepted or relation.doubt > 4 * (relation.wander + 2 * relation.lost)
+    lost = tally.accepted or relation.doubt > 4 * (
+        relation.wander + NOISE_SHARE * relation.noise + 2 * relation.lost
+    )
     relation.lost_for = ewma(relation.lost_for, 1.0 * lost, 1.0 * TREND_MEMORY)
 
     relation.blocks = min(relation.blocks + 1, TREND_MEMORY)

@@ -88,7 +88,7 @@ class ReferenceWitness(Witness):
     def reach(self, tag: int) -> float:
         """The deviation by which a slow drift is judged."""
         relation = self.state.relations[tag]
-        return math.sqrt(relation["wander"]) if relation["terms"] else math.nan
+        return math.sqrt(relation["doubt"]) if relation["terms"] else math.nan
 
     def calibration(self, tag: int) -> Calibration | None:
         """Fit the recent errors as offset + gain × level + rate × time."""

@@ -21,6 +21,7 @@ CANDIDATES, MOST_TRIED = 20, 4  # parts of a sum: every choice of up to four is 
 MOST_TOTALS = 400
 MOST_SUMS = 50
 OFFSET = 0.015  # of the total: the most by which a sum may miss on average
+CLOSE = 0.002  # of the total
 TIGHT = 0.035  # of the total's swings: a gap so small needs no other proof than its rarity
 LOOSE = 0.12  # and one larger than this is no sum
 CANCELLED = 0.25  # of the variance of the members' own moves
@@ -75,6 +76,18 @@ def discover(
     return found
 
 
+def still_closes(members: Floats, coefficients: Floats) -> bool:
+    """Whether a sum that was found boldly goes on holding."""
+    gap, total = (
+        block_means(members @ coefficients[:, None], 4 * BLOCK_ROWS),
+        members[:, coefficients < 0],
+    )
+    return (
+        not quantiles(np.abs(gap), (0.75,), 1)[0, 0]
+        > 2 * CLOSE * quantiles(np.abs(total), (0.5,))[0, 0]
+    )
+
+
 def is_tame(gap: Floats) -> bool:
     """Meters of one quantity agree row by row too. Tags that only resemble each other have lapses."""
     usual, rare = quantiles(np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,))), (0.75, 0.995))
@@ -102,15 +115,14 @@ def _best_sum(flows: Flows, implied: Floats, bold: bool) -> Floats | None:
     near = np.cumsum(
         np.bincount(choices[misses < NEAR].sum(axis=1).astype(int), minlength=len(size))
     )
-    near *= not bold
     choices = choices[misses < 2 * OFFSET]
     misfits = np.einsum("ci,ci->c", choices @ (means.T @ means), choices) / len(means)
-    excess = misfits / (choices**2 @ flows.noise + 1e-300)
+    excess = misfits - choices**2 @ flows.noise
     news = np.einsum("ci,ci->c", choices @ implied, choices) > 1e-6
     # What is known to equal the total is no part of it.
     equal = implied[0, 0] - 2 * implied[0] + np.diag(implied) < 1e-6
     news &= ~(choices[:, equal] > 0).any(axis=1)
-    holding = list(_holding(choices[news], excess[news], means, flows.noise, near))
+    holding = list(_holding(choices[news], excess[news], means, flows.noise, near, bold))
     if not holding:
         return None
     # Of two that hold, a split or a join says more than a duplicate; then the simpler wins.
@@ -153,7 +165,7 @@ def _each_counts_once(gap: Floats, parts: Floats) -> bool:
 
 
 def _holding(
-    choices: Floats, excess: Floats, means: Floats, noise: Floats, near: Indices
+    choices: Floats, excess: Floats, means: Floats, noise: Floats, near: Indices, bold: bool
 ) -> Iterator[Floats]:
     """The closest sum of each length, where it is a real one. `near` counts sums by length."""
     size, centred = means.mean(axis=0), means - means.mean(axis=0)
@@ -164,13 +176,16 @@ def _holding(
         choice = choices[alike][excess[alike].argmin()]
         gap, chance = means @ choice, choice**2 @ noise
         slow = max(gap.var() - chance * (1 + 3 * np.sqrt(2 / len(gap))), 0.0)
+        if bold and slow + gap.mean() ** 2 < (CLOSE * size[0]) ** 2:
+            yield choice
+            continue
         lasting = max(abs(gap.mean()) - 3 * gap.std() / np.sqrt(len(gap)), 0.0)
         if (
             lasting > OFFSET * size[0]
             or slow + lasting**2 > LOOSE**2 * centred[:, 0].var() + chance
         ):
             continue
-        if not _each_counts_once(gap, centred[:, choice > 0]):
+        if slow and not _each_counts_once(gap, centred[:, choice > 0]):
             continue
         cancels = gap.var() < CANCELLED * (choice**2 @ own)
         miss = max(abs(gap.mean()), gap.std() / np.sqrt(len(gap))) / size[0]

@@ -14,7 +14,7 @@ from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.state import Leak
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
-from pipeline.witnesses.sums.discovery import discover, is_tame
+from pipeline.witnesses.sums.discovery import discover, is_tame, still_closes
 
 USUAL_ACCURACY = 0.005  # of the reading, at 95 %, for a meter that declares none
 FULL_ROWS = RUNS * RUN_ROWS  # of history; sums found in fewer are found anew at each refit
@@ -43,6 +43,11 @@ class SumsWitness(Witness):
         sums = np.vstack(
             [kept, (yield from discover(history, eligible, self._units, known, not full))]
         )
+        for row in self.sums[~self._settled & (not full)]:
+            wider = np.vstack([self._declared, sums, row])
+            news = np.linalg.matrix_rank(wider) == len(wider)
+            if news and still_closes(history.values[:, row != 0], row[row != 0]):
+                sums = np.vstack([sums, row])
         settled = (np.arange(len(sums)) < len(kept)) | full
         learned = yield from self._balances_for(sums).fit(history)
         return learned | {"sums": sums, "settled": settled}
@@ -50,13 +55,12 @@ class SumsWitness(Witness):
     def adopt(self, learned: Arrays) -> None:
         if not learned:
             return
-        if {*map(tuple, learned["sums"])} != {*map(tuple, self.sums)}:
+        if not np.array_equal(learned["sums"], self.sums):
             if self._balances.has_open_balance():
                 return
             self._use(learned["sums"])
-        if np.array_equal(learned["sums"], self.sums):
-            self._settled = learned["settled"]
-            self._balances.adopt(learned if len(self.sums) else {})
+        self._settled = learned["settled"]
+        self._balances.adopt(learned)
 
     def relearn(self, tags: list[int]) -> None:
         self._settled = self._settled & ~self.sums[:, tags].any(axis=1)
