@@ -17,6 +17,7 @@ class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What is known of one tag."""
 
     unit: Annotated[str, Meta(description="Engineering unit, for display.")] = ""
+    description: Annotated[str, Meta(description="What the tag measures, for display.")] = ""
     sigma: (
         Annotated[float, Meta(gt=0, description="Measurement noise; estimated if left out.")] | None
     ) = None

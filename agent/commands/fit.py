@@ -5,13 +5,19 @@ from typing import Annotated
 
 import typer
 
-from agent.replay.options import ConfigOption, DaskOption, WorkersOption, with_read_options
+from agent.replay.options import (
+    ConfigOption,
+    DaskOption,
+    FilesArgument,
+    WorkersOption,
+    with_read_options,
+)
 from connectors.history.options import ReadOptions
 
 
 @with_read_options
 def fit(
-    history: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")],
+    history: FilesArgument,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     config: ConfigOption = None,
@@ -24,12 +30,12 @@ def fit(
     from agent.replay.learning import learn
     from agent.replay.model import Learned, save_model
     from agent.replay.outputs import check_outputs, writing
-    from agent.replay.reading import read_parts
+    from agent.replay.reading import inputs, read_parts
     from agent.replay.survey import survey_lines
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
 
-    check_outputs({"-o": output}, {"the history": history, "the config": config})
+    check_outputs({"-o": output}, {**inputs(history, "the history"), "the config": config})
     settings = load_config(config, live=False) if config else None
     model, lines = {}, list[str]()
     with (

@@ -5,13 +5,19 @@ from typing import Annotated
 
 import typer
 
-from agent.replay.options import ConfigOption, DaskOption, WorkersOption, with_read_options
+from agent.replay.options import (
+    ConfigOption,
+    DaskOption,
+    FilesArgument,
+    WorkersOption,
+    with_read_options,
+)
 from connectors.history.options import ReadOptions
 
 
 @with_read_options
 def validate(
-    data: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")],
+    data: FilesArgument,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV of results to write.")],
     config: ConfigOption = None,
@@ -30,13 +36,14 @@ def validate(
     from agent.replay.lane import Orders
     from agent.replay.model import load_model
     from agent.replay.outputs import check_outputs, writing
-    from agent.replay.reading import read_parts
+    from agent.replay.reading import inputs, read_parts
     from agent.replay.validation import Destinations, replay
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
+    from connectors.history.account import some
 
     outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
-    check_outputs(outputs, {"the data": data, "the config": config, "the model": model})
+    check_outputs(outputs, {**inputs(data, "the data"), "the config": config, "the model": model})
     settings = load_config(config, live=False) if config else None
     learned = load_model(model) if model else None
     with (
@@ -46,6 +53,7 @@ def validate(
         progress_bar("Validating (the first run compiles, and is slower)") as progress,
     ):
         orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
-        destinations = Destinations(output, alarms, kpis, report, title=data.name)
+        title = some([path.name or str(path) for path in data], 3)
+        destinations = Destinations(output, alarms, kpis, report, title=title)
         summary = replay(history, parts, crew, orders, destinations, progress)
     say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

@@ -11,6 +11,9 @@ from msgspec.structs import fields
 
 from connectors.history.options import ReadOptions
 
+FilesArgument = Annotated[
+    list[Path], typer.Argument(help="CSV, Excel or Parquet files, or folders or zips of them.")
+]
 ConfigOption = Annotated[
     Path | None,
     typer.Option("--config", "-c", help="A config with [assets]. Without, the file is one asset."),

@@ -121,7 +121,7 @@ def _from_config(history: History, config: Config) -> list[Part]:
             "or rename or remove them:\n  " + "\n  ".join(lines)
         )
     history.account.skip("tags that are not in the config", len(spare), some(spare))
-    return [_with_units(history, part) for part in parts]
+    return [_described(history, part) for part in parts]
 
 
 def _suggestion(tag: str, spare: list[str]) -> str:
@@ -129,10 +129,15 @@ def _suggestion(tag: str, spare: list[str]) -> str:
     return f"; did you mean {near!r}?" if near else ""
 
 
-def _with_units(history: History, part: Part) -> Part:
+def _described(history: History, part: Part) -> Part:
+    """Take from the file the units and descriptions that the config leaves out."""
     spec = part.asset.spec
     tags = {
-        name: replace(tag, unit=tag.unit or history.units[column])
+        name: replace(
+            tag,
+            unit=tag.unit or history.units[column],
+            description=tag.description or history.descriptions[column],
+        )
         for (name, tag), column in zip(spec.tags.items(), part.columns, strict=True)
     }
     return part._replace(asset=replace(part.asset, spec=replace(spec, tags=tags)))
@@ -176,5 +181,10 @@ def _unclaimed(history: History, name: str, columns: list[int]) -> Part:
             f"{len(columns):,} tags would form one asset, and {HOW_TO_SPLIT}. Give that config "
             "with -c."
         )
-    tags = {history.tags[column]: TagSpec(unit=history.units[column]) for column in columns}
+    tags = {
+        history.tags[column]: TagSpec(
+            unit=history.units[column], description=history.descriptions[column]
+        )
+        for column in columns
+    }
     return Part(name, Asset(spec=AssetSpec(tags=tags)), np.array(columns, np.int64), list(tags))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from agent.config.problems import dotted
 from agent.terminal import counted, table
 from connectors.history.account import some
+from connectors.history.vocabulary import unit_in
 from pipeline.spec import AssetSpec
 from pipeline.types import Capability, Survey
 
@@ -38,7 +39,9 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
 def _row(capability: Capability, unit: str) -> list[str]:
     sizes = capability.noise, capability.smallest_bias, capability.substitute_error
     return [
-        f"{capability.tag} [{unit}]" if unit else capability.tag,
+        f"{capability.tag} [{unit}]"
+        if unit and unit != unit_in(capability.tag)
+        else capability.tag,
         *("-" if size is None else f"{float(f'{size:.3g}'):g}" for size in sizes),
         "; ".join(filter(None, [_support(capability), capability.remark])),
     ]

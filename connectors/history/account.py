@@ -2,12 +2,15 @@
 
 from collections import Counter
 
+from pipeline.errors import UserError
+
 
 class Account:
     def __init__(self) -> None:
         self.understood: list[str] = []
         self.counts: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self.file = ""  # begins a place, where several files are read
 
     def note(self, fact: str) -> None:
         if fact not in self.understood:
@@ -24,6 +27,11 @@ class Account:
             f"{what}: {count:,}" + (f" ({self._examples[what]})" if self._examples[what] else "")
             for what, count in self.counts.items()
         ]
+
+
+def ambiguous(problem: str, choices: list[str]) -> UserError:
+    """Each choice is an option, a colon, and what it leads to."""
+    return UserError(f"{problem}. Give one of:\n  " + "\n  ".join(choices))
 
 
 def some(names: list[str], most: int = 5) -> str:

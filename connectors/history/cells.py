@@ -1,5 +1,6 @@
 """Every kind of file is first read as batches of text cells."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple, Protocol
@@ -15,6 +16,8 @@ Row = list[str]
 
 BATCH_CELLS = 200_000
 HEAD_ROWS = 300
+MOST_HEAD_ROWS = 6000  # where a long list of tags comes before the data
+_TIMELY = re.compile(r"\d:\d\d|\d{10}|\d[-/.]\w+[-/.]\d")
 
 
 class Cells(NamedTuple):
@@ -23,12 +26,27 @@ class Cells(NamedTuple):
     lines: Indices  # where each row is in the file, from 1
     overlong: Mask  # rows that had more cells than the table has columns
     done: float  # share of the file read so far
+    origin: tuple[str, ...] = ()  # its folder and name, which count as further columns
 
     def take(self, columns: Sequence[int], rows: Indices | None = None) -> Texts:
         """Give the trimmed cells of some columns, row after row."""
         rows = np.arange(len(self.lines)) if rows is None else rows
         places = rows[:, None] * self.width + np.asarray(columns, np.int64)
         return pc.utf8_trim_whitespace(self.texts.take(places.ravel()))
+
+    def column(self, column: int) -> Texts:
+        if column < self.width:
+            return self.take([column])
+        return pa.repeat(self.origin[column - self.width], len(self.lines))
+
+    def widened(self) -> "Cells":
+        """Make real columns of the origin."""
+        count, width = len(self.lines), self.width + len(self.origin)
+        places = np.empty((count, width), np.int64)
+        places[:, : self.width] = np.arange(len(self.texts)).reshape(count, self.width)
+        places[:, self.width :] = len(self.texts) + np.arange(len(self.origin))
+        texts = pa.concat_arrays([self.texts, pa.array(self.origin, pa.string())])
+        return self._replace(texts=texts.take(places.ravel()), width=width, origin=())
 
 
 class Table(Protocol):
@@ -40,11 +58,13 @@ class Table(Protocol):
 
 
 def trimmed_head(rows: Iterable[Row]) -> list[Row]:
-    head, cells = [], 0
+    head, cells, timed = [], 0, 0
     for row in rows:
         head.append([cell.strip() for cell in row])
         cells += len(row)
-        if len(head) >= HEAD_ROWS or (cells > BATCH_CELLS and len(head) >= 12):
+        timed += any(_TIMELY.search(cell) for cell in row[:8] + row[-1:])
+        enough = len(head) >= (HEAD_ROWS if timed >= HEAD_ROWS / 3 else MOST_HEAD_ROWS)
+        if enough or (cells > BATCH_CELLS and len(head) >= 12):
             break
     return head
 

@@ -1,145 +1,181 @@
-"""Turn the time cells of a table into seconds since 1970, in UTC."""
-
-import re
-from collections.abc import Iterator
+"""Turn the time cells of one file into seconds since 1970, in UTC."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history import date_order
+from connectors.history import date_order, preamble
 from connectors.history.account import Account
-from connectors.history.cells import Cells, Row, Table, Texts, distinct, matches
-from connectors.history.layout import Layout
-from connectors.history.numbers import read_number
+from connectors.history.cells import Cells, Row, Texts, distinct, matches
+from connectors.history.header import Header
 from connectors.history.options import DateOrder, ReadOptions, TimeUnit
-from connectors.history.times import DAY, day_numbers, looks_like_time, take_apart
-from connectors.history.zones import Zone
+from connectors.history.sample import Form, Sample
+from connectors.history.times import (
+    DAY,
+    EXCEL_1970,
+    SECONDS,
+    calendar_unit,
+    day_numbers,
+    durations,
+    looks_like_time,
+    take_apart,
+    unit_named,
+)
+from connectors.history.timing import Timing
+from connectors.history.zones import Zone, file_zone, zone_in
 from pipeline.errors import UserError
 from pipeline.types import Floats, Indices
 
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "excel": DAY}
-_EXCEL_1970 = 25_569
 _LATEST = 7.2e9  # the year 2198
-_UNIT_WORDS: dict[TimeUnit, str] = {
-    "ms": "ms|millis|milliseconds",
-    "s": "s|secs?|seconds?",
-    "min": "min|minutes?",
-    "h": "h|hrs?|hours?",
-}
 
 
 class Clock:
-    def __init__(self, table: Table, layout: Layout, options: ReadOptions, account: Account):
-        self._account = account
-        self._unit: TimeUnit | None = None
-        self._order: DateOrder = options.date_order or "ymd"
-        self._period = options.period or 1.0
-        self._rows_seen = 0
-        columns = layout.groups[0].time
-        texts = [" ".join(row[column] for column in columns) for row in layout.sample]
-        if not columns:
-            account.note(f"no time column: rows are {self._period:g} s apart, from 1970")
-        elif not looks_like_time(texts[0]):
-            name = layout.names[columns[0]]
-            self._unit = options.time_unit or _numeric_unit(name, texts[0])
-            origin = "spreadsheet days" if self._unit == "excel" else f"{self._unit} since 1970"
-            account.note(f"times are {origin}")
-        elif not options.date_order:
-            hints = _hints(layout.names, layout.sample[0])
-            self._order, reason = date_order.settle(_all_times(table, layout), texts[0], hints)
-            if reason:
-                account.note(f"dates are {date_order.NAMES[self._order]} ({reason})")
-        self._zone = Zone(options.timezone, self._is_newest_first(texts), account)
+    def __init__(
+        self,
+        header: Header,
+        first: list[Row],
+        timing: Timing,
+        order: DateOrder,
+        options: ReadOptions,
+        account: Account,
+    ) -> None:
+        self._header, self._order, self._options, self._account = header, order, options, account
+        self._unit: TimeUnit = "s"
+        self._origin = 0.0
+        self._rows_seen, self._last_clock = 0, np.nan
+        self._clocked = False  # counts are written as 01:30:00
+        sample = Sample.of(first, len(header.names))
+        rough = timing.rough(sample)
+        steps = np.diff(rough)
+        titles = [" ".join([header.names[c], header.units[c]]) for c in timing.columns]
+        self._heading_zone = zone_in(" ".join(titles))
+        name = options.timezone or self._heading_zone
+        name = name or (
+            None if timing.zone is not None else file_zone(header.above[: header.line - 1])
+        )
+        self._zone = Zone(name, bool((steps < 0).sum() > (steps > 0).sum()), account)
+        if name and not options.timezone:
+            account.note(f"the header states the zone {name} (see --timezone)")
+        if timing.ranged:
+            account.note("a range of times stands for its start")
+        if not timing.columns:
+            self._origin = self._start(0.0) or 0.0
+            since = "the start" if self._origin else "1970"
+            account.note(f"no time column: rows are {options.period or 1:g} s apart, from {since}")
+        elif not timing.dated:
+            self._settle_count(sample, timing.columns[0], rough[np.isfinite(rough)])
 
-    def read(self, cells: Cells, columns: tuple[int, ...], series: Indices) -> Floats:
+    def read(self, cells: Cells, timing: Timing, series: Indices) -> Floats:
         """Give each row's time, or NaN. `series` tells apart the rows of different tags."""
-        if not columns:
+        if not timing.columns:
             self._rows_seen += len(series)
-            return (
-                np.arange(self._rows_seen - len(series), self._rows_seen, dtype=float)
-                * self._period
-            )
-        texts, places = distinct(time_texts(cells, columns))
-        local, offsets = (each[places] for each in self._local(texts))
+            rows = np.arange(self._rows_seen - len(series), self._rows_seen, dtype=float)
+            return self._origin + rows * (self._options.period or 1.0)
+        texts, places = distinct(timing.texts(cells))
+        local, offsets = (each[places] for each in self._local(texts, timing))
+        if self._clocked:
+            local = self._past_midnight(local)
+        local = local + timing.fractions(cells)
         times = local - offsets
-        unzoned = np.isnan(offsets) & np.isfinite(local)
-        if unzoned.any():
+        unzoned = np.flatnonzero(np.isnan(offsets) & np.isfinite(local))
+        if len(unzoned) and timing.zone is not None and not self._heading_zone:
+            zones, heading = cells.take([timing.zone], unzoned), self._header.names[timing.zone]
+            times[unzoned] = self._zone.by_row(local[unzoned], series[unzoned], zones, heading)
+        elif len(unzoned):
             times[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
         return np.round(times, 6)
 
-    def _local(self, texts: Texts) -> tuple[Floats, Floats]:
-        if self._unit:
-            local = self._counted(texts)
+    def _local(self, texts: Texts, timing: Timing) -> tuple[Floats, Floats]:
+        if not timing.dated:
+            local = self._origin + (durations(texts) if self._clocked else self._counted(texts))
             return local, np.full(len(local), np.nan if self._unit == "excel" else 0.0)
         stamps = take_apart(texts)
+        if timing.ranged:
+            stamps.offset[:] = np.nan
         local = day_numbers(stamps, self._order) * DAY + stamps.clock
         return local, self._zone.stated_offsets(stamps)
 
     def _counted(self, texts: Texts) -> Floats:
         texts = pc.replace_substring(texts, ",", ".")
-        readable = matches(texts, r"^-?\d+\.?\d*([eE][+-]?\d+)?$")
+        readable = matches(texts, r"^[+-]?\d+\.?\d*([eE][+-]?\d+)?$")
         counts: Floats = pc.if_else(readable, texts, "nan").cast(pa.float64()).to_numpy()
         if self._unit == "excel":
-            seconds = np.round((counts - _EXCEL_1970) * DAY, 3)
+            seconds = np.round((counts - EXCEL_1970) * DAY, 3)
             whole = np.round(seconds)  # a day's fraction is often saved with too few digits
             seconds = np.where(np.abs(seconds - whole) < 0.005, whole, seconds)
         else:
-            seconds = counts * _SECONDS[self._unit or "s"]
+            seconds = counts * SECONDS[self._unit]
         return np.where(np.abs(seconds) < _LATEST, seconds, np.nan)
 
-    def _is_newest_first(self, texts: list[str]) -> bool:
-        if self._unit:
-            times = self._counted(pa.array(texts))
-        else:
-            stamps = take_apart(pa.array(texts))
-            times = day_numbers(stamps, self._order) * DAY + stamps.clock
-        steps = np.diff(times)
-        return bool((steps < 0).sum() > (steps > 0).sum())
+    def _past_midnight(self, times: Floats) -> Floats:
+        """A clock with no date starts again each day."""
+        real = np.flatnonzero(np.isfinite(times))
+        if len(real):
+            fall = -np.diff(times[real], prepend=self._last_clock)
+            days = np.cumsum(fall > DAY / 2) * DAY
+            times[real] += days
+            self._origin, self._last_clock = self._origin + days[-1], times[real[-1]]
+        return times
 
+    def _settle_count(self, sample: Sample, column: int, counts: Floats) -> None:
+        name = self._header.names[column]
+        example = sample.take([column])[0].as_py()
+        first = counts[0] if len(counts) else np.nan
+        self._clocked = bool(sample.share(Form.CLOCK)[column] > 0.5)
+        unit = (
+            "s" if self._clocked else self._options.time_unit or self._stated_unit(column, counts)
+        )
+        if unit is None:
+            raise UserError(
+                f"the time column {name!r} holds values such as {example!r}, which are not dates. "
+                "If they count time, give --time-unit (s, ms, min, h or excel); or else give "
+                "--time-column."
+            )
+        self._unit = unit
+        if unit == "excel":
+            self._account.note("times are spreadsheet days")
+            return
+        start = None if calendar_unit(first) == unit else self._start(first * self._clocked)
+        if start is None and self._clocked:
+            raise UserError(
+                f"the time column {name!r} holds times such as {example!r}, with no date. Give "
+                "that of the first row, as in --start-time 2024-01-31."
+            )
+        self._origin = start or 0.0
+        if start is None:
+            cure = "" if calendar_unit(first) == unit else " (see --start-time)"
+            self._account.note(f"times are {unit} since 1970{cure}")
 
-def time_texts(cells: Cells, columns: tuple[int, ...]) -> Texts:
-    """Give each row's time as one text, also where date and clock have a column each."""
-    if len(columns) == 1:
-        return cells.take(columns)
-    dates = pc.replace_substring_regex(cells.take(columns[:1]), r"[T ]00?:00(:00)?$", "")
-    return pc.binary_join_element_wise(dates, cells.take(columns[1:]), " ")
+    def _stated_unit(self, column: int, counts: Floats) -> TimeUnit | None:
+        calendar = calendar_unit(counts[0]) if len(counts) else None
+        if calendar and calendar != "excel":
+            return calendar
+        name, above = self._header.names[column], self._header.above
+        if named := unit_named(name) or unit_named(self._header.units[column]) or calendar:
+            return named
+        steps = np.diff(np.unique(counts))
+        if len(steps) and (step := preamble.stated_step(above)):
+            for unit, seconds in SECONDS.items():
+                if abs(np.median(steps) * seconds / step - 1) < 0.05:
+                    return unit
+        return "s" if name == "X_Value" else None
 
-
-def _all_times(table: Table, layout: Layout) -> Iterator[Texts]:
-    for cells in table.batches(layout.start, len(layout.names)):
-        yield pc.unique(time_texts(cells, layout.groups[0].time))
-
-
-def _calendar_unit(count: float) -> TimeUnit | None:
-    """Give the unit in which a count is a date between 1990 and 2100, if there is one."""
-    if 32_874 <= count < 73_051:
-        return "excel"
-    units: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")
-    return next((unit for unit in units if 6.3e8 <= count * _SECONDS[unit] < 4.1e9), None)
-
-
-def _numeric_unit(name: str, text: str) -> TimeUnit:
-    calendar = _calendar_unit(read_number(text.replace(",", "."), "point")[0])
-    if calendar and calendar != "excel":
-        return calendar
-    for unit, words in _UNIT_WORDS.items():
-        if re.search(f"(^|[^a-z])({words})($|[^a-z])", name.lower()):
-            return unit
-    if calendar:
-        return calendar
-    raise UserError(
-        f"the time column {name!r} holds values such as {text!r}, which are not dates. If they "
-        "count time, give --time-unit (s, ms, min, h or excel); or else give --time-column."
-    )
-
-
-def _hints(names: Row, row: Row) -> list[float]:
-    """Read the numeric time columns that some systems write beside the text."""
-    hints = []
-    for name, text in zip(names, row, strict=True):
-        if re.search("time|date|stamp", name, re.IGNORECASE):
-            count = read_number(text.replace(",", "."), "point")[0]
-            days = [count, count / 1e6]  # WinCC's Time_ms is in millionths of a day
-            hints += [count, count / 1e3, *((each - _EXCEL_1970) * DAY for each in days)]
-    return hints
+    def _start(self, first_clock: float) -> float | None:
+        """Give the moment from which times count: the start, or its midnight for times of day."""
+        text = self._options.start_time or preamble.stated_start(self._header.above)
+        if not text:
+            return None
+        stamps = take_apart(pa.array([text]))
+        order = self._options.date_order or "ymd"
+        if not self._options.date_order and looks_like_time(text):
+            order = date_order.settle([pa.array([text])], text, [])[0]
+        clock = stamps.clock[0]
+        of_day = self._clocked and abs(first_clock - clock) < first_clock
+        local = day_numbers(stamps, order) * DAY + (0 if of_day else clock)
+        start = local - self._zone.stated_offsets(stamps)
+        if np.isnan(start[0]) and np.isfinite(local[0]):
+            start = self._zone.to_utc(local, np.zeros(1, np.int64))
+        if np.isnan(start[0]):
+            raise UserError(f"the start {text!r} is no time. Give --start-time 2024-01-31T13:00.")
+        self._account.note("times count from the stated start (see --start-time)")
+        return float(start[0])

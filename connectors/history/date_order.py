@@ -1,18 +1,24 @@
 """Settle whether 01/02/03 begins with its day, its month or its year."""
 
+import re
 from collections.abc import Iterable
 from typing import get_args
 
 import numpy as np
 import pyarrow as pa
 
-from connectors.history.cells import Texts
+from connectors.history.cells import Row, Texts
+from connectors.history.numbers import read_number
 from connectors.history.options import DateOrder
-from connectors.history.times import DAY, Stamps, day_numbers, take_apart
+from connectors.history.times import DAY, EXCEL_1970, Stamps, day_numbers, take_apart
 from pipeline.errors import UserError
 
 NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _LONGEST_NIGHT = 6 * 3600
+
+
+class OpenOrder(UserError):
+    """More than one order fits."""
 
 
 class _Reading:
@@ -44,6 +50,20 @@ class _Reading:
             for day, (_, last) in self.spans.items()
             if day + 1 in self.spans
         )
+
+
+def hints(names: Row, row: Row, file: str) -> list[float]:
+    """Read a numeric time written beside the text, and a date in the file's name."""
+    found = []
+    for name, text in zip(names, row, strict=True):
+        if re.search("time|date|stamp", name, re.IGNORECASE):
+            count = read_number(text.replace(",", "."), "point")[0]
+            days = [count, count / 1e6]  # WinCC's Time_ms is in millionths of a day
+            found += [count, count / 1e3, *((each - EXCEL_1970) * DAY for each in days)]
+    if date := re.search(r"(?<!\d)(20\d\d)[-_]?([01]\d)[-_]?([0-3]\d)[^/\\]*$", file):
+        day = day_numbers(take_apart(pa.array(["-".join(date.groups())])), "ymd")[0]
+        found.append((day + 0.5) * DAY)
+    return found
 
 
 def settle(batches: Iterable[Texts], example: str, hints: list[float]) -> tuple[DateOrder, str]:
@@ -80,13 +100,13 @@ def _weigh(
         if any(abs(day_numbers(first, order)[0] * DAY + first.clock[0] - t) < DAY for t in hints)
     ]
     if len(hinted) == 1:
-        return hinted[0], "a second time column agrees"
+        return hinted[0], "a second time column or the file's name agrees"
     best, runner_up = sorted(readings, key=_Reading.midnights, reverse=True)[:2]
     if best.midnights() > 2 * runner_up.midnights():
         return best.order, "logging runs on through midnight only in that order"
     if "dmy" in orders and "." in example[:3]:
         return "dmy", "as is usual with dots; --date-order overrides it"
-    raise UserError(
+    raise OpenOrder(
         f"dates such as {example!r} could be {' or '.join(NAMES[order] for order in orders)}. "
         f"Say which with {' or '.join(f'--date-order {order}' for order in orders)}."
     )

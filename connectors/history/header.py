@@ -1,168 +1,211 @@
-"""Find a table's time columns and header among titles, group names and units."""
+"""Find the names, units and descriptions of a table's columns among the rows above its data."""
 
-import re
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from connectors.history.account import some
+from connectors.history import vocabulary
+from connectors.history.body import Body, extent, find_body
 from connectors.history.cells import Row
-from connectors.history.numbers import read_number
 from connectors.history.options import ReadOptions
-from connectors.history.times import looks_like_time
+from connectors.history.sample import Form, Sample
 from pipeline.errors import UserError
 
-TIME_NAME = re.compile(
-    r"(date|time|datetime|time ?stamp|ts|t|t_stamp|zeit|zeitstempel|datum|uhrzeit|temps|heure"
-    r"|horodatage|fecha|hora|tijd|epoch|unix|elapsed|seconds|minutes|hours)"
-    r"([ _/]?(date|time|stamp|string|utc|local|ms|s|sec|min|h))*( ?[(\[].*)?",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-+|%.{0,4}|°.?|deg ?[cf]?|[ckfva]|[kmg]?(pa|w|wh|v|a|g|m|l|j|va|var)|m?bar[ag]?"
-    r"|psi[ag]?|pp[mb]|rpm|hz|cm|t|ph|ntu|gpm|m[3³]|[^\W\d]{1,4}[23²³]?/[^\W\d]{1,3}[23²³]?",
-    re.IGNORECASE,
-)
-_UNITS_LABEL = re.compile(r"(eng\w*\.? ?)?units?|einheit|unités?|uom", re.IGNORECASE)
-_ROWS_TO_JUDGE_BY = 40
+_MOST_HEADER_ROWS = 40
+_SETTINGS_ROW = 0.5  # a row with fewer different cells than this share describes no column
 
 
 class Header(NamedTuple):
     names: Row
+    headings: Row  # the chief row of names, as written
     units: Row
-    start: int  # the first row below it
-    sample: list[Row]  # the first rows of data, as wide as `names`
-    time: int | None  # the leading time column
+    descriptions: Row
+    line: int  # of the headings, from 1
+    start: int  # the first row of data
+    time: int | None  # a column that holds times
+    above: list[Row]  # every row above the data
 
 
-def is_number(text: str) -> bool:
-    return not np.isnan(
-        read_number(text, "point")[0] if "." in text else read_number(text, "comma")[0]
-    )
-
-
-def find_column(names: Row, wanted: str, option: str) -> int:
-    folded = [name.casefold() for name in names]
-    if wanted.casefold() not in folded:
-        listed = some([name for name in names if name], 12)
-        raise UserError(f"{option} {wanted}: there is no such column. There are {listed}.")
-    return folded.index(wanted.casefold())
-
-
-def find_header(head: list[Row], options: ReadOptions) -> Header:
-    width = max(map(len, head), default=0)
+def find_header(head: list[Row], options: ReadOptions) -> tuple[Header, list[Row]]:
+    """Give the header, and the first rows of data."""
+    width = max([1, *map(len, head)])
     rows = [row + [""] * (width - len(row)) for row in head]
-    time = _time_column(rows, options)
-    dated = [_is_data(row, time) for row in rows]
-    if time is not None and any(looks_like_time(row[time]) for row in rows):
-        dated = [looks_like_time(row[time]) for row in rows]
-    first = _first_data_row(rows, dated, time)
-    above = [place for place in range(first) if not dated[place] and any(rows[place])]
-    if not above:
-        raise UserError("no row names the columns. Put the tags' names above the first data row.")
-    place = max(above, key=lambda each: _likeness_to_names(rows[each], time))
-    below = [each for each in above if each > place]
-    sample = [row for each, row in enumerate(rows) if dated[each] and each > place]
-    names = _names(rows[place], sample, time)
-    units = next((rows[each] for each in below if _is_units(rows[each])), [""] * width)
-    return Header(
+    given = [number - 1 for number in options.header_rows]
+    if not all(place < len(rows) and any(rows[place]) for place in given):
+        raise UserError(f"--header-row {options.header_row}: there are no names on that line.")
+    cells = Sample.of(rows, width)
+    body = find_body(rows, cells, options)
+    block = _Block(rows, cells, body)
+    place = given[-1] if given else block.names_row()
+    start = next(each for each in range(place + 1, len(rows)) if block.holds_data(each))
+    data = [rows[each] for each in body.rows]
+    headings = _headings(rows[place], data, body.time)
+    width = len(headings)
+    beside = [each for each in block.around(place, start) if each not in given]
+    units = block.units_row(beside, place)
+    spare = [each for each in beside if each != units]
+    parts = given or block.naming_rows(place, spare if units is None else [*spare, units])
+    described = block.descriptions_row([each for each in spare if each not in parts], place)
+    names = headings if len(parts) == 1 else block.joined(parts, headings)
+    written = [""] * width if units is None else [_bare_unit(each) for each in rows[units]]
+    header = Header(
         names,
-        [unit.strip("[]()- ") for unit in units[: len(names)]],
-        max([place, *below]) + 1,
-        [row[: len(names)] for row in sample],
-        time,
+        headings,
+        [unit or vocabulary.unit_in(name) for unit, name in zip(written, headings, strict=False)],
+        [""] * width if described is None else rows[described][:width],
+        place + 1,
+        start,
+        body.time,
+        [row[: extent(row)] for row in rows[:start]],
     )
+    return header, [row[:width] for row in data]
 
 
-def _time_column(rows: list[Row], options: ReadOptions) -> int | None:
-    if options.time_column:
-        wanted = options.time_column.casefold()
-        names = next((row for row in rows if wanted in map(str.casefold, row)), rows[0])
-        return find_column(names, options.time_column, "--time-column")
-    filled = [row for row in rows if any(row)]
-    spread = filled[:: len(filled) // _ROWS_TO_JUDGE_BY + 1]
-    counts = [sum(map(looks_like_time, column)) for column in zip(*spread, strict=True)]
-    named = [
-        column
-        for row in filled[:_ROWS_TO_JUDGE_BY]
-        if sum(map(bool, row)) > 1
-        for column, name in enumerate(row)
-        if TIME_NAME.fullmatch(name)
-    ]
-    most = max(counts, default=0)
-    if most > len(spread) / 4 or (most and not named):
-        dated = [column for column, count in enumerate(counts) if count >= most / 2]
-        return next((column for column in dated if column in named), dated[0])
-    if named:  # one called T may be a temperature
-        return max(named, key=lambda column: all(row[column] != "T" for row in filled))
-    if options.time_unit or (filled and not filled[0][0] and _holds_dates(filled[-1][0])):
-        return 0
-    if options.period or len(filled) < 2:
-        return None
-    raise UserError(
-        f"no column holds times (the last row read begins {some(filled[-1][:3])}). Name it with "
-        "--time-column, or give the seconds between rows with --period."
-    )
+class _Block:
+    """The rows above the data, each judged by how well it lines up with the data's columns."""
 
+    def __init__(self, rows: list[Row], cells: Sample, body: Body) -> None:
+        self._rows, self._forms, self._time = rows, cells.forms, body.time
+        self._dated = cells.forms[:, body.time or 0] == cells.forms[body.rows[0], body.time or 0]
+        self._first = int(body.rows[0])
+        self._width = max(extent(rows[each]) for each in body.rows)
+        forms = cells.forms[body.rows]
+        used = (forms != Form.EMPTY).any(axis=0) & ~(forms == Form.TIME).any(axis=0)
+        used &= ~(forms == Form.CLOCK).any(axis=0)
+        self._columns = [each for each in np.flatnonzero(used).tolist() if each != body.time]
 
-def _holds_dates(text: str) -> bool:
-    return read_number(text.replace(",", "."), "point")[0] > 30_000
+    def holds_data(self, place: int) -> bool:
+        """A time that can't be read, or has no number beside it, still begins the data."""
+        return place >= self._first or self._rows[place][self._time or 0][:1].isdigit()
 
+    def names_row(self) -> int:
+        above = [each for each in range(self._first) if any(self._rows[each])]
+        if self._time is not None:
+            above = [each for each in above if not self._dated[each]]
+        if not above:
+            raise UserError(
+                "no row names the columns. Put the tags' names above the first data row."
+            )
+        place = max(above[-_MOST_HEADER_ROWS:], key=self._likeness_to_names)
+        over = self._cells(place - 1) if place else []
+        only_units = all(map(vocabulary.is_unit, self._cells(place)))
+        if only_units and len(set(over)) == len(self._columns) and self._fits(place - 1):
+            return place - 1
+        return place
 
-def _is_data(row: Row, time: int | None) -> bool:
-    if time is None:
-        return any(cell and not read_number(cell.replace(",", "."), "point")[1] for cell in row)
-    return is_number(row[time])
+    def _cells(self, place: int) -> Row:
+        return [cell for column in self._columns if (cell := self._rows[place][column])]
 
+    def _fits(self, place: int) -> bool:
+        label = self._rows[place][self._time or 0]
+        return place >= 0 and extent(self._rows[place]) <= self._width and label[-1:] != ":"
 
-def _first_data_row(rows: list[Row], dated: list[bool], time: int | None) -> int:
-    """A line such as "Exported, 2024-01-31" has a time too, but no reading."""
-    candidates = [place for place, is_dated in enumerate(dated) if is_dated]
-    if not candidates:
-        example = rows[-1][time or 0] if len(rows) > 1 and any(rows[-1]) else ""
-        found = f" (a time such as {example!r} is not understood)" if example else ""
-        raise UserError(
-            f"there are no rows of data{found}. Each needs a date and time, such as "
-            "2024-01-31 13:00:00."
+    def _likeness_to_names(self, place: int) -> tuple[bool, int, bool, bool, int, int]:
+        row = self._rows[place]
+        label = "" if self._time is None else row[self._time]
+        names_time = bool(vocabulary.TIME.fullmatch(label))
+        words = row[0].split()
+        if extent(row) == 1 and len(words) > 1 and vocabulary.TIME.fullmatch(words[0]):
+            return True, 1, True, True, 0, 1
+        forms = self._forms[place]
+        cells = [
+            row[column]
+            for column in self._columns
+            if row[column] and forms[column] not in (Form.TIME, Form.CLOCK)
+            if names_time or not (_is_figure(row[column]) or vocabulary.is_unit(row[column]))
+        ]
+        timely = names_time or bool(vocabulary.ABOUT_TIME.fullmatch(label))
+        gaps_below = sum(not any(each) for each in self._rows[place : self._first])
+        return (
+            timely and 2 * len(cells) >= max(len(self._columns), 1),
+            len(cells),
+            names_time,
+            extent(row) <= self._width,
+            -gaps_below,
+            len(set(cells)),
         )
-    for place in candidates:
-        if any(is_number(cell) for column, cell in enumerate(rows[place]) if column != time):
-            return place
-    return candidates[0]
+
+    def around(self, place: int, start: int) -> list[int]:
+        """Give the other rows of the header, the nearest first."""
+        top = place
+        while top and place - top < _MOST_HEADER_ROWS and any(self._rows[top - 1]):
+            if extent(self._rows[top - 1]) > max(self._width, extent(self._rows[place])):
+                break
+            top -= 1
+        others = [each for each in range(top, start) if each != place and self._cells(each)]
+        return sorted(others, key=lambda each: abs(each - place))
+
+    def units_row(self, others: list[int], place: int) -> int | None:
+        for each in others:
+            if vocabulary.UNIT.fullmatch(self._rows[each][0]):
+                return each
+        for each in others:
+            cells = self._cells(each)
+            if sum(map(vocabulary.is_unit, cells)) >= len(cells) * (0.5 if each > place else 1):
+                return each
+        return None
+
+    def descriptions_row(self, others: list[int], place: int) -> int | None:
+        for each in others:
+            if vocabulary.DESCRIPTION.fullmatch(self._rows[each][0]):
+                return each
+        for each in others:
+            cells, label = self._cells(each), self._rows[each][self._time or 0]
+            varied = len(set(cells)) > _SETTINGS_ROW * len(self._columns)
+            prose = not label or any(" " in cell for cell in cells)
+            if each > place and varied and prose and not any(map(_is_figure, cells)):
+                return each
+        return None
+
+    def naming_rows(self, place: int, others: list[int]) -> list[int]:
+        """Take in further rows for as long as they tell apart columns of one name."""
+
+        def variety(places: list[int]) -> int:
+            rows = [self._spread(each) for each in places]
+            return len({tuple(row[column] for row in rows) for column in self._columns})
+
+        chosen = [place]
+        for each in others:
+            if variety([*chosen, each]) > variety(chosen):
+                chosen.append(each)
+        return sorted(chosen)
+
+    def _spread(self, place: int) -> Row:
+        """A merged cell is saved in the first of its columns."""
+        return list(accumulate(self._rows[place], lambda left, cell: cell or left))
+
+    def joined(self, places: list[int], headings: Row) -> Row:
+        names, rows = list(headings), [self._spread(each) for each in places]
+        for column in range(len(names)):
+            if column in self._columns or not headings[column]:
+                parts = list(dict.fromkeys(row[column] for row in rows if row[column]))
+                telling = [part for part in parts if not vocabulary.VALUE.fullmatch(part)]
+                names[column] = "/".join(telling or parts)
+        return names
 
 
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row if cell]
-    labelled = any(_UNITS_LABEL.fullmatch(cell) for cell in cells[:1])
-    return labelled or sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
+def _is_figure(cell: str) -> bool:
+    return not cell.strip("+-.,0123456789")
 
 
-def _likeness_to_names(row: Row, time: int | None) -> tuple[int, bool, int]:
-    others = [cell for column, cell in enumerate(row) if cell and column != time]
-    names_time = time is not None and bool(TIME_NAME.fullmatch(row[time]))
-    if names_time:
-        return len(others), True, len(set(others))
-    words = row[0].split()
-    if sum(map(bool, row)) == 1 and len(words) > 1 and TIME_NAME.fullmatch(words[0]):
-        return 1, True, 1
-    return len({cell for cell in others if not _UNIT.fullmatch(cell)}), False, 0
+def _bare_unit(cell: str) -> str:
+    unit = cell.strip("[]()- ")
+    return "" if unit.lower() == "none" else unit
 
 
-def _names(header: Row, sample: list[Row], time: int | None) -> Row:
+def _headings(header: Row, data: list[Row], time: int | None) -> Row:
     """Give a name, perhaps empty, for each column in use."""
-    used = sorted(_last_filled(row) for row in sample)[len(sample) // 2]
+    used = sorted(map(extent, data))[len(data) // 2]
     words = header[0].split()
-    if _last_filled(header) == 1 and 1 < used <= len(words) and TIME_NAME.fullmatch(words[0]):
+    if extent(header) == 1 and 1 < used <= len(words) and vocabulary.TIME.fullmatch(words[0]):
         spare = len(words) - used  # the header alone is split by spaces
         return [" ".join(words[: spare + 1]), *words[spare + 1 :]]
-    named = max(_last_filled(header), (time or 0) + 1)
+    named = max(extent(header), (time or 0) + 1)
     if used > named:
         raise UserError(
-            f"rows have {used} cells, but only {named} columns have names. Name every column. "
-            "If commas mark both decimals and columns, export with semicolons."
+            f"rows have {used} cells, but only {named} columns have names. Name every column, or "
+            "give the line of names with --header-row. If commas mark both decimals and columns, "
+            "export with semicolons."
         )
     return [" ".join(name.split()) if "\n" in name else name for name in header[:named]]
-
-
-def _last_filled(row: Row) -> int:
-    return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell), 0)

@@ -17,8 +17,10 @@ from pipeline.types import Floats, Indices
 
 _NUMBER = re.compile(
     r"(?P<digits>[+-]?(?:\d{1,3}(?:[ '\u2019]\d{3})+(?:[.,]\d*)?|[.,]?\d[\d.,]*))"
-    r"(?P<power>[eE][+-]?\d+)? *(?P<suffix>[(\[]?(?:[^\W\d_]|[%°/‰]).{0,23})?",
+    r"(?P<power>[eE][+-]?\d+)? *(?P<suffix>[(\[]?(?:[^\W\d_]|[%°/‰{]).{0,39})?",
 )
+# A unit has no digit but a lone power, as in m3 or mmH2O. So 7KQX0045 is a name, and not 7.
+_SERIAL = re.compile(r"[^ (\[{]*?(\d\d|[014-9])|[A-Z]{5,}$|[A-GI-LN-Z][23]")
 _LEDGER_NEGATIVE = re.compile(r"\(([\d.,]+)\)|(\d[\d.,]*)-")
 _COULD_BE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}($|[^\d.,eE])"
 _PROOF: dict[DecimalMark, str] = {
@@ -39,7 +41,7 @@ def read_number(text: str, mark: DecimalMark) -> tuple[float, str]:
     if ledger := _LEDGER_NEGATIVE.fullmatch(plain):
         plain = f"-{ledger[1] or ledger[2]}"
     found = _NUMBER.fullmatch(plain)
-    if not found:
+    if not found or _is_serial(plain, found["suffix"] or ""):
         return math.nan, text
     digits = re.sub("[ '\u2019]", "", found["digits"])
     point, group = ".," if mark == "point" else ",."
@@ -53,6 +55,10 @@ def read_number(text: str, mark: DecimalMark) -> tuple[float, str]:
     suffix = found["suffix"] or ""
     written = text[-len(suffix) :] if len(plain) == len(text) and suffix else suffix
     return (value, written) if math.isfinite(value) else (math.nan, text)
+
+
+def _is_serial(text: str, suffix: str) -> bool:
+    return text.removesuffix(suffix).isdecimal() and bool(_SERIAL.match(suffix))
 
 
 def read_numbers(texts: Texts, mark: DecimalMark) -> Numbers:

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from connectors.history.account import Account, some
+from connectors.history.body import NoData
 from connectors.history.cells import (
     BATCH_CELLS,
     HEAD_ROWS,
@@ -39,7 +40,7 @@ def open_table(path: Path, options: ReadOptions, account: Account) -> Table:
     with path.open("rb") as file:
         magic = file.read(4)
     if not magic:
-        raise UserError("the file is empty. Export it again.")
+        raise NoData("the file is empty. Export it again.")
     if magic == b"\xd0\xcf\x11\xe0":
         raise UserError("this is an old (.xls) or locked workbook. Save it as plain .xlsx or CSV.")
     if magic == b"PAR1":

@@ -8,14 +8,24 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO, cast
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from connectors.history.account import Account
-from connectors.history.cells import BATCH_CELLS, HEAD_ROWS, Cells, Row, rectangle, trimmed_head
+from connectors.history.cells import (
+    BATCH_CELLS,
+    HEAD_ROWS,
+    Cells,
+    Row,
+    Texts,
+    rectangle,
+    trimmed_head,
+)
 from connectors.history.options import ReadOptions
 from connectors.history.times import looks_like_time
 from pipeline.errors import UserError
@@ -30,6 +40,7 @@ _MARKS = (
 )
 _WINDOWS_PAGES = ["cp1251", "cp1253", "cp1252", "cp932", "gb18030", "cp949", "cp950"]
 _PIECE = 1 << 20
+_CLOCK = re.compile(r"\d:\d\d")
 
 
 class TextTable:
@@ -54,12 +65,26 @@ class TextTable:
             reader = csv.reader(text, delimiter=self.separator, skipinitialspace=True)
             list(islice(reader, start))
             before = reader.line_num
-            while rows := list(islice(reader, max(1, BATCH_CELLS // max(width, 4)))):
-                lines = before + 1 + np.arange(len(rows))
-                if reader.line_num != lines[-1]:
+            while texts := list(islice(text, max(1, BATCH_CELLS // max(width, 4)))):
+                lines = before + 1 + np.arange(len(texts))
+                if (cells := self._split_plain(texts, width)) is not None:
+                    before += len(texts)
+                    yield Cells(cells, width, lines, np.zeros(len(texts), bool), raw.tell() / size)
+                    continue
+                reader = csv.reader(chain(texts, text), reader.dialect)
+                rows = list(islice(reader, len(texts)))
+                lines = lines[: len(rows)]
+                if reader.line_num != len(rows):
                     lines += self._extra_lines(rows, before, width)
-                before = reader.line_num
+                before += reader.line_num
                 yield rectangle(rows, width, lines, raw.tell() / size)
+
+    def _split_plain(self, texts: list[str], width: int) -> Texts | None:
+        """Split lines in bulk, if they have no quotes and are all of the table's width."""
+        if self.separator == " " or '"' in "".join(texts):
+            return None
+        rows = pc.split_pattern(pa.array(texts, pa.string()), self.separator)
+        return rows.flatten() if (rows.value_lengths().to_numpy() == width).all() else None
 
     def _extra_lines(self, rows: list[Row], before: int, width: int) -> list[int]:
         """Count line ends inside quotes, which are fine unless a stray quote swallowed rows."""
@@ -154,6 +179,9 @@ def _detect_separator(lines: list[str]) -> str:
     """Take the first that splits most lines. Commas come late: they may be decimal marks."""
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
+    names = next((line for line in lines[::-1] if line.strip() and not _CLOCK.search(line)), "")
+    if "," in names and ";" not in names:  # then those in 08:00:00;250 come before milliseconds
+        lines = [re.sub(r"(:\d\d);(\d{3})\b", r"\1.\2", line) for line in lines]
     lines = [line[:100_000] for line in lines if re.search(r"\d", line)][-50:] or lines[:1]
     shares = {}
     for separator in SEPARATORS:

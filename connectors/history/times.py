@@ -11,10 +11,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from connectors.history.cells import Texts, distinct
-from connectors.history.options import DateOrder
+from connectors.history.options import DateOrder, TimeUnit
 from pipeline.types import Floats, Indices
 
 DAY = 86_400
+EXCEL_1970 = 25_569
+SECONDS: dict[TimeUnit, float] = {
+    "ns": 1e-9,
+    "us": 1e-6,
+    "ms": 1e-3,
+    "s": 1,
+    "min": 60,
+    "h": 3600,
+    "excel": DAY,
+}
+_UNIT_WORDS: dict[TimeUnit, str] = {
+    "us": "us|µs|microseconds",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "s": "s|secs?|seconds?|sek|sekunden",
+    "min": "mins?|minutes?|minuten",
+    "h": "h|hrs?|hours?",
+}
 
 _WORD = r"[^\s\d,./:;+-]{3,10}"
 _DATE = (
@@ -23,12 +40,18 @@ _DATE = (
 )
 _CLOCK = (
     r"(?P<hour>\d{1,2})[:.](?P<minute>\d{1,2})"
-    r"(?:[:.](?P<seconds>\d{1,2})(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?:[:.](?P<seconds>\d{1,2})(?:[.,:;](?P<fraction>\d+))?)?"
     r" *(?:(?P<noon>[AaPp])\.? ?[Mm]\.?)?"
 )
 _ZONE = r" *(?:UTC|GMT)?? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)? *[\[(]?(?P<zone>[A-Za-z][\w/]*)?[\])]?"
-_STAMP = f"^{_DATE}(?:[Tt_, -]+{_CLOCK}{_ZONE})?$"
-_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d):?([0-5]\d):?([0-5]\d)"
+# The end of a range. A bare -08:30 could be an offset, which only the whole column can tell.
+_UNTIL = (
+    r"(?:(?: *[–~] *| ?- | (?:to|bis) )(?:\d+[-/.]\d+[-/.]\d+[T ])?\d\d?:\d\d(?::\d\d)?"
+    r"(?: ?[AaPp][Mm])?|-\d\d?:\d\d(?::\d\d| ?[AaPp][Mm]))?"
+)
+_STAMP = f"^{_DATE}(?:[Tt_, -]+{_CLOCK}{_UNTIL}{_ZONE})?$"
+_DURATION = r"^(?P<h>\d{1,5}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d)(?:[.,:;](?P<f>\d+))?)?$"
+COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d):?([0-5]\d):?([0-5]\d)"
 _ODD_SPACE = "[\u00a0\u202f]"
 _SPELLED_OUT = r"\1-\2-\3 \4:\5:\6"
 
@@ -61,7 +84,7 @@ class Stamps(NamedTuple):
 
 def looks_like_time(text: str) -> bool:
     text = re.sub(_ODD_SPACE, " ", text.strip()[:80])
-    found = re.match(_STAMP, re.sub(_COMPACT, _SPELLED_OUT, text), re.ASCII)
+    found = re.match(_STAMP, re.sub(COMPACT, _SPELLED_OUT, text), re.ASCII)
     if not found:
         return False
     fields = found["first"], found["second"]
@@ -69,7 +92,36 @@ def looks_like_time(text: str) -> bool:
 
 
 def looks_like_clock(text: str) -> bool:
-    return ":" in text and bool(re.fullmatch(_CLOCK + _ZONE, re.sub(_ODD_SPACE, " ", text[:80])))
+    plain = re.sub(_ODD_SPACE, " ", text[:80])
+    return ":" in text and bool(re.fullmatch(_CLOCK + _UNTIL + _ZONE, plain))
+
+
+def durations(texts: Texts) -> Floats:
+    """Read texts such as 26:30:00.5 as seconds, or NaN."""
+    parts = pc.extract_regex(texts, _DURATION)
+    hours, minutes, seconds, fraction = (
+        pc.binary_join_element_wise(prefix, pc.struct_field(parts, name), "")
+        .cast(pa.float64())
+        .to_numpy(zero_copy_only=False)
+        for name, prefix in (("h", "0"), ("m", "0"), ("s", "0"), ("f", "0."))
+    )
+    return np.asarray(hours * 3600 + minutes * 60 + seconds + fraction)
+
+
+def calendar_unit(count: float) -> TimeUnit | None:
+    """Give the unit in which a count is a date between 1990 and 2100, if there is one."""
+    if 32_874 <= count < 73_051:
+        return "excel"
+    units: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")
+    return next((unit for unit in units if 6.3e8 <= count * SECONDS[unit] < 4.1e9), None)
+
+
+def unit_named(text: str) -> TimeUnit | None:
+    plain = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower()
+    for unit, words in _UNIT_WORDS.items():
+        if re.search(f"(^|[^a-z])({words})($|[^a-z])", plain):
+            return unit
+    return None
 
 
 @lru_cache(maxsize=1024)
@@ -87,7 +139,7 @@ def month_number(word: str) -> int:
 
 def take_apart(texts: Texts) -> Stamps:
     texts = pc.replace_substring_regex(texts, _ODD_SPACE, " ")
-    parts = pc.extract_regex(pc.replace_substring_regex(texts, _COMPACT, _SPELLED_OUT), _STAMP)
+    parts = pc.extract_regex(pc.replace_substring_regex(texts, COMPACT, _SPELLED_OUT), _STAMP)
 
     def part(name: str) -> Texts:
         return pc.struct_field(parts, name).fill_null("")

@@ -103,8 +103,8 @@ def test_columns_can_be_named(read):
 
 def test_a_long_table_is_not_taken_for_a_wide_one(read):
     lines = [f"{1_700_000_000 + n},{tag},{n}\n" for tag in ("oil", "gas") for n in range(400)]
-    with pytest.raises(UserError, match=r"Kanal.*--tag-column"):
-        read("time,Kanal,Zahl\n" + "".join(lines))
+    table = read("time,Kanal,Zahl\n" + "".join(lines))
+    assert (table.tags, table.rows) == (["oil", "gas"], [[n, n] for n in range(400)])
 
 
 def test_a_column_of_batch_ids_is_no_tag(read):

@@ -1,0 +1,150 @@
+"""Sort a table's columns by what they could be: times, marks, labels or values."""
+
+import re
+import shlex
+
+import numpy as np
+
+from connectors.history import vocabulary
+from connectors.history.header import Header
+from connectors.history.marks import mark_columns, named_columns
+from connectors.history.options import NO_COLUMN, ReadOptions
+from connectors.history.sample import Form, Sample
+from connectors.history.series import Label
+from connectors.history.timing import possible_timings
+
+ORIGINS = ["(folder)", "(file)"]  # two more columns, which say where each row came from
+_MOST_LABELS = 12
+_FEWEST_COUNTED = 6  # rows that must count up by one before a column is taken for their number
+
+
+class Columns:
+    def __init__(self, header: Header, sample: Sample, options: ReadOptions) -> None:
+        self.header, self.sample, self.options = header, sample, options
+        self.names = [*header.names, *ORIGINS]
+        width = len(header.names)
+        self.origins = [width, width + 1]
+        self.period = _period(header)
+        self.timings = possible_timings(header, sample, options)
+        self.clocks = [each for each in self.timings if each.columns]
+        if self.clocks and not (first := self.clocks[0]).dated:
+            heading = header.headings[first.columns[0]]
+            twins = [c for c in range(width) if header.headings[c] == heading and heading]
+            self.clocks += [first._replace(columns=(c,)) for c in twins if (c,) != first.columns]
+        self.given_keys = self._given(options.tag_column, "--tag-column")
+        self.given_values = self._given(options.value_column, "--value-column")
+        taken = {column for each in self.clocks for column in each.used}
+        taken.update(self.given_keys, self.given_values)
+        self._rest = [column for column in range(width) if column not in taken]
+        self.marks = mark_columns(header.names, sample, self._rest + self.given_values, options)
+        self.marks = [each for each in self.marks if each not in self.given_values]
+        taken.update(self.marks)
+        self._whole = sample.share(Form.WHOLE) == 1
+        self.numeric = sample.share(Form.WHOLE, Form.DECIMAL, Form.STATE) > 0.5
+        self.numeric |= sample.share(Form.TEXT, Form.TIME, Form.CLOCK) == 0
+        free = [c for c in self._rest if c not in taken]
+        remarks = [c for c in free if vocabulary.REMARK.fullmatch(self.names[c])]
+        free = [c for c in free if c not in remarks or sample.filled[c]]
+        self._row_numbers = [c for c in free if vocabulary.ROW_NUMBER.fullmatch(self.names[c])]
+        free = sorted(set(free) - set(self._row_numbers))
+        counters = {column for column in free if self._counts_rows(column)}
+        readings = [c for c in free if c not in counters and self.numeric[c] and sample.filled[c]]
+        self.free = [c for c in free if c not in counters] if readings else free
+
+    def _given(self, wanted: str | None, option: str) -> list[int]:
+        if not wanted or wanted == NO_COLUMN:
+            return []
+        return named_columns(self.names, wanted, option)
+
+    def named(self, pattern: re.Pattern[str]) -> list[int]:
+        return [c for c in self._rest if c < self.period and pattern.fullmatch(self.names[c])]
+
+    def spelled(self, columns: list[int] | tuple[int, ...]) -> str:
+        """Give columns as an option takes them."""
+        names = [self.names[each] for each in columns]
+        if any(self.names.count(name) > 1 or not name or "," in name for name in names):
+            names = [str(each + 1) for each in columns]
+        return shlex.quote(",".join(names))
+
+    def _counts_rows(self, column: int) -> bool:
+        """A total can rise by one a row too, but has a unit, or a name that says so."""
+        name = self.names[column]
+        usual = vocabulary.COUNTER.fullmatch(name)
+        leads = column < (self.header.time or 0)
+        if not self._whole[column] or self.sample.filled[column] < (
+            2 if usual else _FEWEST_COUNTED
+        ):
+            return False
+        if not (usual or leads) and (self.header.units[column] or vocabulary.TOTAL.fullmatch(name)):
+            return False
+        numbers = self.sample.numbers(column)
+        steps = np.diff(numbers[np.isfinite(numbers)])
+        rising = max(np.mean(steps == 1), np.mean(steps == -1) if usual or leads else 0)
+        if usual:
+            return bool(rising >= 0.5)
+        return bool(
+            rising >= 0.9 and (steps != 0).all() and len(np.unique(numbers)) > len(steps) / 4
+        )
+
+    def labels(self) -> list[Label]:
+        """Give the columns that might name series, in the order in which to try them."""
+        if self.options.tag_column:
+            return []
+        sample = self.sample
+        full = sample.filled >= 0.9 * len(sample)
+        worded = sample.share(Form.TEXT, Form.MARK) > 0.5
+        ranked = []
+        for column in (*self.free, *self._row_numbers):
+            name = self.names[column]
+            if column >= self.period or not (full[column] or vocabulary.TAG.fullmatch(name)):
+                continue
+            identity = vocabulary.is_identity(name)
+            if self._whole[column]:
+                if vocabulary.VALUE.fullmatch(name) or vocabulary.PART_OF_DAY.fullmatch(name):
+                    continue
+                order, label = (
+                    4 - identity,
+                    Label(column, *((0, 0) if identity else (2.5, 1)), True),
+                )
+            elif sample.share(Form.TEXT)[column] or self._is_coded(column, worded[column]):
+                if self.numeric[column] and not self._is_coded(column, worded[column]):
+                    continue
+                aside = vocabulary.UNIT.fullmatch(name) or vocabulary.DESCRIPTION.fullmatch(name)
+                order = 5 if aside else 0 if identity else 1
+                label = Label(
+                    column, *((2.5, 2.5) if aside else (-1, -1) if identity else (0.5, -0.5))
+                )
+            else:
+                continue
+            if (variety := sample.variety(column)) > 1:
+                prose = order < 2 and " " in sample.words(column)[0]
+                ranked.append((order, prose, variety if label.numeric else 0, label))
+        origins = [Label(each, -1, -1) for each in self.origins[::-1] if sample.variety(each) > 1]
+        return [each[-1] for each in sorted(ranked)[:_MOST_LABELS]] + origins
+
+    def _is_coded(self, column: int, worded: bool) -> bool:
+        """Names such as 1A and 2B look like numbers with units, but no tag has many units."""
+        if worded or not self.sample.filled[column]:
+            return bool(worded and len(self.sample.words(column)[0]) == 1)
+        if self.period > 64 or self.sample.variety(column) > len(self.sample) / 2:
+            return False
+        found = [re.fullmatch(r"\d+ ?([^\W\d_]+)", word) for word in self.sample.words(column)]
+        units = {each[1] for each in found if each}
+        return all(found) and (len(units) > 1 or not vocabulary.is_unit(units.pop()))
+
+    def names_in_words(self) -> list[int]:
+        """Give the columns with a text on every row."""
+        sample = self.sample
+        worded = (sample.share(Form.TEXT) > 0.5) & (sample.filled >= 0.9 * len(sample))
+        asides = {*self.named(vocabulary.UNIT), *self.named(vocabulary.DESCRIPTION)}
+        return [c for c in self.free if worded[c] and c < self.period and c not in asides]
+
+
+def _period(header: Header) -> int:
+    """Give the width of a table that is repeated side by side, or else the whole width."""
+    names = header.names
+    if names[0] in names[1:]:
+        period = names.index(names[0], 1)
+        if period > 2 and names == names[:period] * (len(names) // period):
+            return period
+    return len(names)

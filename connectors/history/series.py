@@ -1,0 +1,143 @@
+"""Weigh which columns tell a table's series apart.
+
+A reading is better when it takes fewer bits to write down: when, within each series, times rise
+at a steady step, values move little, and no two readings fight for one time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from connectors.history.sample import Sample
+from pipeline.types import Floats, Indices, Mask
+
+_UNSTEADY_BITS = 3.0  # for a time that its series' last step does not foretell
+_LOST_BITS = 8.0  # for a reading that another overwrites
+_JITTER = 0.2
+_STEADY_TABLE = 0.8  # share of steady steps at which rows are taken to be logged by a clock
+_LEAST_MINGLING = 0.25  # series run side by side; batches and modes take turns
+_MOST_VALUES = 6
+
+
+class Label(NamedTuple):
+    """A column that might name series, and the bits a row that it must save to be believed."""
+
+    column: int
+    needs: float
+    doubtful_from: float
+    numeric: bool = False  # it could as well be a measurement
+
+
+class Fit(NamedTuple):
+    series: int
+    lost: int
+    unsteady: int
+    roughness: float  # bits
+
+
+class Trial:
+    """A sample in the order of one of its time columns."""
+
+    def __init__(
+        self, sample: Sample, times: Floats, values: list[int], telling: list[int]
+    ) -> None:
+        """Rows that agree in time, `values` and `telling` are one row, exported twice."""
+        dated = np.flatnonzero(np.isfinite(times))
+        self.undated = len(times) - len(dated)
+        moments = np.unique(times[dated], return_inverse=True)[1]
+        self._codes = sample.codes[dated]
+        rows = dated[np.unique(self._split([*values, *telling], moments), return_index=True)[1]]
+        rows = rows[np.lexsort((rows, times[rows]))]
+        self.times, self._codes = times[rows], sample.codes[rows]
+        liveliest = sorted(values[:40], key=lambda column: -sample.variety(column))[:_MOST_VALUES]
+        self._values = {column: sample.numbers(column)[rows] for column in liveliest}
+
+    def _split(self, keys: list[int], series: Indices | None = None) -> Indices:
+        series = np.zeros(len(self._codes), np.int64) if series is None else series
+        for column in keys:
+            codes = self._codes[:, column]
+            series = np.unique(series * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
+        return series
+
+    def fit(self, keys: list[int], ignoring: int | None = None) -> Fit:
+        series = self._split(keys)
+        order = np.argsort(series, kind="stable")
+        series, steps = series[order], np.diff(self.times[order], prepend=np.nan)
+        opens = np.diff(series, prepend=-1) != 0
+        steps[opens] = np.nan
+        usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.nan
+        off = np.fmin(np.abs(np.diff(steps, prepend=np.nan)), np.abs(steps - usual))
+        steady = (steps > 0) & (off <= _JITTER * steps)
+        bits = [
+            _roughness(values[order], series)
+            for column, values in self._values.items()
+            if column not in (*keys, ignoring)
+        ]
+        unsteady = int((~steady & ~opens).sum())
+        return Fit(int(opens.sum()), int((steps == 0).sum()), unsteady, np.mean(bits or [0.0]))
+
+    def gain(self, keys: list[int], label: Label) -> float:
+        """Give the bits saved, for each row that it moves, by splitting on one more column."""
+        coarse = self._split(keys)
+        fine = self._split([label.column], coarse)
+        largest = np.zeros(len(coarse), np.int64)
+        np.maximum.at(largest, coarse, np.bincount(fine)[fine])
+        moved = len(fine) - int(largest.sum())
+        if not moved:
+            return -np.inf
+        before, after = self.fit(keys, label.column), self.fit([*keys, label.column])
+        returns = np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")])) + 1
+        saved = before.lost - after.lost
+        if max(returns - after.series, saved) < _LEAST_MINGLING * moved:
+            return -np.inf
+        shattered = len(fine) < 2 * after.series and (label.numeric or saved < moved / 2)
+        unclocked = self._by_clock(before) and not self._by_clock(after) and label.needs >= 0
+        if shattered or unclocked:
+            return -np.inf
+        bits = (
+            before.roughness - after.roughness + _UNSTEADY_BITS * (before.unsteady - after.unsteady)
+        )
+        return (bits + (0 if label.numeric else _LOST_BITS * saved)) / moved
+
+    def _by_clock(self, fit: Fit) -> bool:
+        return fit.unsteady <= (1 - _STEADY_TABLE) * (len(self.times) - fit.series)
+
+    def keys(self, labels: list[Label], certain: list[int], values: list[int]) -> list[int]:
+        """Take each label that earns its place, then drop those that the others make needless."""
+        keys = list(certain)
+        for label in labels:
+            spared = set(values) - {*keys, label.column}
+            if label.column not in keys and spared and self.gain(keys, label) > label.needs:
+                keys.append(label.column)
+        for label in reversed(labels):
+            others = [column for column in keys if column != label.column]
+            optional = label.column in keys and label.column not in certain
+            if optional and others and self.gain(others, label) <= label.needs:
+                keys = others
+        return keys
+
+    def jumps_with(self, column: int) -> bool:
+        """Say whether values leap where this column changes, as they would between sensors."""
+        changes: Mask = np.diff(self._codes[:, column]) != 0
+        for values in self._values.values():
+            steps = np.abs(np.diff(values))
+            across, within = (steps[each & np.isfinite(steps)] for each in (changes, ~changes))
+            if len(across) and len(within) and np.median(across) > 10 * np.quantile(within, 0.9):
+                return True
+        return False
+
+    def is_fixed(self, keys: list[int], column: int) -> bool:
+        """Say whether a column never changes within a series."""
+        return bool(self._split([*keys, column]).max(initial=0) == self._split(keys).max(initial=0))
+
+
+def _roughness(values: Floats, series: Indices) -> float:
+    """Give the bits that it takes to write each value as a step from the last of its series."""
+    series, values = series[np.abs(values) < 1e150], values[np.abs(values) < 1e150]
+    gaps = np.diff(np.unique(values))
+    if not len(gaps):
+        return 0.0
+    steps = np.diff(values, prepend=0.0)
+    opens = np.diff(series, prepend=-1) != 0
+    steps[opens] = values[opens] - np.median(values)
+    return float(np.log2(1 + np.abs(steps) / max(gaps.min(), 1e-9 * gaps.sum())).sum())
