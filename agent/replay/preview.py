@@ -7,7 +7,7 @@ import numpy as np
 from agent.replay.rows import iso_times
 from agent.terminal import table
 from connectors.history.reader import History
-from pipeline.types import Block, Quality
+from pipeline.types import Quality
 
 _FIRST_ROWS = 5
 _FIRST_TAGS = 6
@@ -43,12 +43,12 @@ def tag_lines(history: History, most: int) -> Iterator[str]:
 
 
 def row_lines(history: History) -> Iterator[str]:
-    block = Block(*(each[:_FIRST_ROWS] for each in next(history.blocks())))
+    block = next(history.blocks())
     tags = history.tags[:_FIRST_TAGS]
-    times = iso_times(block.time, history.time_digits)
+    times = iso_times(block.time[:_FIRST_ROWS], history.time_digits)
     body = [
-        [str(time), *map(_cell, values[: len(tags)], quality)]
-        for time, values, quality in zip(times, block.values, block.quality, strict=True)
+        [time, *map(_cell, values[: len(tags)], quality)]
+        for time, values, quality in zip(times, block.values, block.quality, strict=False)
     ]
     yield "First rows:"
     yield from table([["time", *tags], *body], "<" + ">" * len(tags))

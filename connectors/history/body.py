@@ -72,8 +72,8 @@ def find_body(rows: list[Row], head: Sample, options: ReadOptions) -> Body:
 
 def _longest_runs(cells: Mask, rows: Indices) -> tuple[Indices, Indices]:
     """Give the length and the first row of each column's longest run, among these rows."""
-    total = np.cumsum(cells[rows], axis=0)
-    run = total - np.maximum.accumulate(np.where(cells[rows], 0, total), axis=0)
+    total: Indices = np.cumsum(cells[rows], axis=0)
+    run: Indices = total - np.maximum.accumulate(np.where(cells[rows], 0, total), axis=0)
     lengths, ends = run.max(axis=0), len(rows) - 1 - run[::-1].argmax(axis=0)
     return lengths, np.append(rows, rows[-1] + 1)[ends - lengths + 1]
 
@@ -110,7 +110,8 @@ def _counted_time(
         last = rows[max(starts[lengths.argmax()] - 1, 0)]
         names = next((row for row in rows[::-1] if wanted in map(str.casefold, row)), last)
         return find_column(names, options.time_column, "--time-column")
-    named = {c: row for c in range(len(starts)) if (row := _last_naming(rows, c, starts[c])) >= 0}
+    tops = np.where(lengths > 0, starts, starts[lengths.argmax()]).tolist()
+    named = {c: row for c, top in enumerate(tops) if (row := _last_naming(rows, c, top)) >= 0}
     if named:  # one called T may be a temperature
         return max(named, key=lambda c: (rows[named[c]][c] != "T", named[c], lengths[c] > 0))
     first = head.numbers(0)[starts[0] :]

@@ -14,12 +14,24 @@ from connectors.history.series import Label
 from connectors.history.timing import possible_timings
 
 ORIGINS = ["(folder)", "(file)"]  # two more columns, which say where each row came from
+# The bits a row that a column must save to name series, and from which we are in doubt.
+_PRIORS = {
+    "named text": (-1.0, -1.0),
+    "text": (0.5, -0.5),
+    "named number": (0.0, 0.0),
+    "number": (2.5, 1.25),
+    "aside": (2.5, 2.5),  # a unit or a description
+}
 _MOST_LABELS = 12
+_WIDEST_CODED = 64
 _FEWEST_COUNTED = 6  # rows that must count up by one before a column is taken for their number
 
 
 class Columns:
-    def __init__(self, header: Header, sample: Sample, options: ReadOptions) -> None:
+    def __init__(
+        self, header: Header, sample: Sample, options: ReadOptions, files_named: bool
+    ) -> None:
+        self.files_named = files_named  # the files' names differ in more than a date or a number
         self.header, self.sample, self.options = header, sample, options
         self.names = [*header.names, *ORIGINS]
         width = len(header.names)
@@ -77,6 +89,8 @@ class Columns:
             return False
         if not (usual or leads) and (self.header.units[column] or vocabulary.TOTAL.fullmatch(name)):
             return False
+        if vocabulary.ROW_ID.fullmatch(name):
+            return self.sample.variety(column) == len(self.sample)
         numbers = self.sample.numbers(column)
         steps = np.diff(numbers[np.isfinite(numbers)])
         rising = max(np.mean(steps == 1), np.mean(steps == -1) if usual or leads else 0)
@@ -90,43 +104,38 @@ class Columns:
         """Give the columns that might name series, in the order in which to try them."""
         if self.options.tag_column:
             return []
-        sample = self.sample
-        full = sample.filled >= 0.9 * len(sample)
-        worded = sample.share(Form.TEXT, Form.MARK) > 0.5
-        ranked = []
+        sample, ranked = self.sample, []
         for column in (*self.free, *self._row_numbers):
             name = self.names[column]
-            if column >= self.period or not (full[column] or vocabulary.TAG.fullmatch(name)):
-                continue
-            identity = vocabulary.is_identity(name)
-            if self._whole[column]:
-                if vocabulary.VALUE.fullmatch(name) or vocabulary.PART_OF_DAY.fullmatch(name):
-                    continue
-                order, label = (
-                    4 - identity,
-                    Label(column, *((0, 0) if identity else (2.5, 1)), True),
-                )
-            elif sample.share(Form.TEXT)[column] or self._is_coded(column, worded[column]):
-                if self.numeric[column] and not self._is_coded(column, worded[column]):
-                    continue
-                aside = vocabulary.UNIT.fullmatch(name) or vocabulary.DESCRIPTION.fullmatch(name)
-                order = 5 if aside else 0 if identity else 1
-                label = Label(
-                    column, *((2.5, 2.5) if aside else (-1, -1) if identity else (0.5, -0.5))
-                )
-            else:
-                continue
-            if (variety := sample.variety(column)) > 1:
-                prose = order < 2 and " " in sample.words(column)[0]
-                ranked.append((order, prose, variety if label.numeric else 0, label))
-        origins = [Label(each, -1, -1) for each in self.origins[::-1] if sample.variety(each) > 1]
-        return [each[-1] for each in sorted(ranked)[:_MOST_LABELS]] + origins
+            full = sample.filled[column] >= 0.9 * len(sample) or vocabulary.TAG.fullmatch(name)
+            prior = self._prior(column) if full and column < self.period else None
+            if prior and (variety := sample.variety(column)) > 1:
+                numeric = bool(self._whole[column])
+                tiebreak = variety if numeric else " " in sample.words(column)[0]
+                label = Label(column, *_PRIORS[prior], numeric)
+                ranked.append((list(_PRIORS).index(prior), tiebreak, label))
+        origins = [each for each in self.origins[::-1] if sample.variety(each) > 1]
+        labels = [label for _, _, label in sorted(ranked)[:_MOST_LABELS]]
+        return labels + [Label(each, *_PRIORS["named text"]) for each in origins]
 
-    def _is_coded(self, column: int, worded: bool) -> bool:
-        """Names such as 1A and 2B look like numbers with units, but no tag has many units."""
-        if worded or not self.sample.filled[column]:
-            return bool(worded and len(self.sample.words(column)[0]) == 1)
-        if self.period > 64 or self.sample.variety(column) > len(self.sample) / 2:
+    def _prior(self, column: int) -> str | None:
+        name = self.names[column]
+        named = "named " if vocabulary.is_identity(name) else ""
+        if self._whole[column]:
+            measured = vocabulary.VALUE.fullmatch(name) or vocabulary.PART_OF_DAY.fullmatch(name)
+            return None if measured else f"{named}number"
+        worded = self.sample.counts[column, Form.TEXT] and not self.numeric[column]
+        if not (worded or self._is_coded(column)):
+            return None
+        aside = vocabulary.UNIT.fullmatch(name) or vocabulary.DESCRIPTION.fullmatch(name)
+        return "aside" if aside else f"{named}text"
+
+    def _is_coded(self, column: int) -> bool:
+        """Names such as 1A and 2B look like numbers with units, and G and B like qualities."""
+        if self.sample.counts[column, Form.MARK] == len(self.sample):
+            return all(len(word) == 1 for word in self.sample.words(column))
+        numbers = self.sample.counts[column, Form.DECIMAL]
+        if not numbers or self.period > _WIDEST_CODED or self.sample.variety(column) > numbers / 2:
             return False
         found = [re.fullmatch(r"\d+ ?([^\W\d_]+)", word) for word in self.sample.words(column)]
         units = {each[1] for each in found if each}

@@ -10,7 +10,8 @@ from connectors.history import date_order, vocabulary
 from connectors.history.account import Account
 from connectors.history.body import NoData
 from connectors.history.cells import Cells, Row, Table, Texts
-from connectors.history.files import File, origins
+from connectors.history.columns import Columns
+from connectors.history.files import File, differ_in_words, origins
 from connectors.history.header import Header, find_header
 from connectors.history.layout import find_layout
 from connectors.history.numbers import settle_decimal
@@ -54,7 +55,12 @@ def blaming(name: str) -> Iterator[None]:
 
 class Export:
     def __init__(
-        self, parts: list[Part], first: list[Row], options: ReadOptions, account: Account
+        self,
+        parts: list[Part],
+        first: list[Row],
+        files_named: bool,
+        options: ReadOptions,
+        account: Account,
     ) -> None:
         self.parts, self._options, self._account = parts, options, account
         self.name = parts[0].file.name + (" and others like it" if len(parts) > 1 else "")
@@ -66,7 +72,7 @@ class Export:
                 finest = max(timings, key=lambda each: len(np.unique(each.rough(sample))))
                 drawn = draw((each.widened() for each in self._batches()), finest.columns)
                 sample = drawn if len(drawn) else sample
-            self.layout = find_layout(header, sample, options, account)
+            self.layout = find_layout(Columns(header, sample, options, files_named), account)
 
     def _batches(self) -> Iterator[Cells]:
         for part in self.parts:
@@ -136,4 +142,5 @@ def find_exports(files: Sequence[File], options: ReadOptions, account: Account) 
         alike.setdefault(kind, ([], data))[0].append(part)
     if not alike:
         raise UserError("no file there holds readings. Give CSV, Excel or Parquet files.")
-    return [Export(parts, first, options, account) for parts, first in alike.values()]
+    named = differ_in_words(part.origin[-1] for parts, _ in alike.values() for part in parts)
+    return [Export(parts, first, named, options, account) for parts, first in alike.values()]

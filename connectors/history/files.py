@@ -6,13 +6,14 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from connectors.history.account import Account, some
+from connectors.history.times import month_number
 from pipeline.errors import UserError
 
 MOST_FILES = 20_000
@@ -137,6 +138,12 @@ def origins(files: Sequence[File]) -> list[tuple[str, str]]:
         return _DATE.sub("", name).strip("-_./ ")
 
     return [(bare("/".join(path.parent.parts[shared:])), bare(path.name)) for path in paths]
+
+
+def differ_in_words(names: Iterable[str]) -> bool:
+    """Say whether names differ in more than their numbers and months."""
+    words = (re.findall(r"[^\W\d_]+", name.lower()) for name in names)
+    return len({tuple(w for w in each if len(w) < 3 or not month_number(w)) for each in words}) > 1
 
 
 def title(paths: Sequence[Path]) -> str:

@@ -1,6 +1,5 @@
 """Find the names, units and descriptions of a table's columns among the rows above its data."""
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -40,13 +39,13 @@ def find_header(head: list[Row], options: ReadOptions) -> tuple[Header, list[Row
     place = given[-1] if given else block.names_row()
     start = next(each for each in range(place + 1, len(rows)) if block.holds_data(each))
     data = [rows[each] for each in body.rows]
-    headings = _headings(rows[place], data, body.time)
-    width = len(headings)
     beside = [each for each in block.around(place, start) if each not in given]
     units = block.units_row(beside, place)
     spare = [each for each in beside if each != units]
     parts = given or block.naming_rows(place, spare if units is None else [*spare, units])
     described = block.descriptions_row([each for each in spare if each not in parts], place)
+    headings = _headings(rows[place], [rows[each] for each in parts], data, body.time)
+    width = len(headings)
     names = headings if len(parts) == 1 else block.joined(parts, headings)
     written = [""] * width if units is None else [_bare_unit(each) for each in rows[units]]
     header = Header(
@@ -88,25 +87,25 @@ class _Block:
                 "no row names the columns. Put the tags' names above the first data row."
             )
         place = max(above[-_MOST_HEADER_ROWS:], key=self._likeness_to_names)
-        over = self._cells(place - 1) if place else []
-        only_units = all(map(vocabulary.is_unit, self._cells(place)))
-        if only_units and len(set(over)) == len(self._columns) and self._fits(place - 1):
-            return place - 1
-        return place
+        return place - 1 if place and self._are_units_under_names(place) else place
+
+    def _are_units_under_names(self, place: int) -> bool:
+        """Some exports name the time beside the units, and the tags in the row above."""
+        cells, over = self._cells(place), self._rows[place - 1]
+        if not all(map(vocabulary.is_unit, cells)) or all(len(cell) == 1 for cell in cells):
+            return False
+        titled = len(self._columns) == 1 and over[self._time or 0]
+        named = len(set(self._cells(place - 1))) == len(self._columns)
+        return named and not titled and extent(over) <= self._width
 
     def _cells(self, place: int) -> Row:
         return [cell for column in self._columns if (cell := self._rows[place][column])]
-
-    def _fits(self, place: int) -> bool:
-        label = self._rows[place][self._time or 0]
-        return place >= 0 and extent(self._rows[place]) <= self._width and label[-1:] != ":"
 
     def _likeness_to_names(self, place: int) -> tuple[bool, int, bool, bool, int, int]:
         row = self._rows[place]
         label = "" if self._time is None else row[self._time]
         names_time = bool(vocabulary.TIME.fullmatch(label))
-        words = row[0].split()
-        if extent(row) == 1 and len(words) > 1 and vocabulary.TIME.fullmatch(words[0]):
+        if _is_split_by_spaces(row) and not any(map(any, self._rows[place + 1 : self._first])):
             return True, 1, True, True, 0, 1
         forms = self._forms[place]
         cells = [
@@ -173,7 +172,10 @@ class _Block:
 
     def _spread(self, place: int) -> Row:
         """A merged cell is saved in the first of its columns."""
-        return list(accumulate(self._rows[place], lambda left, cell: cell or left))
+        row = list(self._rows[place])
+        for column in range(1, len(row)):
+            row[column] = row[column] or row[column - 1]
+        return row
 
     def joined(self, places: list[int], headings: Row) -> Row:
         names, rows = list(headings), [self._spread(each) for each in places]
@@ -185,6 +187,12 @@ class _Block:
         return names
 
 
+def _is_split_by_spaces(row: Row) -> bool:
+    """Say whether this is a header such as "date time value", above rows with real separators."""
+    words = row[0].split()
+    return extent(row) == 1 and len(words) > 1 and bool(vocabulary.TIME.fullmatch(words[0]))
+
+
 def _is_figure(cell: str) -> bool:
     return not cell.strip("+-.,0123456789")
 
@@ -194,14 +202,14 @@ def _bare_unit(cell: str) -> str:
     return "" if unit.lower() == "none" else unit
 
 
-def _headings(header: Row, data: list[Row], time: int | None) -> Row:
+def _headings(header: Row, naming: list[Row], data: list[Row], time: int | None) -> Row:
     """Give a name, perhaps empty, for each column in use."""
     used = sorted(map(extent, data))[len(data) // 2]
     words = header[0].split()
-    if extent(header) == 1 and 1 < used <= len(words) and vocabulary.TIME.fullmatch(words[0]):
-        spare = len(words) - used  # the header alone is split by spaces
+    if _is_split_by_spaces(header) and 1 < used <= len(words):
+        spare = len(words) - used
         return [" ".join(words[: spare + 1]), *words[spare + 1 :]]
-    named = max(extent(header), (time or 0) + 1)
+    named = max(*map(extent, naming), (time or 0) + 1)
     if used > named:
         raise UserError(
             f"rows have {used} cells, but only {named} columns have names. Name every column, or "

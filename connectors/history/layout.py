@@ -12,9 +12,8 @@ from connectors.history.cells import Row
 from connectors.history.columns import Columns
 from connectors.history.header import Header
 from connectors.history.marks import Marks, assign
-from connectors.history.options import ReadOptions
 from connectors.history.preamble import Entry, legend
-from connectors.history.sample import Form, Sample
+from connectors.history.sample import Form
 from connectors.history.timing import Timing
 from connectors.history.weighing import Reading, weigh
 from pipeline.errors import UserError
@@ -48,8 +47,8 @@ class Layout(NamedTuple):
         return not self.groups[0].keys
 
 
-def find_layout(header: Header, sample: Sample, options: ReadOptions, account: Account) -> Layout:
-    columns = Columns(header, sample, options)
+def find_layout(columns: Columns, account: Account) -> Layout:
+    header, sample, options = columns.header, columns.sample, columns.options
     reading, choices = weigh(columns)
     if not reading.values:
         raise UserError("there is no column of readings beside the times. Check --separator.")

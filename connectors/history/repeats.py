@@ -4,7 +4,7 @@ import numpy as np
 
 from connectors.history.account import Account, ambiguous
 from connectors.history.options import ReadOptions
-from connectors.history.times import DAY
+from connectors.history.zones import zone_going_back
 from pipeline.types import Floats, Indices, Mask
 
 _MOST_DROPPED = 0.1  # share of the readings
@@ -47,9 +47,12 @@ class Repeats:
         if options.repeats == "last" or few or self._differing <= _MOST_DROPPED * total:
             return
         time, tag = self._first
-        in_one_night = 0 < self._last_time - time <= _HOUR and time % DAY < 4 * _HOUR
-        if in_one_night and not options.timezone:
-            choices = [*choices, "--timezone Europe/Berlin: or your zone, if its clocks went back"]
+        if (
+            not options.timezone
+            and self._last_time - time < _HOUR
+            and (zone := zone_going_back(time))
+        ):
+            choices = [*choices, f"--timezone {zone}: or your own zone, whose clocks went back"]
         raise ambiguous(
             f"{self._differing:,} of {total:,} readings would be dropped, since a tag has several "
             f"values at one time (first {tags[tag]!r} at {np.datetime64(int(time), 's')})",

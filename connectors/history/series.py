@@ -4,6 +4,8 @@ A reading is better when it takes fewer bits to write down: when, within each se
 at a steady step, values move little, and no two readings fight for one time.
 """
 
+from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ _JITTER = 0.2
 _STEADY_TABLE = 0.8  # share of steady steps at which rows are taken to be logged by a clock
 _LEAST_MINGLING = 0.25  # series run side by side; batches and modes take turns
 _MOST_VALUES = 6
+_MOST_PAIRED = 5
 
 
 class Label(NamedTuple):
@@ -49,7 +52,8 @@ class Trial:
         rows = dated[np.unique(self._split([*values, *telling], moments), return_index=True)[1]]
         rows = rows[np.lexsort((rows, times[rows]))]
         self.times, self._codes = times[rows], sample.codes[rows]
-        liveliest = sorted(values[:40], key=lambda column: -sample.variety(column))[:_MOST_VALUES]
+        measured = [column for column in values if column not in telling] or values
+        liveliest = sorted(measured[:40], key=lambda column: -sample.variety(column))[:_MOST_VALUES]
         self._values = {column: sample.numbers(column)[rows] for column in liveliest}
 
     def _split(self, keys: list[int], series: Indices | None = None) -> Indices:
@@ -59,7 +63,7 @@ class Trial:
             series = np.unique(series * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
         return series
 
-    def fit(self, keys: list[int], ignoring: int | None = None) -> Fit:
+    def fit(self, keys: list[int], ignoring: Sequence[int] = ()) -> Fit:
         series = self._split(keys)
         order = np.argsort(series, kind="stable")
         series, steps = series[order], np.diff(self.times[order], prepend=np.nan)
@@ -71,33 +75,38 @@ class Trial:
         bits = [
             _roughness(values[order], series)
             for column, values in self._values.items()
-            if column not in (*keys, ignoring)
+            if column not in (*keys, *ignoring)
         ]
-        unsteady = int((~steady & ~opens).sum())
-        return Fit(int(opens.sum()), int((steps == 0).sum()), unsteady, np.mean(bits or [0.0]))
+        unsteady, lost = int((~steady & ~opens).sum()), int((steps == 0).sum())
+        return Fit(int(opens.sum()), lost, unsteady, float(np.mean(bits or [0.0])))
 
-    def gain(self, keys: list[int], label: Label) -> float:
-        """Give the bits saved, for each row that it moves, by splitting on one more column."""
+    def gain(self, keys: list[int], *labels: Label) -> float:
+        """Give the bits saved, for each row that it moves, by splitting on more columns."""
+        added, numeric = [each.column for each in labels], any(each.numeric for each in labels)
         coarse = self._split(keys)
-        fine = self._split([label.column], coarse)
+        fine = self._split(added, coarse)
         largest = np.zeros(len(coarse), np.int64)
         np.maximum.at(largest, coarse, np.bincount(fine)[fine])
         moved = len(fine) - int(largest.sum())
         if not moved:
             return -np.inf
-        before, after = self.fit(keys, label.column), self.fit([*keys, label.column])
-        returns = np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")])) + 1
+        before, after = self.fit(keys, added), self.fit([*keys, *added])
+        turns = int(np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")]))) + 1
         saved = before.lost - after.lost
-        if max(returns - after.series, saved) < _LEAST_MINGLING * moved:
+        if max(turns - after.series, saved) < _LEAST_MINGLING * moved:
             return -np.inf
-        shattered = len(fine) < 2 * after.series and (label.numeric or saved < moved / 2)
-        unclocked = self._by_clock(before) and not self._by_clock(after) and label.needs >= 0
-        if shattered or unclocked:
+        named = all(each.needs <= 0 for each in labels)
+        shattered = len(fine) < (2 if named or not numeric else 4) * after.series
+        unclocked = self._by_clock(before) and not self._by_clock(after) and not saved
+        if (shattered and (numeric or saved < moved / 2)) or (unclocked and (numeric or not named)):
             return -np.inf
-        bits = (
-            before.roughness - after.roughness + _UNSTEADY_BITS * (before.unsteady - after.unsteady)
+        bits = before.roughness - after.roughness
+        bits += _UNSTEADY_BITS * (before.unsteady - after.unsteady)
+        # A measurement parts some rows of one time by chance. Only a name parts them all.
+        by_chance = (
+            numeric and not named and (after.lost > 0.01 * before.lost or saved < 0.8 * moved)
         )
-        return (bits + (0 if label.numeric else _LOST_BITS * saved)) / moved
+        return (bits + (0 if by_chance else _LOST_BITS * saved)) / moved
 
     def _by_clock(self, fit: Fit) -> bool:
         return fit.unsteady <= (1 - _STEADY_TABLE) * (len(self.times) - fit.series)
@@ -105,10 +114,14 @@ class Trial:
     def keys(self, labels: list[Label], certain: list[int], values: list[int]) -> list[int]:
         """Take each label that earns its place, then drop those that the others make needless."""
         keys = list(certain)
-        for label in labels:
-            spared = set(values) - {*keys, label.column}
-            if label.column not in keys and spared and self.gain(keys, label) > label.needs:
-                keys.append(label.column)
+        singles, pairs = list(combinations(labels, 1)), combinations(labels[:_MOST_PAIRED], 2)
+        for turn, step in enumerate([*singles, *singles, *pairs]):
+            added = {label.column for label in step}
+            # While readings are lost, a label may prove itself beside one that came after it.
+            possible = not added & set(keys) and set(values) - added - set(keys)
+            needed = possible and (turn < len(singles) or self.fit(keys).lost)
+            if needed and self.gain(keys, *step) > max(label.needs for label in step):
+                keys += sorted(added)
         for label in reversed(labels):
             others = [column for column in keys if column != label.column]
             optional = label.column in keys and label.column not in certain

@@ -40,7 +40,7 @@ class Timing(NamedTuple):
             return 0.0
         texts = cells.take([self.milliseconds])
         counts = pc.if_else(matches(texts, r"^\d{1,3}$"), texts, "0").cast("float64")
-        return np.asarray(counts.to_numpy()) / 1000
+        return np.asarray(counts.to_numpy() / 1000)
 
     def rough(self, sample: Sample) -> Floats:
         """Give times well enough to order them, before date order and zone are settled."""

@@ -8,8 +8,8 @@ def _whole(pattern: str) -> re.Pattern[str]:
 
 
 TIME = _whole(
-    r"(date|time|datetime|time ?stamp|ts|t|t_stamp|zeit|zeitstempel|datum|uhrzeit|temps|heure"
-    r"|horodatage|fecha|hora|tijd|epoch|unix|elapsed|seconds|minutes|hours|x_value)"
+    r"(?!t/[hs]$)(date|time|datetime|time ?stamp|ts|t|t_stamp|zeit|zeitstempel|datum|uhrzeit|temps"
+    r"|heure|horodatage|fecha|hora|tijd|epoch|unix|elapsed|seconds|minutes|hours|x_value)"
     r"([ _/]?(date|time|stamp|string|utc|local|ms|s|sec|min|h))*( ?[(\[].*)?"
 )
 ABOUT_TIME = _whole(r".*(time|date|stamp|zeit|datum|tijd|temps|tiempo|fecha|elapsed|epoch|_ts).*")
@@ -37,6 +37,7 @@ DESCRIPTION = _whole(
 REMARK = _whole(r"(\w+ )?(comments?|notes?|remarks?|flags?|markers?|annotations?|kommentar)")
 ROW_NUMBER = _whole(r"|unnamed: \d+|__index_level_\d+__|index|row|#|no\.|nr\.?")
 COUNTER = _whole(r"(rec(ord)?|scan|sweep|sample|seq(uence)?|line|row|log)[ _]?(#|no\.?|num\w*|id)?")
+ROW_ID = _whole(r"(.*[ _])?id")
 TOTAL = _whole(r".*(total|hours|energy|pulses|parts|cycles|run ?time|\d).*")
 
 _NAMELESS = _whole(r"state|data|result|measurement|pv|val\w*|waarde|y")

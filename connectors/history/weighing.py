@@ -11,7 +11,6 @@ from connectors.history.columns import Columns
 from connectors.history.options import NO_COLUMN
 from connectors.history.sample import Form
 from connectors.history.series import Label, Trial
-from connectors.history.times import month_number
 from connectors.history.timing import Timing, rank
 
 _MOST_TIMINGS = 6
@@ -192,13 +191,7 @@ def _key_for_nameless(columns: Columns, trial: Trial, values: list[int]) -> list
     if found:
         return [max(found, key=sample.variety)]
     file = columns.origins[-1]
-    stems = {_undated(name) for name in sample.words(file)}
-    return [file] if len(stems) > 1 or (stems and trial.jumps_with(file)) else []
-
-
-def _undated(name: str) -> tuple[str, ...]:
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    return tuple(word for word in words if len(word) < 3 or not month_number(word))
+    return [file] if sample.filled[file] and (columns.files_named or trial.jumps_with(file)) else []
 
 
 def _describes(columns: Columns, trial: Trial, keys: list[int], column: int) -> bool:

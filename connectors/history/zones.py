@@ -40,6 +40,13 @@ _REGION = (
     r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Canada|Etc)/[\w/+-]+"
 )
 _OFFSET = r"(?:UTC|GMT) ?([+-]\d\d?(?::?\d\d)?)(?![\d.,])"
+_CHANGING = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Athens",
+    "America/New_York",
+    "Australia/Sydney",
+)
 _AMBIGUOUS = ("CST", "IST", "BST", "AST")
 _QUARTER_HOUR = 900  # clocks change only on one
 
@@ -101,6 +108,15 @@ def file_zone(above: list[Row]) -> str | None:
     found = [zone for zone, _ in stated] + [zone_in(each) for each in remarks]
     unknown = [value for _, value in stated if not re.match(r"(?i)local|none|n/?a$|-$", value)]
     return next(filter(None, found), unknown[0] if unknown else None)
+
+
+def zone_going_back(local: float) -> str | None:
+    """Give a zone whose clocks showed this time twice."""
+    for name in _CHANGING:
+        moment = datetime(1970, 1, 1, tzinfo=ZoneInfo(name)) + timedelta(seconds=local)
+        if moment.replace(fold=1).timestamp() > moment.timestamp():
+            return name
+    return None
 
 
 def _zone_of_file(name: str) -> tzinfo:

@@ -24,6 +24,7 @@ def read(tmp_path_factory):
         return SimpleNamespace(
             tags=history.tags,
             units=history.units,
+            descriptions=history.descriptions,
             time=time,
             times=[str(each).removesuffix(".000") for each in moments],
             values=values,
