@@ -44,8 +44,11 @@ class Clock:
         self._origin = 0.0
         self._rows_seen, self._last_clock = 0, np.nan
         self._clocked = False  # counts are written as 01:30:00
-        sample = Sample.of(first, len(header.names))
-        rough = timing.rough(sample)
+        sample = Sample.of(
+            [[row[each] for each in timing.columns] for row in first], len(timing.columns) or 1
+        )
+        own = timing._replace(columns=tuple(range(len(timing.columns))), milliseconds=None)
+        rough = own.rough(sample)
         steps = np.diff(rough)
         titles = [" ".join([header.names[c], header.units[c]]) for c in timing.columns]
         self._heading_zone = zone_in(" ".join(titles))
@@ -119,9 +122,9 @@ class Clock:
 
     def _settle_count(self, sample: Sample, column: int, counts: Floats) -> None:
         name = self._header.names[column]
-        example = sample.take([column])[0].as_py()
+        example = sample.take([0])[0].as_py()
         first = counts[0] if len(counts) else np.nan
-        self._clocked = bool(sample.share(Form.CLOCK)[column] > 0.5)
+        self._clocked = bool(sample.share(Form.CLOCK)[0] > 0.5)
         unit = (
             "s" if self._clocked else self._options.time_unit or self._stated_unit(column, counts)
         )

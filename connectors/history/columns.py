@@ -87,7 +87,9 @@ class Columns:
             2 if usual else _FEWEST_COUNTED
         ):
             return False
-        if not (usual or leads) and (self.header.units[column] or vocabulary.TOTAL.fullmatch(name)):
+        if not (usual or leads) and (
+            self.header.units[column] or vocabulary.MEASURED.fullmatch(name)
+        ):
             return False
         if vocabulary.ROW_ID.fullmatch(name):
             return self.sample.variety(column) == len(self.sample)
@@ -112,7 +114,10 @@ class Columns:
             if prior and (variety := sample.variety(column)) > 1:
                 numeric = bool(self._whole[column])
                 tiebreak = variety if numeric else " " in sample.words(column)[0]
-                label = Label(column, *_PRIORS[prior], numeric)
+                switch = (
+                    prior == "number" and variety == 2 and np.nanmax(sample.numbers(column)) == 1
+                )
+                label = Label(column, *_PRIORS[prior], numeric, bool(switch))
                 ranked.append((list(_PRIORS).index(prior), tiebreak, label))
         origins = [each for each in self.origins[::-1] if sample.variety(each) > 1]
         labels = [label for _, _, label in sorted(ranked)[:_MOST_LABELS]]

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from connectors.history import date_order, vocabulary
 from connectors.history.account import Account
 from connectors.history.body import NoData
-from connectors.history.cells import Cells, Row, Table, Texts
+from connectors.history.cells import Cells, Row, Table, Texts, rectangle
 from connectors.history.columns import Columns
 from connectors.history.files import File, differ_in_words, origins
 from connectors.history.header import Header, find_header
@@ -18,11 +20,11 @@ from connectors.history.numbers import settle_decimal
 from connectors.history.options import DateOrder, DecimalMark, ReadOptions
 from connectors.history.sample import Form, Sample, draw
 from connectors.history.tables import open_table
-from connectors.history.timing import possible_timings
+from connectors.history.timing import Timing, possible_timings
 from pipeline.errors import UserError
 
 _NARROW = 12  # columns; in a wider table, a numbered tag shows within the first rows or by name
-_FIRST_ROWS = 40  # kept of each file, to see which way its times run
+_FIRST_CELLS = 800  # kept of each file, to see which way its times run
 
 
 class Part(NamedTuple):
@@ -69,7 +71,7 @@ class Export:
         with blaming(self.name):
             if len(parts) > 1 or not _is_plain(header, sample):
                 timings = possible_timings(header, sample, options)
-                finest = max(timings, key=lambda each: len(np.unique(each.rough(sample))))
+                finest = max(timings, key=lambda each: _variety(each, sample))
                 drawn = draw((each.widened() for each in self._batches()), finest.columns)
                 sample = drawn if len(drawn) else sample
             self.layout = find_layout(Columns(header, sample, options, files_named), account)
@@ -88,8 +90,8 @@ class Export:
         timing, part = self.layout.groups[0].timing, self.parts[0]
         if self._options.date_order or not timing.dated:
             return self._options.date_order or "ymd"
-        texts = timing.texts(Sample.of(part.first, len(part.header.names)))
-        example = max(texts.to_pylist(), key=bool)
+        first = rectangle(list(part.first), len(part.header.names), np.arange(len(part.first)), 0)
+        example = max(timing.texts(first).to_pylist(), key=bool)
         hints = date_order.hints(part.header.names, part.first[0], part.file.name)
         try:
             order, reason = date_order.settle(self._dates(), example, hints)
@@ -104,10 +106,17 @@ class Export:
 
     def decimal_mark(self) -> DecimalMark:
         columns = [c for group in self.layout.groups for c in (*group.values, *group.typed)]
-        numbers = (cells.take(columns) for cells in self._batches())
+        first = pa.array(
+            [row[column] for row in self.parts[0].first for column in columns], pa.string()
+        )
+        numbers = chain([first], (cells.take(columns) for cells in self._batches()))
         mark = self._options.decimal or settle_decimal(numbers, self.parts[0].table.separator)
         self._account.note(f"decimal {mark}")
         return mark
+
+
+def _variety(timing: Timing, sample: Sample) -> int:
+    return len(timing.texts(sample).unique()) if timing.columns else 0
 
 
 def _is_plain(header: Header, sample: Sample) -> bool:
@@ -138,7 +147,7 @@ def find_exports(files: Sequence[File], options: ReadOptions, account: Account) 
                 continue
         table.head = []  # thousands of files are open at once
         kind = table.separator, header.time, *header.names
-        part = Part(file, table, header, data[: max(2, _FIRST_ROWS * 20 // len(data[0]))], origin)
+        part = Part(file, table, header, data[: max(2, _FIRST_CELLS // len(data[0]))], origin)
         alike.setdefault(kind, ([], data))[0].append(part)
     if not alike:
         raise UserError("no file there holds readings. Give CSV, Excel or Parquet files.")

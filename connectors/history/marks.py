@@ -35,8 +35,13 @@ def mark_columns(names: Row, sample: Sample, columns: list[int], options: ReadOp
     numbers = sample.share(Form.WHOLE, Form.DECIMAL)
     # Beside a lone column of values, a status can only be its status.
     lone = sum(numbers[c] > 0 and not _NAMED.fullmatch(names[c]) for c in columns) <= 1
+    worded = sample.share(Form.TEXT) > 0.5
+    labelled = any(
+        vocabulary.is_identity(names[c]) or (worded[c] and not _NAMED.fullmatch(names[c]))
+        for c in columns
+    )
     nameless = any(vocabulary.is_nameless(names[column]) for column in columns)
-    long = nameless or (lone and any(vocabulary.TAG.fullmatch(names[each]) for each in columns))
+    long = lone + labelled + nameless >= 2
     tags = {_VALUE_SUFFIX.sub("", names[each]) for each in columns} | {names[c] for c in columns}
     marked = sample.share(Form.MARK)
     found = []
@@ -44,7 +49,7 @@ def mark_columns(names: Row, sample: Sample, columns: list[int], options: ReadOp
         name = names[column]
         of_tag = _OF_TAG.fullmatch(name)
         if _NAMED.fullmatch(name):
-            holds = (long and (numbers[column] < 1 or len(columns) > 1)) or _holds_quality(
+            holds = (long and not sample.counts[column, Form.DECIMAL]) or _holds_quality(
                 name, sample, column
             )
         elif of_tag and of_tag[1] in tags:
@@ -67,11 +72,15 @@ def _holds_quality(name: str, sample: Sample, column: int) -> bool:
     """Steam has a quality and a pump a status, and those are readings."""
     cells, counts = sample.words(column), sample.counts[column]
     if not counts[Form.WHOLE] + counts[Form.DECIMAL]:
-        flags = re.fullmatch(f"{DOUBT}|{ERROR}|.*(qual|valid|good).*", name, re.IGNORECASE)
-        sparse = sample.filled[column] <= len(sample) / 2 and not counts[Form.STATE]
-        return bool(counts[Form.MARK] or flags or sparse)
+        if counts[Form.STATE] > counts[Form.MARK]:
+            return bool(re.fullmatch(f"{DOUBT}|{ERROR}|.*(qual|valid|good).*", name, re.IGNORECASE))
+        if re.fullmatch(ERROR, name, re.IGNORECASE) and sample.variety(column) == 1:
+            return bool(sample.filled[column] < len(sample))
+        sparse = sample.filled[column] <= len(sample) / 2
+        return bool(counts[Form.MARK] or sparse or "qual" in name.lower())
     if re.fullmatch(CONFIDENCE, name, re.IGNORECASE):
-        return True
+        sureness = sample.numbers(column)
+        return bool(np.nanmedian(sureness) >= 0.9 * (100 if np.nanmax(sureness) > 1 else 1))
     if len(cells) > _MOST_CODES or not all(map(_CODE.fullmatch, cells)):
         return False
     if re.fullmatch(f"{DOUBT}|{ERROR}", name, re.IGNORECASE):
@@ -82,7 +91,7 @@ def _holds_quality(name: str, sample: Sample, column: int) -> bool:
 def _reads_as_quality(name: str, cells: list[str]) -> bool:
     """A tag that only ever says Bad is no quality column, and nor are channels G, B and U."""
     good = any(len(cell) > 1 and word_quality(cell) is Quality.GOOD for cell in cells)
-    return good and "alarm" not in name.lower()
+    return good and not re.search("alarm|label|class|mode", name, re.IGNORECASE)
 
 
 def _is_opc(sample: Sample, column: int) -> bool:

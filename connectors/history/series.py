@@ -4,7 +4,7 @@ A reading is better when it takes fewer bits to write down: when, within each se
 at a steady step, values move little, and no two readings fight for one time.
 """
 
-from collections.abc import Sequence
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -29,13 +29,13 @@ class Label(NamedTuple):
     needs: float
     doubtful_from: float
     numeric: bool = False  # it could as well be a measurement
+    switch: bool = False  # or the state of a machine, which readings do follow
 
 
 class Fit(NamedTuple):
     series: int
     lost: int
     unsteady: int
-    roughness: float  # bits
 
 
 class Trial:
@@ -53,8 +53,10 @@ class Trial:
         rows = rows[np.lexsort((rows, times[rows]))]
         self.times, self._codes = times[rows], sample.codes[rows]
         measured = [column for column in values if column not in telling] or values
-        liveliest = sorted(measured[:40], key=lambda column: -sample.variety(column))[:_MOST_VALUES]
-        self._values = {column: sample.numbers(column)[rows] for column in liveliest}
+        self._measured = sorted(measured[:40], key=lambda column: -sample.variety(column))[
+            :_MOST_VALUES
+        ]
+        self._values = cache(lambda column: sample.numbers(column)[rows])
 
     def _split(self, keys: list[int], series: Indices | None = None) -> Indices:
         series = np.zeros(len(self._codes), np.int64) if series is None else series
@@ -63,22 +65,23 @@ class Trial:
             series = np.unique(series * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
         return series
 
-    def fit(self, keys: list[int], ignoring: Sequence[int] = ()) -> Fit:
+    def fit(self, keys: list[int]) -> Fit:
         series = self._split(keys)
         order = np.argsort(series, kind="stable")
-        series, steps = series[order], np.diff(self.times[order], prepend=np.nan)
-        opens = np.diff(series, prepend=-1) != 0
+        steps = np.diff(self.times[order], prepend=np.nan)
+        opens = np.diff(series[order], prepend=-1) != 0
         steps[opens] = np.nan
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.nan
         off = np.fmin(np.abs(np.diff(steps, prepend=np.nan)), np.abs(steps - usual))
         steady = (steps > 0) & (off <= _JITTER * steps)
-        bits = [
-            _roughness(values[order], series)
-            for column, values in self._values.items()
-            if column not in (*keys, *ignoring)
-        ]
-        unsteady, lost = int((~steady & ~opens).sum()), int((steps == 0).sum())
-        return Fit(int(opens.sum()), lost, unsteady, float(np.mean(bits or [0.0])))
+        return Fit(int(opens.sum()), int((steps == 0).sum()), int((~steady & ~opens).sum()))
+
+    def _roughness(self, series: Indices, keys: list[int]) -> float:
+        order = np.argsort(series, kind="stable")
+        columns = [column for column in self._measured if column not in keys]
+        return float(
+            np.mean([_bits(self._values(c)[order], series[order]) for c in columns] or [0.0])
+        )
 
     def gain(self, keys: list[int], *labels: Label) -> float:
         """Give the bits saved, for each row that it moves, by splitting on more columns."""
@@ -90,7 +93,7 @@ class Trial:
         moved = len(fine) - int(largest.sum())
         if not moved:
             return -np.inf
-        before, after = self.fit(keys, added), self.fit([*keys, *added])
+        before, after = self.fit(keys), self.fit([*keys, *added])
         turns = int(np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")]))) + 1
         saved = before.lost - after.lost
         if max(turns - after.series, saved) < _LEAST_MINGLING * moved:
@@ -100,7 +103,9 @@ class Trial:
         unclocked = self._by_clock(before) and not self._by_clock(after) and not saved
         if (shattered and (numeric or saved < moved / 2)) or (unclocked and (numeric or not named)):
             return -np.inf
-        bits = before.roughness - after.roughness
+        if any(each.switch for each in labels) and not (saved or self._by_clock(after)):
+            return -np.inf
+        bits = self._roughness(coarse, keys + added) - self._roughness(fine, keys + added)
         bits += _UNSTEADY_BITS * (before.unsteady - after.unsteady)
         # A measurement parts some rows of one time by chance. Only a name parts them all.
         by_chance = (
@@ -132,7 +137,7 @@ class Trial:
     def jumps_with(self, column: int) -> bool:
         """Say whether values leap where this column changes, as they would between sensors."""
         changes: Mask = np.diff(self._codes[:, column]) != 0
-        for values in self._values.values():
+        for values in map(self._values, self._measured):
             steps = np.abs(np.diff(values))
             across, within = (steps[each & np.isfinite(steps)] for each in (changes, ~changes))
             if len(across) and len(within) and np.median(across) > 10 * np.quantile(within, 0.9):
@@ -144,7 +149,7 @@ class Trial:
         return bool(self._split([*keys, column]).max(initial=0) == self._split(keys).max(initial=0))
 
 
-def _roughness(values: Floats, series: Indices) -> float:
+def _bits(values: Floats, series: Indices) -> float:
     """Give the bits that it takes to write each value as a step from the last of its series."""
     series, values = series[np.abs(values) < 1e150], values[np.abs(values) < 1e150]
     gaps = np.diff(np.unique(values))

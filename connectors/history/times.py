@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from connectors.history.cells import Texts, distinct
+from connectors.history.cells import Texts, distinct, matches
 from connectors.history.options import DateOrder, TimeUnit
 from pipeline.types import Floats, Indices
 
@@ -50,6 +50,7 @@ _UNTIL = (
     r"(?: ?[AaPp][Mm])?|-\d\d?:\d\d(?::\d\d| ?[AaPp][Mm]))?"
 )
 _STAMP = f"^{_DATE}(?:[Tt_, -]+{_CLOCK}{_UNTIL}{_ZONE})?$"
+_PLAIN_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?$"
 _DURATION = r"^(?P<h>\d{1,5}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d)(?:[.,:;](?P<f>\d+))?)?$"
 COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d):?([0-5]\d):?([0-5]\d)"
 _ODD_SPACE = "[\u00a0\u202f]"
@@ -138,6 +139,8 @@ def month_number(word: str) -> int:
 
 
 def take_apart(texts: Texts) -> Stamps:
+    if len(texts) and matches(texts, _PLAIN_ISO).all():
+        return _take_iso_apart(texts)
     texts = pc.replace_substring_regex(texts, _ODD_SPACE, " ")
     parts = pc.extract_regex(pc.replace_substring_regex(texts, COMPACT, _SPELLED_OUT), _STAMP)
 
@@ -162,6 +165,26 @@ def take_apart(texts: Texts) -> Stamps:
         clock,
         _each(part("offset"), offset_seconds),
         part("zone"),
+    )
+
+
+def _take_iso_apart(texts: Texts) -> Stamps:
+    """The commonest form has each field at a fixed place, which is much faster to find."""
+
+    def number(start: int, end: int) -> Indices:
+        return np.asarray(pc.utf8_slice_codeunits(texts, start, end).cast(pa.int64()).to_numpy())
+
+    minute, seconds = number(14, 16), number(17, 19)
+    tail = pc.utf8_slice_codeunits(texts, 19)
+    fraction = pc.binary_join_element_wise("0", pc.utf8_rtrim(tail, "Z"), "").cast(pa.float64())
+    clock = number(11, 13) * 3600 + minute * 60 + seconds + fraction.to_numpy()
+    clock[(minute > 59) | (seconds > 60) | (clock > DAY)] = np.nan
+    return Stamps(
+        np.column_stack([number(0, 4), number(5, 7), number(8, 10)]),
+        np.tile([4, 2, 2], (len(texts), 1)),
+        clock,
+        np.full(len(texts), np.nan),
+        pc.utf8_ltrim(tail, ".0123456789"),
     )
 
 

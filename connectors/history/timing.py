@@ -16,6 +16,8 @@ from connectors.history.times import DAY, calendar_unit, day_numbers, durations,
 from connectors.history.zones import is_zone, zone_in
 from pipeline.types import Floats
 
+_MOST_ZONES = 12
+
 
 class Timing(NamedTuple):
     columns: tuple[int, ...] = ()  # one column, date and clock, or none
@@ -72,7 +74,8 @@ def possible_timings(header: Header, sample: Sample, options: ReadOptions) -> li
     if header.time not in columns:
         timings.append(_with_extras(header, sample, Timing((header.time,))))
     for column, name in enumerate(header.names):
-        if column not in (header.time, *columns) and vocabulary.ABOUT_TIME.fullmatch(name):
+        timely = vocabulary.ABOUT_TIME.fullmatch(name) and not vocabulary.MEASURED.fullmatch(name)
+        if timely and column not in (header.time, *columns):
             counts = sample.numbers(column)
             if calendar_unit(np.nanmax(counts, initial=0)) not in (None, "excel"):
                 timings.append(Timing((column,)))
@@ -132,6 +135,7 @@ def _with_extras(header: Header, sample: Sample, timing: Timing) -> Timing:
         if column in timing.columns or sample.counts[column, Form.TIME]:
             continue
         named = vocabulary.ZONE.fullmatch(name) or vocabulary.ZONE_OFFSET.fullmatch(name)
+        named = named and sample.variety(column) <= _MOST_ZONES
         if named or (worded[column] and all(map(is_zone, sample.words(column)))):
             return timing._replace(zone=column)
     return timing

@@ -19,7 +19,7 @@ BOOKKEEPING = _whole(
 END = _whole(r"(.*[^a-z])?(end|stop|to|until|bis|ende|fin|last)(time|date|[^a-z].*)?")
 MILLISECONDS = _whole(r"ms|m_?secs?|milli(s|tm|secs?|seconds?|sekunden)?")
 PART_OF_DAY = _whole(r"hour( ending)?|hr|he|min(ute)?|(settlement )?period|interval|stunde|heure")
-ZONE = _whole(r"(.*[^a-z])?(time[ _]?zone|zeitzone|tz|fuseau|(utc|gmt)[ _-]?(offset|diff\w*)).*")
+ZONE = _whole(r"(.*[^a-z])?(time[ _]?zone|zeitzone|tz|fuseau|(utc|gmt)[ _-]?(offset|diff\w*))\D*")
 ZONE_OFFSET = _whole(r".*offset.*(utc|gmt).*")
 TAG = _whole(
     r"(tag|var|variable|point|item|sensor|signal|channel|node|metric|parameter|datapoint)"
@@ -38,13 +38,17 @@ REMARK = _whole(r"(\w+ )?(comments?|notes?|remarks?|flags?|markers?|annotations?
 ROW_NUMBER = _whole(r"|unnamed: \d+|__index_level_\d+__|index|row|#|no\.|nr\.?")
 COUNTER = _whole(r"(rec(ord)?|scan|sweep|sample|seq(uence)?|line|row|log)[ _]?(#|no\.?|num\w*|id)?")
 ROW_ID = _whole(r"(.*[ _])?id")
-TOTAL = _whole(r".*(total|hours|energy|pulses|parts|cycles|run ?time|\d).*")
+MEASURED = _whole(
+    r".|.*(total|hours|energy|pulses|parts|cycles|run ?time|up ?time|flow|level|temp(?!s)"
+    r"|press|speed|volume|power|value|position|\d).*"
+)
 
 _NAMELESS = _whole(r"state|data|result|measurement|pv|val\w*|waarde|y")
 _IDENTITY = _whole(
     r"(device|meter|asset|site|station|tag|sensor|serial)?(id|index|name|no|nr|number|key|path)"
-    r"|device|meter|asset|station|sensor|channel|tag|point|entity|topic|serial|sn|address|register"
+    r"|device|meter|asset|station|sensor|channel|tag|entity|topic|serial|sn|address|register"
 )
+_OCCASION = _whole(r"batch|lot|order|job|run|recipe|product|shift|operator|step|cycle|event|user")
 _ENGINEERING_UNIT = _whole(
     r"%.{0,4}|°.?|deg ?[cf]?|[ckfva]|[kmg]?(pa|w|wh|v|a|g|m|l|j|va|var)|m?bar[ag]?|m?s|sec|min|h"
     r"|psi[ag]?|pp[mb]|rpm|hz|cm|t|ph|ntu|gpm|m[3³]|[^\W\d]{1,4}[23²³]?/[^\W\d]{1,3}[23²³]?"
@@ -71,4 +75,5 @@ def is_nameless(name: str) -> bool:
 def is_identity(name: str) -> bool:
     """Say whether a heading, such as "entity_id" or "MeterNo", is one that says whose row it is."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
-    return bool(TAG.fullmatch(name) or (words and _IDENTITY.fullmatch(words[-1])))
+    identifies = words and _IDENTITY.fullmatch(words[-1]) and not _OCCASION.fullmatch(words[0])
+    return bool(TAG.fullmatch(name) or identifies)

@@ -103,7 +103,8 @@ def _named_key(columns: Columns, values: list[int], numbers: list[int]) -> list[
     if worded and len(set(values) - set(worded)) == 1:
         return [max(worded, key=sample.variety)]
     recurring = [c for c in named if sample.variety(c) <= 0.9 * len(sample)]
-    alone = len(set(numbers) - set(named)) == 1 and not columns.names_in_words()
+    rest = sorted(set(numbers) - set(named))
+    alone = _is_nameless(columns, rest) and not columns.names_in_words()
     whole = [c for c in recurring if sample.share(Form.WHOLE)[c] == 1]
     return [max(whole, key=sample.variety)] if whole and alone else []
 

@@ -99,6 +99,14 @@ def test_open_dates_are_not_guessed(read, times):
         read(table(*times))
 
 
+def test_plain_iso_times_read_as_they_do_among_others(read):
+    times = ["2024-02-29T10:00:00.25Z", "2024-02-30 10:00:00", "2024-03-01 24:00:00"]
+    times += ["2024-03-03 10:61:00", "2024-03-04 10:00:00.000001"]
+    alone, among = (read(table(*each)) for each in (times, [*times, "2024-03-05 10:00"]))
+    assert alone.time.tolist() == among.time.tolist()[:-1]
+    assert alone.times[:2] == ["2024-02-29T10:00:00.250", "2024-03-02T00:00:00"]
+
+
 def test_a_numeric_time_column_settles_the_date(read):
     text = "VarName;TimeString;VarValue;Time_ms\nx;10/11/2025 0:00:57;1,5;45971000660,7986\n"
     assert read(text).times == ["2025-11-10T00:00:57"]
