@@ -8,7 +8,7 @@ from connectors.history import vocabulary
 from connectors.history.account import some
 from connectors.history.cells import Row
 from connectors.history.options import ReadOptions
-from connectors.history.preamble import stated_start
+from connectors.history.preamble import stated_start, stated_step
 from connectors.history.sample import Form, Sample
 from connectors.history.times import calendar_unit
 from pipeline.errors import UserError
@@ -60,6 +60,8 @@ def find_body(rows: list[Row], head: Sample, options: ReadOptions) -> Body:
     counted = _counted_time(rows, head, lengths, starts, options)
     if counted is None:
         plain = numbers.sum(axis=1) > (forms == Form.TEXT).sum(axis=1) / 4
+        top = starts[lengths.argmax()]
+        plain[: top if stated_step(rows[:top]) else 0] = False
         places = np.flatnonzero(plain)
     else:
         named = _last_naming(rows, counted, starts[counted])
@@ -121,19 +123,20 @@ def _counted_time(
         return None
     columns = np.flatnonzero(lengths >= max(2, lengths.max() / 2)).tolist()
     started = bool(options.start_time or stated_start(rows[: starts[lengths.argmax()]]))
+    step = stated_step(rows[: starts[lengths.argmax()]]) if started else None
     likely: list[tuple[bool, bool, int]] = []
     for column in columns[:20] + columns[20:][-1:]:
         counts = head.numbers(column)[starts[column] :][: lengths[column]]
         rises = np.mean(np.diff(counts) < 0) < 0.2
-        above = [row[column] for row in rows[: starts[column]]]
+        above = [row[column] for row in rows[: starts[column]] if extent(row) > columns[-1]]
         hinted = any(map(vocabulary.ABOUT_TIME.fullmatch, above))
         epoch = calendar_unit(counts[0]) not in (None, "excel") and np.ptp(counts) < counts[0] / 5
         if (epoch and (hinted or np.ptp(counts))) or (
-            rises and (hinted or (started and not column))
+            rises and (hinted or (started and not column and not counts[0]))
         ):
             likely.append((not epoch, not hinted, column))
-    if likely:
-        return min(likely)[2]
+    if likely or step:
+        return min(likely)[2] if likely else None
     last = next(row for row in rows[::-1] if any(row))
     timely = np.isin(head.forms, (Form.TIME, Form.CLOCK)).sum() > _MOST_DETAILS
     raise (UserError if timely or lengths.max() > len(rows) / 2 else NoData)(

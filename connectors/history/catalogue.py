@@ -31,6 +31,7 @@ class Catalogue:
         self.units: dict[int, str] = {}
         self.descriptions: dict[int, str] = {}
         self.cell_units: dict[int, str] = {}
+        self.paired: set[int] = set()  # of a key and a column, which need not belong together
         self.kinds = np.zeros((0, len(Kind)), np.int64)  # cells counted by tag and kind
         self.words: Counter[str] = Counter()  # in place of numbers
 

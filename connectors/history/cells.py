@@ -34,6 +34,10 @@ class Cells(NamedTuple):
         places = rows[:, None] * self.width + np.asarray(columns, np.int64)
         return pc.utf8_trim_whitespace(self.texts.take(places.ravel()))
 
+    def only(self, rows: Indices) -> "Cells":
+        texts = self.take(range(self.width), rows)
+        return self._replace(texts=texts, lines=self.lines[rows], overlong=self.overlong[rows])
+
     def column(self, column: int) -> Texts:
         if column < self.width:
             return self.take([column])

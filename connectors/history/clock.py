@@ -42,6 +42,7 @@ class Clock:
         self._header, self._order, self._options, self._account = header, order, options, account
         self._unit: TimeUnit = "s"
         self._origin = 0.0
+        self._step = 1.0  # seconds that a row, or one count, stands for
         self._rows_seen, self._last_clock = 0, np.nan
         self._clocked = False  # counts are written as 01:30:00
         sample = Sample.of(
@@ -63,8 +64,9 @@ class Clock:
             account.note("a range of times stands for its start")
         if not timing.columns:
             self._origin = self._start(0.0) or 0.0
+            self._step = options.period or preamble.stated_step(header.above) or 1.0
             since = "the start" if self._origin else "1970"
-            account.note(f"no time column: rows are {options.period or 1:g} s apart, from {since}")
+            account.note(f"no time column: rows are {self._step:g} s apart, from {since}")
         elif not timing.dated:
             self._settle_count(sample, timing.columns[0], rough[np.isfinite(rough)])
 
@@ -73,7 +75,7 @@ class Clock:
         if not timing.columns:
             self._rows_seen += len(series)
             rows = np.arange(self._rows_seen - len(series), self._rows_seen, dtype=float)
-            return self._origin + rows * (self._options.period or 1.0)
+            return self._origin + rows * self._step
         texts, places = distinct(timing.texts(cells))
         local, offsets = (each[places] for each in self._local(texts, timing))
         if self._clocked:
@@ -107,7 +109,7 @@ class Clock:
             whole = np.round(seconds)  # a day's fraction is often saved with too few digits
             seconds = np.where(np.abs(seconds - whole) < 0.005, whole, seconds)
         else:
-            seconds = counts * SECONDS[self._unit]
+            seconds = counts * self._step * SECONDS[self._unit]
         return np.where(np.abs(seconds) < _LATEST, seconds, np.nan)
 
     def _past_midnight(self, times: Floats) -> Floats:
@@ -161,6 +163,9 @@ class Clock:
             for unit, seconds in SECONDS.items():
                 if abs(np.median(steps) * seconds / step - 1) < 0.05:
                     return unit
+            if (steps == 1).all():  # it counts samples
+                self._step = step
+                return "s"
         return "s" if name == "X_Value" else None
 
     def _start(self, first_clock: float) -> float | None:

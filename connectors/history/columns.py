@@ -20,10 +20,11 @@ _PRIORS = {
     "text": (0.5, -0.5),
     "named number": (0.0, 0.0),
     "number": (2.5, 1.25),
+    "decimal": (8.0, 8.0),
     "aside": (2.5, 2.5),  # a unit or a description
 }
 _MOST_LABELS = 12
-_WIDEST_CODED = 64
+_WIDEST_CODED, _WIDEST_DECIMAL = 64, 6  # tables in which labels of these forms are looked for
 _FEWEST_COUNTED = 6  # rows that must count up by one before a column is taken for their number
 
 
@@ -57,6 +58,8 @@ class Columns:
         free = [c for c in self._rest if c not in taken]
         remarks = [c for c in free if vocabulary.REMARK.fullmatch(self.names[c])]
         free = [c for c in free if c not in remarks or sample.filled[c]]
+        self.coded = {column for column in free if self._is_coded(column)}
+        self.numeric[list(self.coded)] = False
         self._row_numbers = [c for c in free if vocabulary.ROW_NUMBER.fullmatch(self.names[c])]
         free = sorted(set(free) - set(self._row_numbers))
         counters = {column for column in free if self._counts_rows(column)}
@@ -83,24 +86,24 @@ class Columns:
         name = self.names[column]
         usual = vocabulary.COUNTER.fullmatch(name)
         leads = column < (self.header.time or 0)
-        if not self._whole[column] or self.sample.filled[column] < (
-            2 if usual else _FEWEST_COUNTED
-        ):
+        fewest = max(2 if usual else _FEWEST_COUNTED, 0.9 * len(self.sample))
+        if not self._whole[column] or self.sample.filled[column] < fewest:
             return False
+        if vocabulary.ROW_ID.fullmatch(name):
+            return self.sample.variety(column) == len(self.sample)
         if not (usual or leads) and (
             self.header.units[column] or vocabulary.MEASURED.fullmatch(name)
         ):
             return False
-        if vocabulary.ROW_ID.fullmatch(name):
-            return self.sample.variety(column) == len(self.sample)
         numbers = self.sample.numbers(column)
         steps = np.diff(numbers[np.isfinite(numbers)])
-        rising = max(np.mean(steps == 1), np.mean(steps == -1) if usual or leads else 0)
-        if usual:
-            return bool(rising >= 0.5)
-        return bool(
-            rising >= 0.9 and (steps != 0).all() and len(np.unique(numbers)) > len(steps) / 4
-        )
+        if usual:  # the rows of one scan may share its number
+            steps = steps[steps != 0]
+        elif (steps == 0).any() or self.sample.variety(column) <= len(steps) / 4:
+            return False
+        by_one = np.count_nonzero((np.abs(steps) if usual or leads else steps) == 1)
+        recurs = usual and self.sample.variety(column) <= len(steps) / 4
+        return bool(by_one > (0.5 if usual or leads else 0.9) * len(steps) and not recurs)
 
     def labels(self) -> list[Label]:
         """Give the columns that might name series, in the order in which to try them."""
@@ -112,12 +115,12 @@ class Columns:
             full = sample.filled[column] >= 0.9 * len(sample) or vocabulary.TAG.fullmatch(name)
             prior = self._prior(column) if full and column < self.period else None
             if prior and (variety := sample.variety(column)) > 1:
-                numeric = bool(self._whole[column])
+                numeric = prior in ("number", "named number", "decimal")
                 tiebreak = variety if numeric else " " in sample.words(column)[0]
                 switch = (
                     prior == "number" and variety == 2 and np.nanmax(sample.numbers(column)) == 1
                 )
-                label = Label(column, *_PRIORS[prior], numeric, bool(switch))
+                label = Label(column, *_PRIORS[prior], numeric, bool(switch) or prior == "decimal")
                 ranked.append((list(_PRIORS).index(prior), tiebreak, label))
         origins = [each for each in self.origins[::-1] if sample.variety(each) > 1]
         labels = [label for _, _, label in sorted(ranked)[:_MOST_LABELS]]
@@ -130,27 +133,32 @@ class Columns:
             measured = vocabulary.VALUE.fullmatch(name) or vocabulary.PART_OF_DAY.fullmatch(name)
             return None if measured else f"{named}number"
         worded = self.sample.counts[column, Form.TEXT] and not self.numeric[column]
-        if not (worded or self._is_coded(column)):
-            return None
+        if not (worded or column in self.coded):
+            few = (
+                self.period <= _WIDEST_DECIMAL
+                and self.sample.variety(column) <= len(self.sample) / 4
+            )
+            return "decimal" if few and self.sample.share(Form.DECIMAL)[column] > 0.5 else None
         aside = vocabulary.UNIT.fullmatch(name) or vocabulary.DESCRIPTION.fullmatch(name)
         return "aside" if aside else f"{named}text"
 
     def _is_coded(self, column: int) -> bool:
-        """Names such as 1A and 2B look like numbers with units, and G and B like qualities."""
-        if self.sample.counts[column, Form.MARK] == len(self.sample):
-            return all(len(word) == 1 for word in self.sample.words(column))
-        numbers = self.sample.counts[column, Form.DECIMAL]
-        if not numbers or self.period > _WIDEST_CODED or self.sample.variety(column) > numbers / 2:
+        """Names such as 1A and 21AB look like numbers with units, and G and B like qualities."""
+        sample = self.sample
+        if sample.counts[column, Form.MARK] == len(sample):
+            return all(len(word) == 1 for word in sample.words(column))
+        numbers = sample.counts[column, Form.DECIMAL]
+        if not numbers or self.period > _WIDEST_CODED or sample.variety(column) > numbers / 2:
             return False
-        found = [re.fullmatch(r"\d+ ?([^\W\d_]+)", word) for word in self.sample.words(column)]
-        units = {each[1] for each in found if each}
-        return all(found) and (len(units) > 1 or not vocabulary.is_unit(units.pop()))
+        found = [re.fullmatch(r"\d+([A-Z]+)", word) for word in sample.words(column)]
+        return all(found) and not all(vocabulary.is_unit(each[1]) for each in found if each)
 
     def names_in_words(self) -> list[int]:
         """Give the columns with a text on every row."""
         sample = self.sample
         worded = (sample.share(Form.TEXT) > 0.5) & (sample.filled >= 0.9 * len(sample))
         asides = {*self.named(vocabulary.UNIT), *self.named(vocabulary.DESCRIPTION)}
+        worded[list(self.coded)] = True
         return [c for c in self.free if worded[c] and c < self.period and c not in asides]
 
 

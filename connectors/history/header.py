@@ -70,9 +70,11 @@ class _Block:
         self._first = int(body.rows[0])
         self._width = max(extent(rows[each]) for each in body.rows)
         forms = cells.forms[body.rows]
-        used = (forms != Form.EMPTY).any(axis=0) & ~(forms == Form.TIME).any(axis=0)
-        used &= ~(forms == Form.CLOCK).any(axis=0)
-        self._columns = [each for each in np.flatnonzero(used).tolist() if each != body.time]
+        timed = np.isin(forms, (Form.TIME, Form.CLOCK)).any(axis=0)
+        if body.time is not None:
+            timed[body.time] = True
+        self._times = np.flatnonzero(timed).tolist()
+        self._columns = np.flatnonzero((forms != Form.EMPTY).any(axis=0) & ~timed).tolist()
 
     def holds_data(self, place: int) -> bool:
         """A time that can't be read, or has no number beside it, still begins the data."""
@@ -101,27 +103,27 @@ class _Block:
     def _cells(self, place: int) -> Row:
         return [cell for column in self._columns if (cell := self._rows[place][column])]
 
-    def _likeness_to_names(self, place: int) -> tuple[bool, int, bool, bool, int, int]:
-        row = self._rows[place]
-        label = "" if self._time is None else row[self._time]
-        names_time = bool(vocabulary.TIME.fullmatch(label))
+    def _likeness_to_names(self, place: int) -> tuple[int, ...]:
+        row, forms = self._rows[place], self._forms[place]
         if _is_split_by_spaces(row) and not any(map(any, self._rows[place + 1 : self._first])):
-            return True, 1, True, True, 0, 1
-        forms = self._forms[place]
+            return True, 1, 0, True
+        labels = [row[column] for column in self._times]
+        names_time = any(map(vocabulary.TIME.fullmatch, labels))
+        timely = names_time or any(map(vocabulary.ABOUT_TIME.fullmatch, labels))
         cells = [
             row[column]
             for column in self._columns
             if row[column] and forms[column] not in (Form.TIME, Form.CLOCK)
-            if names_time or not (_is_figure(row[column]) or vocabulary.is_unit(row[column]))
+            if names_time
+            or not (_is_figure(row[column]) or (_is_setting(row[column]) and not timely))
         ]
-        timely = names_time or bool(vocabulary.ABOUT_TIME.fullmatch(label))
-        gaps_below = sum(not any(each) for each in self._rows[place : self._first])
         return (
             timely and 2 * len(cells) >= max(len(self._columns), 1),
             len(cells),
+            -sum(map(_is_setting, cells)),
             names_time,
             extent(row) <= self._width,
-            -gaps_below,
+            -sum(not any(each) for each in self._rows[place : self._first]),  # blank lines below
             len(set(cells)),
         )
 
@@ -141,7 +143,8 @@ class _Block:
                 return each
         for each in others:
             cells = self._cells(each)
-            if sum(map(vocabulary.is_unit, cells)) >= len(cells) * (0.5 if each > place else 1):
+            beside = each > place or not self._rows[each][0]
+            if beside and sum(map(vocabulary.is_unit, cells)) >= len(cells) / 2:
                 return each
         return None
 
@@ -191,6 +194,13 @@ def _is_split_by_spaces(row: Row) -> bool:
     """Say whether this is a header such as "date time value", above rows with real separators."""
     words = row[0].split()
     return extent(row) == 1 and len(words) > 1 and bool(vocabulary.TIME.fullmatch(words[0]))
+
+
+def _is_setting(cell: str) -> bool:
+    """A lone letter is as likely a name as a unit."""
+    return bool(vocabulary.DATA_TYPE.fullmatch(cell)) or (
+        vocabulary.is_unit(cell) and not (len(cell) == 1 and cell.isalpha())
+    )
 
 
 def _is_figure(cell: str) -> bool:

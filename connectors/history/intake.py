@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 
 from connectors.history import vocabulary
 from connectors.history.account import Account
+from connectors.history.body import extent
 from connectors.history.catalogue import Catalogue, Kind
 from connectors.history.cells import Cells, Row, Texts, distinct, matches
 from connectors.history.clock import Clock
@@ -136,6 +137,8 @@ class Intake:
                 description or entries[0].description or self._header.descriptions[column],
             )
             tags.append(tag)
+        if owner and len(tags) > 1:
+            self._catalogue.paired.update(tags)
         return tags
 
     def _dated(self, cells: Cells, group: Group, times: Floats, wanted: Mask) -> Indices:
@@ -163,17 +166,25 @@ class Intake:
         """Exports may be joined, so long as their columns stay where they were."""
         column, header = group.timing.columns[0], self._header
         labels = {row[column] for row in header.above if len(row) > column} - {""}
-        texts = cells.take([column], rows).to_pylist()
-        repeated = [(row, text) for row, text in zip(rows, texts, strict=True) if text in labels]
-        for row, text in repeated:
+        titles = {row[0].partition(":")[0] for row in header.above[: header.line - 1] if row}
+        titles = {title for title in titles if vocabulary.is_identity(title) and not group.keys}
+        repeated = []
+        texts, firsts = (cells.take([each], rows).to_pylist() for each in (column, 0))
+        for row, text, first in zip(rows, texts, firsts, strict=True):
+            if text not in labels and first.partition(":")[0] not in titles:
+                continue
+            repeated.append(row)
             names: Row = cells.take(range(cells.width), np.array([row])).to_pylist()
-            if text == header.headings[column] and names[1:] != header.headings[1:]:
+            retitled = (
+                first.partition(":")[0] in titles and names[: extent(names)] not in header.above
+            )
+            if retitled or (text == header.headings[column] and names[1:] != header.headings[1:]):
                 raise UserError(
-                    f"line {cells.lines[row]} begins a table with other columns. Save each table "
-                    "as a file of its own, and give them all."
+                    f"line {cells.lines[row]} begins another table, of other tags. Save each "
+                    "table as a file of its own, and give them all."
                 )
         self._account.skip("rows that repeat the header", len(repeated))
-        return np.array([row for row, _ in repeated], np.int64)
+        return np.array(repeated, np.int64)
 
     def _skip_rows(self, what: str, skipped: Mask, cells: Cells, column: int) -> None:
         if skipped.any():

@@ -8,7 +8,14 @@ from connectors.history import vocabulary
 from connectors.history.body import find_column
 from connectors.history.cells import Row
 from connectors.history.options import NO_COLUMN, ReadOptions
-from connectors.history.quality import CONFIDENCE, DOUBT, ERROR, is_placeholder, word_quality
+from connectors.history.quality import (
+    CONFIDENCE,
+    DOUBT,
+    ERROR,
+    is_placeholder,
+    scheme_of,
+    word_quality,
+)
 from connectors.history.sample import Form, Sample
 from pipeline.types import Quality
 
@@ -41,7 +48,7 @@ def mark_columns(names: Row, sample: Sample, columns: list[int], options: ReadOp
         for c in columns
     )
     nameless = any(vocabulary.is_nameless(names[column]) for column in columns)
-    long = lone + labelled + nameless >= 2
+    long = sum((lone, labelled, nameless)) >= 2
     tags = {_VALUE_SUFFIX.sub("", names[each]) for each in columns} | {names[c] for c in columns}
     marked = sample.share(Form.MARK)
     found = []
@@ -114,7 +121,7 @@ def assign(names: Row, sample: Sample, marks: list[int], values: list[int], sure
         else:
             general.append(mark)
     each_its_own = sum(mark - 1 in owned for mark in general) > 1
-    for mark in _without_states(names, sample, general) if not (each_its_own or sure) else general:
+    for mark in _one_code(names, sample, general) if not (each_its_own or sure) else general:
         if each_its_own:
             judged = [column for column in values if column < mark][-1:]
         elif sure or len(values) == 1 or _NAMED.fullmatch(names[mark]):
@@ -126,11 +133,14 @@ def assign(names: Row, sample: Sample, marks: list[int], values: list[int], sure
     return {column: tuple(judges) for column, judges in owned.items() if judges}
 
 
-def _without_states(names: Row, sample: Sample, marks: list[int]) -> list[int]:
-    """Beside a quality, a status in figures means something else."""
+def _one_code(names: Row, sample: Sample, marks: list[int]) -> list[int]:
+    """Two columns of codes follow different schemes, so only a quality, or the first, counts."""
     figures = sample.share(Form.WHOLE, Form.STATE) > 0.5
-    others = [each for each in marks if not (figures[each] and "status" in names[each].lower())]
-    return others if any(re.search("qual|valid", names[c], re.I) for c in others) else marks
+    general = [each for each in marks if scheme_of(names[each]) in ("code", "validity")]
+    general.sort(
+        key=lambda each: (not _NAMED.fullmatch(names[each]), "status" in names[each].lower())
+    )
+    return [each for each in marks if each not in general[1:] or not figures[each]]
 
 
 def _blanks(sample: Sample, mark: int, column: int) -> bool:

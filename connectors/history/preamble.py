@@ -66,6 +66,7 @@ def stated_start(rows: list[Row]) -> str:
 
 
 def _moment(values: Row, starts: bool) -> str:
+    values = [each.lstrip("'") for each in values]
     if starts and re.fullmatch(r"\d{10,19}(\.\d+)?", values[0]):
         count = float(values[0])
         unit = calendar_unit(count)

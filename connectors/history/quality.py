@@ -97,7 +97,7 @@ class QualityCodes:
 
     def collect(self, columns: dict[str, Texts], values: Floats) -> Indices:
         """Give a number for each row's marks. `values` are those that they judge."""
-        schemes = [_scheme(name) for name in columns]
+        schemes = [scheme_of(name) for name in columns]
         words, places = distinct(pc.binary_join_element_wise(*columns.values(), _JOINT))
         real = np.bincount(places, ~is_placeholder(values).all(axis=1))
         numbers = []
@@ -180,7 +180,8 @@ class _Judge:
         return Quality.GOOD if code == 0 else None
 
 
-def _scheme(name: str) -> str:
+def scheme_of(name: str) -> str:
+    """Give the way of writing quality that a column's name points to."""
     ending = (s for s, end in _SCHEMES.items() if re.search(rf"(?i)(^|[\W_])({end})\W?$", name))
     return next(ending, "code")
 

@@ -128,6 +128,8 @@ class History:
             )
         remarks = [names[each] for each in np.flatnonzero(~is_tag)]
         self.account.skip("tags that hold text", len(remarks), some(remarks))
+        paired = list(catalogue.paired)
+        is_tag[paired] &= kinds[paired, : Kind.NULL].any(axis=1)
         wordy = kinds[is_tag, Kind.STATUS : Kind.EMPTY].sum() + kinds[numeric, Kind.STATE].sum()
         examples = some([repr(word) for word, _ in catalogue.words.most_common(4)])
         self.account.skip("cells with no usable number", int(wordy), examples)

@@ -1,5 +1,6 @@
 """Some rows of a table, with the form of each cell: what every possible reading is judged on."""
 
+import re
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from itertools import chain
@@ -11,12 +12,13 @@ import pyarrow.compute as pc
 from connectors.history.cells import Cells, Row, Texts, distinct, matches
 from connectors.history.numbers import read_number, read_numbers
 from connectors.history.quality import means_nothing, state_value, word_quality
-from connectors.history.times import COMPACT, looks_like_clock, looks_like_time
+from connectors.history.times import BARE_RANGE, COMPACT, looks_like_clock, looks_like_time
 from pipeline.types import Floats, Indices, Mask
 
 _SAMPLE_CELLS = 120_000
 _FEWEST_ROWS = 200
 _FEW_TEXTS = 40
+_ADDRESS = re.compile(r"(\d|\d{3})[-/.]\d+[-/.]\d")  # as 1.8.0, in which no field can be a year
 
 
 class Form(IntEnum):
@@ -87,9 +89,9 @@ def _forms(texts: Texts) -> Indices:
 def _form(text: str) -> Form:
     if means_nothing(text):
         return Form.EMPTY
-    if looks_like_time(text):
+    if looks_like_time(text) and not _ADDRESS.fullmatch(text):
         return Form.TIME
-    if looks_like_clock(text):
+    if looks_like_clock(text) or re.match(BARE_RANGE, text):
         return Form.CLOCK
     if not all(np.isnan(read_number(text, mark)[0]) for mark in ("point", "comma")):
         return Form.DECIMAL
@@ -111,6 +113,8 @@ def draw(batches: Iterable[Cells], time: tuple[int, ...]) -> Sample:
         width = cells.width
         if not len(kept):
             seen = {column: set() for column in range(width)}
+        if time and not (dated := matches(cells.take(time[:1]), r"^[+-]?\d|\d:\d\d|\d\d$")).all():
+            cells = cells.only(np.flatnonzero(dated))
         rare = np.concatenate([rare, _novel(cells, seen)])
         pool = cells._replace(
             texts=pa.concat_arrays([kept, cells.texts]), lines=np.arange(len(rare))
@@ -135,12 +139,10 @@ def _novel(cells: Cells, seen: dict[int, set[str]]) -> Mask:
 
 def _at_either_end(cells: Cells, time: tuple[int, ...]) -> Mask:
     count, most = len(cells.lines), max(_SAMPLE_CELLS // max(cells.width, 10), _FEWEST_ROWS)
-    if not time:
+    if not time or count <= most:
         return np.arange(count) < most
     texts, places = distinct(pc.binary_join_element_wise(*(cells.take([c]) for c in time), " "))
-    dated = np.flatnonzero(matches(texts, r"\d")[places])
-    ranks = pc.rank(texts).to_numpy()[places[dated]]
-    order = dated[np.argsort(ranks, kind="stable")]
+    order = np.argsort(pc.rank(texts).to_numpy()[places], kind="stable")
     chosen = np.zeros(count, np.bool_)
     chosen[order[: most // 2]] = chosen[order[-most // 2 :]] = True
     return chosen

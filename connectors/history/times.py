@@ -51,6 +51,7 @@ _UNTIL = (
 )
 _STAMP = f"^{_DATE}(?:[Tt_, -]+{_CLOCK}{_UNTIL}{_ZONE})?$"
 _PLAIN_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?$"
+BARE_RANGE = r"^([0-2]\d)([0-5]\d) ?- ?[0-2]\d[0-5]\d$"  # as 0800-0830
 _DURATION = r"^(?P<h>\d{1,5}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d)(?:[.,:;](?P<f>\d+))?)?$"
 COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d):?([0-5]\d):?([0-5]\d)"
 _ODD_SPACE = "[\u00a0\u202f]"

@@ -12,7 +12,14 @@ from connectors.history.cells import Cells, Texts, distinct, matches
 from connectors.history.header import Header
 from connectors.history.options import ReadOptions
 from connectors.history.sample import Form, Sample
-from connectors.history.times import DAY, calendar_unit, day_numbers, durations, take_apart
+from connectors.history.times import (
+    BARE_RANGE,
+    DAY,
+    calendar_unit,
+    day_numbers,
+    durations,
+    take_apart,
+)
 from connectors.history.zones import is_zone, zone_in
 from pipeline.types import Floats
 
@@ -35,7 +42,8 @@ class Timing(NamedTuple):
         if len(self.columns) == 1:
             return cells.take(self.columns)
         dates = pc.replace_substring_regex(cells.take(self.columns[:1]), r"[T ]00?:00(:00)?$", "")
-        return pc.binary_join_element_wise(dates, cells.take(self.columns[1:]), " ")
+        clocks = pc.replace_substring_regex(cells.take(self.columns[1:]), BARE_RANGE, r"\1:\2")
+        return pc.binary_join_element_wise(dates, clocks, " ")
 
     def fractions(self, cells: Cells | Sample) -> Floats | float:
         if self.milliseconds is None:

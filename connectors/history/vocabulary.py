@@ -20,7 +20,7 @@ END = _whole(r"(.*[^a-z])?(end|stop|to|until|bis|ende|fin|last)(time|date|[^a-z]
 MILLISECONDS = _whole(r"ms|m_?secs?|milli(s|tm|secs?|seconds?|sekunden)?")
 PART_OF_DAY = _whole(r"hour( ending)?|hr|he|min(ute)?|(settlement )?period|interval|stunde|heure")
 ZONE = _whole(r"(.*[^a-z])?(time[ _]?zone|zeitzone|tz|fuseau|(utc|gmt)[ _-]?(offset|diff\w*))\D*")
-ZONE_OFFSET = _whole(r".*offset.*(utc|gmt).*")
+ZONE_OFFSET = _whole(r".*(offset|from).*(utc|gmt).*|(time )?offset ?[(\[](min|h)\w*[)\]]")
 TAG = _whole(
     r"(tag|var|variable|point|item|sensor|signal|channel|node|metric|parameter|datapoint)"
     r"[ _]?(name|id|path)?|name|_field|messstelle|id"
@@ -29,11 +29,14 @@ VALUE = _whole(
     r"(var|tag|real|num|numeric|float|raw|int|double|bool)?[ _]?(value|val)"
     r"([ _]?(int|float|double|bool|num))?|wert|messwert|valeur|valor|reading"
 )
-UNIT = _whole(r"(y_|eng\w*\.?[ _]?)?units?(_label)?:?|uom|einheit|eenheid|unités?|unidad")
+UNIT = _whole(
+    r"(y_|eng\w*\.?[ _]?)?units?(_label|abbreviation)?:?|uom|einheit|eenheid|unités?|unidad"
+)
 DESCRIPTION = _whole(
     r"(tag|point)?[ _]?(desc|descr|description|descriptor):?|beschreibung|omschrijving"
     r"|descripci[oó]n|symbolcomment"
 )
+DATA_TYPE = _whole(r"(u?(short|long|int)|float|double|real|bit|bool(ean)?|string)\d*(\[.*\])?")
 REMARK = _whole(r"(\w+ )?(comments?|notes?|remarks?|flags?|markers?|annotations?|kommentar)")
 ROW_NUMBER = _whole(r"|unnamed: \d+|__index_level_\d+__|index|row|#|no\.|nr\.?")
 COUNTER = _whole(r"(rec(ord)?|scan|sweep|sample|seq(uence)?|line|row|log)[ _]?(#|no\.?|num\w*|id)?")

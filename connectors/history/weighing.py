@@ -15,7 +15,8 @@ from connectors.history.timing import Timing, rank
 
 _MOST_TIMINGS = 6
 _SLIGHT = 0.02  # share of the rows, by which two readings must differ in what they lose
-_SERIAL_NUMBERS_FROM = 100_000
+_SERIAL_DIGITS = 7
+_FEW_VALUES = 10
 
 
 class Reading(NamedTuple):
@@ -76,7 +77,7 @@ def weigh(columns: Columns) -> tuple[Reading, list[str]]:
 
 def _has_numbers(columns: Columns, column: int) -> bool:
     """Whether a column that is mostly text is a tag is known only when it has all been read."""
-    if columns.given_values:
+    if columns.given_values or column in columns.coded:
         return False
     return not columns.sample.counts[column, Form.TIME] > columns.sample.filled[column] / 2
 
@@ -201,7 +202,7 @@ def _describes(columns: Columns, trial: Trial, keys: list[int], column: int) -> 
     if sample.share(Form.WHOLE)[column] < 1 or not trial.is_fixed(keys, column):
         return False
     one_each = sample.variety(column) > 1 and all(trial.is_fixed([column], key) for key in keys)
-    serial = np.nanmin(sample.numbers(column)) >= _SERIAL_NUMBERS_FROM
+    serial = np.nanmin(sample.numbers(column)) >= 10 ** (_SERIAL_DIGITS - 1)
     return bool(one_each or serial or vocabulary.is_identity(columns.names[column]))
 
 
@@ -210,8 +211,12 @@ def _without_identities(columns: Columns, values: list[int]) -> list[int]:
     whole = columns.sample.share(Form.WHOLE) == 1
 
     def is_serial(column: int) -> bool:
-        named = whole[column] and re.search(r"(?i)serial|s/n|(\b|_)id$", columns.names[column])
-        return bool(named) and columns.sample.variety(column) == 1
+        if not whole[column] or columns.sample.variety(column) > 1:
+            return False
+        name, digits = columns.names[column], len(columns.sample.words(column)[0])
+        measured = columns.header.units[column] or vocabulary.MEASURED.fullmatch(name)
+        long = digits >= _SERIAL_DIGITS and not measured and len(values) <= _FEW_VALUES
+        return long or bool(re.search(r"(?i)serial|s/n|(\b|_)id$", name))
 
     return values if columns.given_values else [c for c in values if not is_serial(c)] or values
 

@@ -47,6 +47,8 @@ _CHANGING = (
     "America/New_York",
     "Australia/Sydney",
 )
+_ON_TIMES = re.compile(r"(?i)\btime(s|stamps?|zone)?\b|zeit")
+_MOMENT = re.compile(r"(?<![+\d\u2212-])\d\d?:\d\d")  # its zone need not be the rows'
 _AMBIGUOUS = ("CST", "IST", "BST", "AST")
 _QUARTER_HOUR = 900  # clocks change only on one
 
@@ -104,7 +106,8 @@ def file_zone(above: list[Row]) -> str | None:
     """Give the zone that the lines above a table state for its times."""
     stated = [(_stated(value, label), value) for label, value in stated_zones(above)]
     remarks = [" ".join(row[:6]) for row in above[:100]]
-    remarks = [each for each in remarks if re.search(r"(?i)\btime(s|stamps)? (are|in|is) ", each)]
+    remarks = [each for each in remarks if is_zone(each) or _ON_TIMES.search(each)]
+    remarks = [each for each in remarks if not _MOMENT.search(each)]
     found = [zone for zone, _ in stated] + [zone_in(each) for each in remarks]
     unknown = [value for _, value in stated if not re.match(r"(?i)local|none|n/?a$|-$", value)]
     return next(filter(None, found), unknown[0] if unknown else None)

@@ -96,6 +96,35 @@ def test_names_stay_text(tagwarden, site):
     assert "\x1b" not in said
 
 
+def test_a_folder_of_days_gives_what_one_file_gives(tagwarden, site):
+    header, *lines = Path("data.csv").read_text().splitlines(True)
+    Path("days").mkdir()
+    for day in range(2):
+        Path(f"days/{day}.csv").write_text(header + "".join(lines[350 * day : 350 * day + 350]))
+    tagwarden("validate data.csv -o out.csv")
+    assert "(2 files)" in tagwarden("validate days/1.csv days/0.csv -o days/out.csv")
+    assert results("days/out.csv") == results()
+    assert "(2 files): 9 tags at 700 times" in tagwarden("preview days")
+    assert "also the data (days/1.csv)" in tagwarden("validate days -o days/1.csv", 2)
+
+
+def test_preview_shows_the_reading_and_writes_nothing(tagwarden):
+    rows = "2024-01-31 10:00,f,1.5,bar,Feed,Good\n2024-01-31 10:01,f,0,bar,Feed,Bad\n"
+    Path("d.csv").write_text("time,tag,value,unit,description,quality\n" + rows)
+    said = [" ".join(line.split()) for line in tagwarden("preview d.csv").splitlines()]
+    assert "f bar 1 1 1.5 1.5 Feed" in said
+    assert said[-2:] == ["2024-01-31T10:00:00Z 1.5", "2024-01-31T10:01:00Z 0 (bad)"]
+    assert list(Path().iterdir()) == [Path("d.csv")]
+    assert "no such column" in tagwarden("preview d.csv --quality-column q", 2)
+
+
+def test_a_model_keeps_the_files_units_and_descriptions(tagwarden, site):
+    site.write("data.csv", site.values[:, :2], ["a", "b\nUnit,t/h,bar\nDescription,Feed,Head"])
+    tagwarden("fit data.csv -o model")
+    tags = load_model(Path("model"))["plant"].spec.tags.values()
+    assert [(tag.unit, tag.description) for tag in tags] == [("t/h", "Feed"), ("bar", "Head")]
+
+
 def test_fractions_of_a_second_are_kept(tagwarden):
     Path("d.csv").write_text("time,a\n2024-01-31 10:00:00,1\n2024-01-31 10:00:00.25,2\n")
     tagwarden("validate d.csv -o out.csv --timezone +01:00")

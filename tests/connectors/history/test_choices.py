@@ -77,8 +77,14 @@ def test_an_hour_that_repeats_points_to_the_zone(read):
 
 def test_a_second_table_with_other_columns_is_refused(read):
     first, second = ([(at(n), 1.5, 2.5) for n in range(start, start + 9)] for start in (0, 9))
-    with pytest.raises(UserError, match="line 11 begins a table with other columns"):
+    with pytest.raises(UserError, match="line 11 begins another table"):
         read(table("time,a,b", first) + table("time,b,a", second))
+
+
+def test_a_section_for_each_tag_is_not_merged(read):
+    first, second = ([(at(60 * n + lag), 1.5) for n in range(9)] for lag in (0, 7))
+    with pytest.raises(UserError, match="line 12 begins another table"):
+        read(table("Tag,a\nTime,Value", first) + table("Tag,b\nTime,Value", second))
 
 
 def test_many_unreadable_rows_of_a_short_file_are_refused(read):

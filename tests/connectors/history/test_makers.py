@@ -48,6 +48,11 @@ LONG = {
     "time,loop,text,x,unit": ("{t},F1,Feed flow,{a},t/h", "{t},P1,Head,{b},bar", ["F1", "P1"]),
     "time,meter,serial,kWh": ("{t},oven,70012345,{a}", "{t},fan,70012346,{b}", ["oven", "fan"]),
     "time,EAN,Verbruik": ("{t},7KQ0012,{a}", "{t},7KQ0013,{b}", ["7KQ0012", "7KQ0013"]),
+    "time,obis,x": ("{t},1.8.0,{a}", "{t},2.8.0,{b}", ["1.8.0", "2.8.0"]),
+    "time,addr,x": ("{t},1.1,{a}", "{t},1.2,{b}", ["1.1", "1.2"]),
+    "time,SN,ref,x": ("{t},21AB,f,{a}", "{t},21AB,p,{b}", ["f", "p"]),
+    "Scan,time,ref,x": ("{n},{t},f,{a}", "{n},{t},p,{b}", ["f", "p"]),
+    "time,tag,value,Quality,OPCQuality": ("{t},f,{a},0,192", "{t},p,{b},0,192", ["f", "p"]),
     "time,ch,value": ("{t},B,{a}", "{t},G,{b}", ["B", "G"]),
     "tagid,intvalue,floatvalue,t_stamp": ("1,,{a},{e}000", "2,{b},,{e}000", ["1", "2"]),
     "from,till,at,ref,x": (
@@ -126,6 +131,17 @@ WIDE = {
         "{t:%Y/%m/%d},{t:%T},{a},{b}",
     ),
     "value under each name": (",flow,head\nTimestamp,Value,Value\n", "{t},{a},{b}"),
+    "data types above the names": (
+        "DATETIME[s],FLOAT[2],FLOAT[3]\nTIME,flow,head\n",
+        "{t},{a},{b}",
+    ),
+    "units under a second time's name": (
+        "Number,Date&Time,flow,head\nNO.,Time,degC,V\n",
+        "{m},{t},{a},{b}",
+    ),
+    "clock range in figures": ("Date,Slot,flow,head\n", "{t:%F},{t:%H%M}-{u:%H%M},{a},{b}"),
+    "start and step alone": ("Start,2025-03-17 08:00\nInterval (min),10\nflow,head\n", "{a},{b}"),
+    "samples counted": ("Start,2025-03-17 08:00\nPeriod,600 s\nSample,flow,head\n", "{m},{a},{b}"),
     "serial number": ("time,logger,flow,head\n", "{t},7KQX0045,{a},{b}"),
     "serial number in figures": ("time,Serial No,flow,head\n", "{t},20451200,{a},{b}"),
     "export time first": ("Exported,Sampled,flow,head\n", "2025-03-18 10:00,{t},{a},{b}"),
@@ -194,6 +210,9 @@ def test_names_in_two_rows(read, header, tags):
         ('Time Zone,"(UTC+01:00) Amsterdam, Berlin"\nTime,a,b', "{t},{a},{b}", -1),
         ("UTC offset (h),-3\nTime,a,b", "{t},{a},{b}", 3),
         ("Site,Timezone,Height\nNorth,+02:00,14\n\nTime,a,b", "{t},{a},{b}", -2),
+        ("Logger: X; Timezone: UTC+02:00\nTime,a,b", "{t},{a},{b}", -2),
+        ("Exported at time 2025-03-18 10:00 CET\nTime,a,b", "{t},{a},{b}", 0),
+        ("Local time,Offset (min),a,b", "{t},60,{a},{b}", -1),
         ("Site,West UTC+9 Ltd\nTime,a,b", "{t},{a},{b}", 0),
         ("datetime,tz_cd,a,b", "{t},EDT,{a},{b}", 4),
         ("time,Zone,a,b", "{t},Asia/Tokyo,{a},{b}", -9),
@@ -271,6 +290,16 @@ def test_marks_in_a_wide_table(read, header, row, marks):
 def test_an_unknown_mark_beside_a_real_value_is_only_doubted(read):
     content = lines("{t},f,{b},{q}", marks=("OK", "Manual"))
     assert read("time,tag,value,status\n" + content).quality == ["GGGGGU" + "G" * 18]
+
+
+def test_a_device_has_only_the_tags_that_it_fills(read):
+    found = read("time,node,temp,rh\n" + lines("{t},n1,{a},", "{t},n2,,{b}"))
+    check(found, ["n1/temp", "n2/rh"])
+
+
+def test_names_that_only_sound_like_marks_or_zones_stay_tags(read):
+    names = ["TZ-101", "error", "confidence", "status", "sensor"]
+    assert read(f"time,{','.join(names)}\n" + lines("{t},{a},{b},0.{m},{odd},5{odd}")).tags == names
 
 
 def test_totals_and_states_stay_tags(read):
