@@ -1,6 +1,6 @@
-"""How `validate` and `fit` scale, and how quickly the command starts.
+"""How `preview`, `validate` and `fit` scale, and how quickly the command starts.
 
-python -m benchmarks.files [--rows 50000] [--start-up-only]
+python -m benchmarks.files [--rows 50000] [--start-up-only | --reading-only]
 """
 
 import argparse
@@ -61,6 +61,29 @@ def write_plant(path: Path, rows: int, tags: int, shuffled: bool = False) -> Non
                 file.write(f"{moment}Z,{','.join(map(str, row.tolist()))}\n")
 
 
+def write_long(path: Path, rows: int, tags: int, days: int) -> None:
+    """Numbered tags under an unknown heading, one after another, in one file or one a day."""
+    import numpy as np
+
+    random = np.random.default_rng(0)
+    path.mkdir()
+    for day, seconds in enumerate(np.array_split(np.arange(rows), days)):
+        moments = np.datetime64("2024-01-01T00:00:00") + seconds
+        with (path / f"{day}.csv").open("w") as file:
+            file.write("when,src,x,status\n")
+            for tag in range(tags):
+                values = (100 + random.normal(0, 0.2, len(seconds))).round(4).tolist()
+                lines = zip(moments.astype(str).tolist(), values, strict=True)
+                file.writelines(f"{moment},{tag + 300},{value},OK\n" for moment, value in lines)
+
+
+def long_table(folder: Path, rows: int, days: int) -> str:
+    name = f"long-{rows}-{days}"
+    with ProcessPoolExecutor(1) as pool:
+        pool.submit(write_long, folder / name, rows, TAGS_IN_ASSET, days).result()
+    return f"@{name}"
+
+
 def plant(folder: Path, rows: int, tags: int, shuffled: bool = False) -> str:
     """Write in another process, since a child's peak memory starts from its parent's."""
     name = f"{rows}x{tags}{'-shuffled' * shuffled}.csv"
@@ -115,6 +138,22 @@ def scaling(folder: Path, rows: int) -> None:
         )
 
 
+def reading(folder: Path, rows: int) -> None:
+    start = measure(folder, f"preview {plant(folder, 200, TAGS_IN_ASSET)}", 3)
+    print("| Work | CPU time, memory | Ten times the rows | Time ratio, less start-up |")
+    print("|---|---|---|---|")
+    sizes = {1: rows, 10: 10 * rows}
+    forms = {
+        "a wide table": [plant(folder, n, TAGS_IN_ASSET) for n in sizes.values()],
+        "a long table": [long_table(folder, n, 1) for n in sizes.values()],
+        "ten long files": [long_table(folder, n, 10 * times) for times, n in sizes.items()],
+    }
+    for form, files in forms.items():
+        small, large = (measure(folder, f"preview {each}") for each in files)
+        compare(f"`preview`, {rows * TAGS_IN_ASSET:,} readings in {form}", small, large, start)
+    print(f"\nStart-up: {start.cpu:.1f} s")
+
+
 def start_up(folder: Path) -> None:
     print(f"`--help`: {measure(folder, '--help', 3).cpu:.2f} s")
     for tags in (2000, 60_000):
@@ -126,10 +165,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=50_000, help="of the shorter file")
     parser.add_argument("--start-up-only", action="store_true")
+    parser.add_argument("--reading-only", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        start_up(Path(folder))
+        if not arguments.reading_only:
+            start_up(Path(folder))
         if not arguments.start_up_only:
+            reading(Path(folder), arguments.rows)
+        if not (arguments.start_up_only or arguments.reading_only):
             scaling(Path(folder), arguments.rows)
 
 

@@ -23,7 +23,10 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
         f"of {counted(len(survey.capabilities), 'tag')}."
     )
     body = [_row(each, spec.tags[each.tag].unit) for each in survey.capabilities]
-    yield from table([_HEADINGS, *body], "<>>><")
+    descriptions = [spec.tags[each.tag].description for each in survey.capabilities]
+    last = ["description" if any(descriptions) else "", *descriptions]
+    rows = [[*row, cell] for row, cell in zip([_HEADINGS, *body], last, strict=True)]
+    yield from table(rows, "<>>><<")
     if spec.physics and spec.physics.file:
         yield "A model file holds no code: give -c with --model to use this asset's own physics."
     if survey.imbalances:

@@ -44,8 +44,8 @@ class Columns:
             heading = header.headings[first.columns[0]]
             twins = [c for c in range(width) if header.headings[c] == heading and heading]
             self.clocks += [first._replace(columns=(c,)) for c in twins if (c,) != first.columns]
-        self.given_keys = self._given(options.tag_column, "--tag-column")
-        self.given_values = self._given(options.value_column, "--value-column")
+        self.given_keys = _given(self.names, options.tag_column, "--tag-column")
+        self.given_values = _given(header.names, options.value_column, "--value-column")
         taken = {column for each in self.clocks for column in each.used}
         taken.update(self.given_keys, self.given_values)
         self._rest = [column for column in range(width) if column not in taken]
@@ -65,11 +65,6 @@ class Columns:
         counters = {column for column in free if self._counts_rows(column)}
         readings = [c for c in free if c not in counters and self.numeric[c] and sample.filled[c]]
         self.free = [c for c in free if c not in counters] if readings else free
-
-    def _given(self, wanted: str | None, option: str) -> list[int]:
-        if not wanted or wanted == NO_COLUMN:
-            return []
-        return named_columns(self.names, wanted, option)
 
     def named(self, pattern: re.Pattern[str]) -> list[int]:
         return [c for c in self._rest if c < self.period and pattern.fullmatch(self.names[c])]
@@ -160,6 +155,10 @@ class Columns:
         asides = {*self.named(vocabulary.UNIT), *self.named(vocabulary.DESCRIPTION)}
         worded[list(self.coded)] = True
         return [c for c in self.free if worded[c] and c < self.period and c not in asides]
+
+
+def _given(names: list[str], wanted: str | None, option: str) -> list[int]:
+    return named_columns(names, wanted, option) if wanted and wanted != NO_COLUMN else []
 
 
 def _period(header: Header) -> int:

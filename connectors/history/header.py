@@ -70,7 +70,7 @@ class _Block:
         self._first = int(body.rows[0])
         self._width = max(extent(rows[each]) for each in body.rows)
         forms = cells.forms[body.rows]
-        timed = np.isin(forms, (Form.TIME, Form.CLOCK)).any(axis=0)
+        timed = np.asarray(np.isin(forms, (Form.TIME, Form.CLOCK)).any(axis=0))
         if body.time is not None:
             timed[body.time] = True
         self._times = np.flatnonzero(timed).tolist()
@@ -78,7 +78,9 @@ class _Block:
 
     def holds_data(self, place: int) -> bool:
         """A time that can't be read, or has no number beside it, still begins the data."""
-        return place >= self._first or self._rows[place][self._time or 0][:1].isdigit()
+        dated = self._time is not None and bool(self._dated[place])
+        figures = self._rows[place][self._time or 0][:1].isdigit() and self._cells(place)
+        return place >= self._first or dated or any(map(_is_figure, figures or []))
 
     def names_row(self) -> int:
         above = [each for each in range(self._first) if any(self._rows[each])]

@@ -175,10 +175,9 @@ class Intake:
                 continue
             repeated.append(row)
             names: Row = cells.take(range(cells.width), np.array([row])).to_pylist()
-            retitled = (
-                first.partition(":")[0] in titles and names[: extent(names)] not in header.above
-            )
-            if retitled or (text == header.headings[column] and names[1:] != header.headings[1:]):
+            retitled = first.partition(":")[0] in titles
+            renamed = text == header.headings[column] and names[1:] != header.headings[1:]
+            if (retitled or renamed) and names[: extent(names)] not in header.above:
                 raise UserError(
                     f"line {cells.lines[row]} begins another table, of other tags. Save each "
                     "table as a file of its own, and give them all."

@@ -91,7 +91,9 @@ def _holds_quality(name: str, sample: Sample, column: int) -> bool:
     if len(cells) > _MOST_CODES or not all(map(_CODE.fullmatch, cells)):
         return False
     if re.fullmatch(f"{DOUBT}|{ERROR}", name, re.IGNORECASE):
-        return cells[0] == "0" and not any(cell.startswith("-") for cell in cells)
+        return bool(re.fullmatch(r"0([.,]0(e0)?)?", cells[0])) and not any(
+            cell.startswith("-") for cell in cells
+        )
     return "192" in cells or bool(re.search("qual|valid|good|qc|kwal|calid|güte", name, re.I))
 
 

@@ -143,7 +143,7 @@ def _with_extras(header: Header, sample: Sample, timing: Timing) -> Timing:
         if column in timing.columns or sample.counts[column, Form.TIME]:
             continue
         named = vocabulary.ZONE.fullmatch(name) or vocabulary.ZONE_OFFSET.fullmatch(name)
-        named = named and sample.variety(column) <= _MOST_ZONES
-        if named or (worded[column] and all(map(is_zone, sample.words(column)))):
+        few = bool(named) and sample.variety(column) <= _MOST_ZONES
+        if few or (worded[column] and all(map(is_zone, sample.words(column)))):
             return timing._replace(zone=column)
     return timing

@@ -130,7 +130,8 @@ def _best_timing(columns: Columns, attempts: list[_Attempt]) -> _Attempt:
     steadiest = min(each.unsteady for each in rivals)
     best, *rivals = (each for each in rivals if each.unsteady <= steadiest + 0.25)
     times = best.timing.rough(columns.sample)
-    step = np.median(np.diff(np.unique(best.trial.times))) if len(moving) > 1 and rivals else 0
+    steps = np.diff(np.unique(best.trial.times))
+    step = np.median(steps) if len(steps) else 0
     for rival in rivals:
         apart = np.abs(rival.timing.rough(columns.sample) - times)
         between = range(best.timing.columns[0], rival.timing.columns[0])

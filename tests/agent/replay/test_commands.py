@@ -120,7 +120,7 @@ def test_preview_shows_the_reading_and_writes_nothing(tagwarden):
 
 def test_a_model_keeps_the_files_units_and_descriptions(tagwarden, site):
     site.write("data.csv", site.values[:, :2], ["a", "b\nUnit,t/h,bar\nDescription,Feed,Head"])
-    tagwarden("fit data.csv -o model")
+    assert " Feed\n" in tagwarden("fit data.csv -o model")
     tags = load_model(Path("model"))["plant"].spec.tags.values()
     assert [(tag.unit, tag.description) for tag in tags] == [("t/h", "Feed"), ("bar", "Head")]
 

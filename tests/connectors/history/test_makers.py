@@ -302,6 +302,12 @@ def test_names_that_only_sound_like_marks_or_zones_stay_tags(read):
     assert read(f"time,{','.join(names)}\n" + lines("{t},{a},{b},0.{m},{odd},5{odd}")).tags == names
 
 
+def test_a_long_list_of_tags_above_the_data(read):
+    listed = "".join(f"T{n},{n},2\n" for n in range(700))
+    content = f";Tagname,TTagIndex,Type\n{listed};Time,TagIndex,Value\n"
+    check(read(content + lines("{t},5,{a}", "{t},650,{b}")), ["T5", "T650"])
+
+
 def test_totals_and_states_stay_tags(read):
     found = read("time,flow,Run hours,Energy (kWh),pump\n" + lines("{t},{a},{m},{m},{odd}"))
     assert found.tags == ["flow", "Run hours", "Energy (kWh)", "pump"]
