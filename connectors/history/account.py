@@ -31,7 +31,7 @@ class Account:
 
 def ambiguous(problem: str, choices: list[str]) -> UserError:
     """Each choice is an option, a colon, and what it leads to."""
-    return UserError(f"{problem}. Give one of:\n  " + "\n  ".join(choices))
+    return UserError(f"{problem}. The choices are:\n  " + "\n  ".join(choices))
 
 
 def some(names: list[str], most: int = 5) -> str:

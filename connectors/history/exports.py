@@ -23,7 +23,7 @@ from connectors.history.tables import open_table
 from connectors.history.timing import Timing, possible_timings
 from pipeline.errors import UserError
 
-_NARROW = 12  # columns; in a wider table, a numbered tag shows within the first rows or by name
+_NARROW, _LEADING = 12, 3  # columns; a wider table's numbered tags are in front, or named as such
 _FIRST_CELLS = 800  # kept of each file, to see which way its times run
 
 
@@ -130,7 +130,7 @@ def _is_plain(header: Header, sample: Sample) -> bool:
     unproven = [c for c in unproven if not sample.counts[c, Form.CLOCK]]
     if width <= _NARROW:
         return not unproven
-    return not any(vocabulary.is_identity(header.names[column]) for column in unproven)
+    return not any(c < _LEADING or vocabulary.is_identity(header.names[c]) for c in unproven)
 
 
 def find_exports(files: Sequence[File], options: ReadOptions, account: Account) -> list[Export]:

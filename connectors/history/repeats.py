@@ -55,6 +55,7 @@ class Repeats:
             choices = [*choices, f"--timezone {zone}: or your own zone, whose clocks went back"]
         raise ambiguous(
             f"{self._differing:,} of {total:,} readings would be dropped, since a tag has several "
-            f"values at one time (first {tags[tag]!r} at {np.datetime64(int(time), 's')})",
+            f"values at one time (first {tags[tag]!r} at {np.datetime64(int(time), 's')}). If a "
+            "column names the tags, give it with --tag-column",
             [*choices, "--repeats last: keep the last of each time"],
         )

@@ -18,6 +18,7 @@ _LOST_BITS = 8.0  # for a reading that another overwrites
 _JITTER = 0.2
 _STEADY_TABLE = 0.8  # share of steady steps at which rows are taken to be logged by a clock
 _LEAST_MINGLING = 0.25  # series run side by side; batches and modes take turns
+_THOROUGH = 0.8
 _MOST_VALUES = 6
 _MOST_PAIRED = 5
 
@@ -85,33 +86,43 @@ class Trial:
 
     def gain(self, keys: list[int], *labels: Label) -> float:
         """Give the bits saved, for each row that it moves, by splitting on more columns."""
-        added, numeric = [each.column for each in labels], any(each.numeric for each in labels)
-        coarse = self._split(keys)
-        fine = self._split(added, coarse)
+        split = [*keys, *(each.column for each in labels)]
+        coarse, fine = self._split(keys), self._split(split)
         largest = np.zeros(len(coarse), np.int64)
         np.maximum.at(largest, coarse, np.bincount(fine)[fine])
         moved = len(fine) - int(largest.sum())
         if not moved:
             return -np.inf
-        before, after = self.fit(keys), self.fit([*keys, *added])
-        turns = int(np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")]))) + 1
-        saved = before.lost - after.lost
-        if max(turns - after.series, saved) < _LEAST_MINGLING * moved:
+        before, after = self.fit(keys), self.fit(split)
+        runs = int(np.count_nonzero(np.diff(fine[np.argsort(coarse, kind="stable")]))) + 1
+        turns, saved = (runs - after.series) / moved, (before.lost - after.lost) / moved
+        if not all(self._could_name(each, before, after, turns, saved) for each in labels):
             return -np.inf
-        named = all(each.needs <= 0 for each in labels)
-        shattered = len(fine) < (2 if named or not numeric else 4) * after.series
-        unclocked = self._by_clock(before) and not self._by_clock(after) and not saved
-        if (shattered and (numeric or saved < moved / 2)) or (unclocked and (numeric or not named)):
-            return -np.inf
-        if any(each.switch for each in labels) and not (saved or self._by_clock(after)):
-            return -np.inf
-        bits = self._roughness(coarse, keys + added) - self._roughness(fine, keys + added)
+        bits = self._roughness(coarse, split) - self._roughness(fine, split)
         bits += _UNSTEADY_BITS * (before.unsteady - after.unsteady)
         # A measurement parts some rows of one time by chance. Only a name parts them all.
-        by_chance = (
-            numeric and not named and (after.lost > 0.01 * before.lost or saved < 0.8 * moved)
-        )
-        return (bits + (0 if by_chance else _LOST_BITS * saved)) / moved
+        parts_all = after.lost <= 0.01 * before.lost and saved >= _THOROUGH
+        by_chance = not parts_all and any(each.numeric and each.needs > 0 for each in labels)
+        return bits / moved + (0 if by_chance else _LOST_BITS * saved)
+
+    def _could_name(
+        self, label: Label, before: Fit, after: Fit, turns: float, saved: float
+    ) -> bool:
+        """Tell series from the modes, batches and states that a single series passes through.
+
+        `turns` is how often rows return to a series, and `saved` how many no longer share a time,
+        both for each row moved.
+        """
+        named, length = label.needs <= 0, len(self.times) / after.series
+        if length < (4 if label.numeric and not named else 2):
+            return not label.numeric and saved >= 0.5 and len(np.unique(self.times)) > 1
+        if max(turns, saved) < _LEAST_MINGLING:
+            return not (named or label.numeric) and before.lost > 2 and not after.lost
+        if saved or self._by_clock(after) or (named and not label.numeric):
+            return True
+        if label.switch or not self._by_clock(before):
+            return not label.switch
+        return turns >= _THOROUGH and (not label.numeric or (not named and after.series > 3))
 
     def _by_clock(self, fit: Fit) -> bool:
         return fit.unsteady <= (1 - _STEADY_TABLE) * (len(self.times) - fit.series)

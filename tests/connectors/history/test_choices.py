@@ -23,7 +23,7 @@ def table(header, rows):
 
 def offered(read, content):
     """Give the tags that each option in the refusal leads to."""
-    with pytest.raises(UserError, match="Give one of") as refusal:
+    with pytest.raises(UserError, match="The choices are") as refusal:
         read(content)
     choices = [shlex.split(line.split(": ")[0]) for line in str(refusal.value).splitlines()[1:]]
     return {
@@ -45,6 +45,24 @@ def test_sensors_one_after_another_may_be_one(read):
     rows = [(at(60 * n), "ab"[n // 50], NOISE[n] + 400 * (n // 50)) for n in range(100)]
     found = offered(read, table("time,what,value", rows))
     assert [each.tags for each in found.values()] == [["a", "b"], ["value"]]
+
+
+def test_sensors_that_overlap_a_little_may_be_one(read):
+    rows = [(at(60 * (n + 90 * k)), "ab"[k], NOISE[n] + k) for k in (0, 1) for n in range(100)]
+    assert offered(read, table("time,what,x", rows))["--tag-column what"].tags == ["a", "b"]
+
+
+def test_a_steady_log_of_tags_in_any_order(read):
+    tags = np.random.default_rng(1).integers(10, 16, 600).tolist()
+    rows = [(at(n), tag, NOISE[n] + 900 * tag) for n, tag in enumerate(tags)]
+    assert sorted(read(table("time,src,x", rows)).tags) == [str(each) for each in range(10, 16)]
+
+
+def test_a_state_that_the_readings_follow_is_no_tag_name(read):
+    rows = [
+        (at(60 * n), ["idle", "heat"][n // 4 % 2], NOISE[n] + n // 4 % 2 * 900) for n in range(99)
+    ]
+    assert read(table("time,phase,x", rows)).tags == ["x"]
 
 
 def test_two_sound_columns_of_times(read):
