@@ -146,7 +146,7 @@ def reading(folder: Path, rows: int) -> None:
     forms = {
         "a wide table": [plant(folder, n, TAGS_IN_ASSET) for n in sizes.values()],
         "a long table": [long_table(folder, n, 1) for n in sizes.values()],
-        "ten long files": [long_table(folder, n, 10 * times) for times, n in sizes.items()],
+        "ten daily files": [long_table(folder, n, 10 * times) for times, n in sizes.items()],
     }
     for form, files in forms.items():
         small, large = (measure(folder, f"preview {each}") for each in files)

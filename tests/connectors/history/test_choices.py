@@ -47,9 +47,9 @@ def test_sensors_one_after_another_may_be_one(read):
     assert [each.tags for each in found.values()] == [["a", "b"], ["value"]]
 
 
-def test_sensors_that_overlap_a_little_may_be_one(read):
+def test_sensors_that_overlap_a_little_are_two(read):
     rows = [(at(60 * (n + 90 * k)), "ab"[k], NOISE[n] + k) for k in (0, 1) for n in range(100)]
-    assert offered(read, table("time,what,x", rows))["--tag-column what"].tags == ["a", "b"]
+    assert read(table("time,what,x", rows)).tags == ["a", "b"]
 
 
 def test_a_steady_log_of_tags_in_any_order(read):
