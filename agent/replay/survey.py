@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from agent.config.problems import dotted
 from agent.terminal import counted, table
 from connectors.history.account import some
+from connectors.history.vocabulary import unit_in
 from pipeline.spec import AssetSpec
 from pipeline.types import Capability, Survey
 
@@ -22,7 +23,10 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
         f"of {counted(len(survey.capabilities), 'tag')}."
     )
     body = [_row(each, spec.tags[each.tag].unit) for each in survey.capabilities]
-    yield from table([_HEADINGS, *body], "<>>><")
+    descriptions = [spec.tags[each.tag].description for each in survey.capabilities]
+    last = ["description" if any(descriptions) else "", *descriptions]
+    rows = [[*row, cell] for row, cell in zip([_HEADINGS, *body], last, strict=True)]
+    yield from table(rows, "<>>><<")
     if spec.physics and spec.physics.file:
         yield "A model file holds no code: give -c with --model to use this asset's own physics."
     if survey.imbalances:
@@ -38,7 +42,9 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
 def _row(capability: Capability, unit: str) -> list[str]:
     sizes = capability.noise, capability.smallest_bias, capability.substitute_error
     return [
-        f"{capability.tag} [{unit}]" if unit else capability.tag,
+        f"{capability.tag} [{unit}]"
+        if unit and unit != unit_in(capability.tag)
+        else capability.tag,
         *("-" if size is None else f"{float(f'{size:.3g}'):g}" for size in sizes),
         "; ".join(filter(None, [_support(capability), capability.remark])),
     ]
