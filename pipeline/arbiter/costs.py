@@ -10,7 +10,7 @@ from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
 
 
 @kernel
@@ -87,7 +87,11 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
 def credit(arbiter: Arbiter, tag: int, error: float) -> float:
     """What a sensor's own jump, sticking or straying says for its being the one, if it fits the error."""
     t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
-    earned = conduct.jolt if not conduct.leap < abs(error) / 2 else 0.0
+    earned = conduct.jolt if not abs(conduct.leap) < abs(error) / 2 else 0.0
+    if conduct.leap * error >= error**2 / 3:  # a balance takes a while to rule out a load change
+        earned = max(
+            earned, cost_of(t, conduct.leap / math.sqrt(arbiter.testimony[PAST, tag].variance))
+        )
     if habit.repeats > t.bridged:
         earned = max(earned, 3 * stuck_evidence(habit))
     earned = earned if earned > t.jump else 0.0
@@ -122,7 +126,7 @@ def process(arbiter: Arbiter, top: int) -> float:
     t, plant, left = arbiter.tuning[0], arbiter.plant[0], 0.0
     for witness in range(PEERS, WITNESSES):
         if GROUNDS[witness] == Grounds.DECLARED:
-            left = max(left, 2 * cost_of(t, charge_by(arbiter, top, witness)))
+            left = min(max(left, 2 * cost_of(t, charge_by(arbiter, top, witness))), t.process)
     if plant.novel * t.sensor < t.process and not (plant.steered or is_idle(arbiter, top)):
         left += cost_of(t, arbiter.conduct[top].beyond)
     return float((t.upset if plant.wary or plant.steered else t.process) + left)

@@ -32,7 +32,9 @@ def _note_jump(arbiter: Arbiter, past: Any, tag: int) -> None:
         conduct.jolt += student_deviance(min(surprise, 1e4), t.tails)
     rare = min(past.sudden**2 - t.quiet**2, surprise) * (not reading.accepted)
     conduct.startle = conduct.startle * (1 - 1 / t.jolt_rows) + max(min(rare, t.most_jump), 0.0)
-    conduct.leap = max(conduct.leap * (1 - 1 / t.young_rows), jump)
+    conduct.leap *= 1 - 1 / t.young_rows
+    if jump > abs(conduct.leap):
+        conduct.leap = math.copysign(jump, reading.value - conduct.last)
     conduct.level = ewma(conduct.level, reading.value, t.young_rows if conduct.level else 1.0)
     conduct.last = reading.value
 
@@ -60,10 +62,13 @@ def remember(arbiter: Arbiter, tag: int) -> None:
     t, conduct = arbiter.tuning[0], arbiter.conduct[tag]
     sudden = _loudest_sudden(arbiter, tag)
     conduct.unease *= not arbiter.row[tag].released
-    conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), sudden)
-    conduct.noisiness = cusum(conduct.noisiness, min(sudden, t.plain) ** 2 - 2.5, t.noise_cusum)
+    conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), abs(sudden))
+    scatter = min(abs(sudden - conduct.lean), abs(sudden), t.plain)  # an offset is no noise
+    conduct.noisiness = cusum(conduct.noisiness, scatter**2 - 2.5, t.noise_cusum)
+    conduct.lean = ewma(conduct.lean, min(max(sudden, -t.plain), t.plain), t.error_looks)
+    if arbiter.verdicts[tag].state < State.MOVED:
+        conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, 2 * t.calm_rows)
     if arbiter.verdicts[tag].state < State.SPIKED:
-        conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, t.calm_rows)
         _widen_known_range(arbiter, tag)
 
 
@@ -93,14 +98,18 @@ def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
 def _loudest_sudden(arbiter: Arbiter, tag: int) -> float:
     loudest = 0.0
     for witness in range(PEERS, WITNESSES):
-        loudest = max(loudest, abs(arbiter.testimony[witness, tag].sudden))
+        sudden = arbiter.testimony[witness, tag].sudden
+        loudest = sudden if abs(sudden) > abs(loudest) else loudest
     return loudest
 
 
 @kernel
 def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
     """Whether most of this score came in one reading."""
-    t, burst = arbiter.tuning[0], max(arbiter.conduct[tag].burst, _loudest_sudden(arbiter, tag))
+    t, burst = (
+        arbiter.tuning[0],
+        max(arbiter.conduct[tag].burst, abs(_loudest_sudden(arbiter, tag))),
+    )
     return bool(burst > max(score / 2, t.warning * t.limit))
 
 

@@ -153,9 +153,12 @@ class Findings:
     def _of_process(self, episode: int, time: float) -> Finding | None:
         verdicts = self._arbiter.verdicts
         moved = np.flatnonzero(verdicts["state"] == State.MOVED)
+        reasons = {REASONS[place] for place in verdicts["reason"][moved]}
+        reason = next((each for each in UPSETS if each in reasons), "process_moved")
+        if not len(moved):
+            moved = np.flatnonzero(np.isin(verdicts["state"], (State.CONTESTED, State.ACCUSED)))
         if not len(moved):
             return None
-        reason = next(each for each in UPSETS if REASONS.index(each) in verdicts["reason"][moved])
         test, summary = UPSETS[reason]
         seen = self._arbiter.explanations[moved]
         worst, involved = seen[seen["statistic"].argmax()], self._names(moved)

@@ -126,10 +126,11 @@ def _trust(arbiter: Arbiter, count: int, tag: int, trusted: bool) -> None:
 def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser: int) -> float:
     """A leak doesn't explain why tags outside the balance find the same meter wrong.
 
-    They can't tell if it stayed put while they moved, since they may lie beyond the leak.
+    They may lie beyond the leak, though. So they count only for an error that has crept in slowly,
+    as a leak seldom does, or for one that the meter's own move has made.
     """
-    t, row = arbiter.tuning[0], arbiter.row
-    if arbiter.conduct[tag].stayed > t.warning * t.limit or arbiter.plant[0].upset:
+    t, row, conduct = arbiter.tuning[0], arbiter.row, arbiter.conduct[tag]
+    if arbiter.plant[0].upset:
         return 0.0
     hear_again(panel, row, step)
     for other in range(len(row)):
@@ -138,15 +139,14 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
         )
     for other in range(len(row)):
         row[other].trusted &= not arbiter.explanations[other].aside
-    sign, most = loudness(arbiter.testimony[accuser, tag]), 0.0
+    said = arbiter.testimony[accuser, tag]
+    sign, gradual = loudness(said), conduct.offset * said.offset > t.warning * said.offset**2 > 0
     hear_again(panel, row, step)
-    for witness in range(PEERS, WITNESSES):
-        score = loudness(arbiter.testimony[witness, tag])
-        if GROUNDS[witness] <= Grounds.LEARNED and score * sign > 0:
-            most = max(most, abs(score))
+    outside = loudness(arbiter.testimony[REFERENCE if gradual else PEERS, tag])
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
-    return t.plain * costs.cost_of(t, most)
+    counts = gradual or (abs(outside) > t.limit and conduct.stayed < t.warning * t.limit)
+    return t.plain * costs.cost_of(t, outside) * (counts and outside * sign > 0)
 
 
 @kernel

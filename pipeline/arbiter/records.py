@@ -77,6 +77,7 @@ CONDUCT = _record(
     beyond="f8",  # EWMA of its score for being outside its known range
     novelty="f8",  # the score of either, now
     novel_for="f8",  # rows
+    lean="f8",  # EWMA of its witnesses' sudden score
     noisiness="f8",  # CUSUM of its witnesses' squared sudden scores
     unease="f8",  # EWMA of its peers' squared score, as a share of the limit's
     offset="f8",  # long EWMA of its witnesses' offset

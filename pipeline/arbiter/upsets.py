@@ -1,10 +1,10 @@
 """The verdict on the plant as a whole: steered, upset, or shut down."""
 
-from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
 from pipeline.statistics import cusum
-from pipeline.witnesses.panel import REFERENCE
+from pipeline.witnesses.panel import PEERS, REFERENCE
 
 IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
 STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of what was learned
@@ -14,7 +14,7 @@ STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of wh
 def follow_plant(arbiter: Arbiter, time: float) -> None:
     t, plant = arbiter.tuning[0], arbiter.plant[0]
     disturbed = steered = new_setpoint = False
-    idle = moving = frozen = 0
+    idle = moving = restless = frozen = 0
     for tag in range(len(arbiter.row)):
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
         if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
@@ -27,12 +27,15 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
+        unsteady = arbiter.errors[tag].shape != Shape.STEP and verdict.witness == PEERS
+        restless += unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
             norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
             steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
             new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
     plant.steered, plant.new_setpoint = steered, new_setpoint
+    disturbed |= restless >= 2  # sensors don't begin to swing or creep together
     if plant.upset and 2 * frozen > len(arbiter.row):  # it has tripped, and logs no more
         disturbed, moving = True, frozen
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.

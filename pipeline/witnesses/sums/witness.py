@@ -16,7 +16,7 @@ from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
 from pipeline.witnesses.sums.discovery import discover, is_tame, still_closes
 
-USUAL_ACCURACY = 0.005  # of the reading, at 95 %, for a meter that declares none
+USUAL_ACCURACY = 0.0035  # of the reading, at 95 %, for a meter that declares none
 FULL_ROWS = RUNS * RUN_ROWS  # of history; sums found in fewer are found anew at each refit
 
 
@@ -61,6 +61,9 @@ class SumsWitness(Witness):
             self._use(learned["sums"])
         self._settled = learned["settled"]
         self._balances.adopt(learned)
+        # A sum is believed at any load: that is what sets it apart from a regression.
+        model = self.state.nodes["model"]
+        model["reach"] = np.minimum(model["reach"], USUAL_ACCURACY)
 
     def relearn(self, tags: list[int]) -> None:
         self._settled = self._settled & ~self.sums[:, tags].any(axis=1)
