@@ -62,13 +62,12 @@ def remember(arbiter: Arbiter, tag: int) -> None:
     t, conduct = arbiter.tuning[0], arbiter.conduct[tag]
     sudden = _loudest_sudden(arbiter, tag)
     conduct.unease *= not arbiter.row[tag].released
-    conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), abs(sudden))
+    conduct.burst = max(conduct.burst * (1 - 1 / t.error_looks), abs(sudden - conduct.lean))
     scatter = min(abs(sudden - conduct.lean), abs(sudden), t.plain)  # an offset is no noise
     conduct.noisiness = cusum(conduct.noisiness, scatter**2 - 2.5, t.noise_cusum)
     conduct.lean = ewma(conduct.lean, min(max(sudden, -t.plain), t.plain), t.error_looks)
-    if arbiter.verdicts[tag].state < State.MOVED:
-        conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, 2 * t.calm_rows)
     if arbiter.verdicts[tag].state < State.SPIKED:
+        conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, 2 * t.calm_rows)
         _widen_known_range(arbiter, tag)
 
 
@@ -108,9 +107,18 @@ def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
     """Whether most of this score came in one reading."""
     t, burst = (
         arbiter.tuning[0],
-        max(arbiter.conduct[tag].burst, abs(_loudest_sudden(arbiter, tag))),
+        max(
+            arbiter.conduct[tag].burst,
+            abs(_loudest_sudden(arbiter, tag) - arbiter.conduct[tag].lean),
+        ),
     )
     return bool(burst > max(score / 2, t.warning * t.limit))
+
+
+@kernel
+def crept_in(arbiter: Arbiter, tag: int, offset: float) -> bool:
+    """Whether most of this offset has been there for a long while."""
+    return bool(arbiter.conduct[tag].offset * offset > offset**2 / 2 > 0)
 
 
 @kernel

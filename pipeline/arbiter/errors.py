@@ -7,7 +7,7 @@ only under load isn't taken to be repaired when its pump stops.
 import math
 from typing import Any
 
-from pipeline.arbiter.detect import charge_by, stepped
+from pipeline.arbiter.detect import charge_by, crept_in, stepped
 from pipeline.arbiter.records import Arbiter, Shape
 from pipeline.jit import kernel
 from pipeline.statistics import (
@@ -26,7 +26,9 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     error, explanation = arbiter.errors[tag], arbiter.explanations[tag]
     error.count = error.proof = error.recovery = error.quiet = error.peak = 0.0
     error.size = error.scatter = error.jitter = error.predicted = 0.0
-    error.stepped = stepped(arbiter, tag, explanation.statistic)
+    offset = arbiter.testimony[explanation.witness, tag].offset
+    error.gradual = crept_in(arbiter, tag, offset)
+    error.stepped = stepped(arbiter, tag, explanation.statistic) and not error.gradual
     error.shape = Shape.STEP if error.stepped else Shape.CREEP
     error.credit, error.noisy = explanation.credit, False
 

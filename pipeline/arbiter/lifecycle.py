@@ -221,8 +221,11 @@ def _class_of(arbiter: Arbiter, model: Any, tag: int) -> int:
         return Fault.SPIKE.value
     fault = classifier.classify(model, arbiter.traces[tag])
     # The classifier sees only the rows since the accusation, in which a slow drift looks steady.
-    was_there = verdict.span > 1 or arbiter.conduct[tag].offset * error.size > error.size**2 / 2
-    if verdict.state >= State.CONTESTED and error.shape == Shape.CREEP and was_there:
+    if (
+        verdict.state >= State.CONTESTED
+        and error.shape == Shape.CREEP
+        and (error.gradual or verdict.span > 1)
+    ):
         return fault if fault == Fault.FAILURE_DEAD else Fault.DRIFT.value
     return fault
 

@@ -6,7 +6,7 @@ Each candidate sensor is left out in turn, and the witnesses are heard again wit
 import math
 
 from pipeline.arbiter import costs
-from pipeline.arbiter.detect import charge_by, limit_for
+from pipeline.arbiter.detect import charge_by, crept_in, limit_for
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Grounds, Step, loudness
@@ -140,13 +140,15 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     for other in range(len(row)):
         row[other].trusted &= not arbiter.explanations[other].aside
     said = arbiter.testimony[accuser, tag]
-    sign, gradual = loudness(said), conduct.offset * said.offset > t.warning * said.offset**2 > 0
+    sign, gradual = loudness(said), crept_in(arbiter, tag, said.offset)
+    if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+        gradual = arbiter.errors[tag].gradual
     hear_again(panel, row, step)
     outside = loudness(arbiter.testimony[REFERENCE if gradual else PEERS, tag])
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
     counts = gradual or (abs(outside) > t.limit and conduct.stayed < t.warning * t.limit)
-    return t.plain * costs.cost_of(t, outside) * (counts and outside * sign > 0)
+    return t.plain * (gradual + costs.cost_of(t, outside) * (counts and outside * sign > 0))
 
 
 @kernel

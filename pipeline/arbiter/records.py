@@ -98,6 +98,7 @@ ERROR = _record(
     peak="f8",
     shape="u1",
     stepped="?",
+    gradual="?",  # it had been growing for long
     noisy="?",  # it was noise when it was proven
     credit="f8",  # what its own jump earned at the onset
     proof="f8",  # 1 is enough for an alarm

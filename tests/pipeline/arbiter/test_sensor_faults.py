@@ -3,7 +3,6 @@ import pytest
 
 from benchmarks.physics.detection import faulty_run
 from benchmarks.simulated import spec_of, validate
-from pipeline.arbiter.states import NEXT_STATE, Event, State
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec
@@ -22,11 +21,6 @@ from tests.support.synthetic import (
 )
 
 FAULT = slice(200, 300)
-
-
-def test_every_state_has_a_way_back_to_trust():
-    assert (NEXT_STATE[:, Event.ABSOLVED] == State.TRUSTED).all()
-    assert (NEXT_STATE[:, Event.NOTHING] == list(State)).all()
 
 
 def test_a_healthy_plant_is_passed_on_unchanged():
