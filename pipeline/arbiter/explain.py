@@ -31,9 +31,7 @@ def set_out(arbiter: Arbiter) -> None:
         elif not Cause.LEAK <= each.cause <= Cause.PROCESS or _is_due(arbiter, tag):
             each.cause = Cause.NOTHING
         held = State.SPIKED <= verdict.state <= State.FAULTY and not verdict.pardoned
-        if not verdict.in_service or (
-            held and (verdict.state != State.SPIKED or not reading.fresh)
-        ):
+        if held or not verdict.in_service:
             reading.trusted = False
 
 
@@ -62,6 +60,7 @@ def explain(arbiter: Arbiter, panel: Panel, step: Step) -> None:
     for tag in range(len(row)):
         if row[tag].fresh:
             note_peers(arbiter, tag)
+    _hear_spikes(arbiter, panel, step)
     _explain_charges(arbiter, panel, step)
     _explain_novelty(arbiter)
     changed = False
@@ -73,6 +72,23 @@ def explain(arbiter: Arbiter, panel: Panel, step: Step) -> None:
             row[tag].trusted, changed = False, changed or trusted
     if changed:
         hear_again(panel, row, step)
+
+
+@kernel
+def _hear_spikes(arbiter: Arbiter, panel: Panel, step: Step) -> None:
+    """Trust the tags that spiked again, unless they stay where their witnesses say they aren't.
+
+    They were heard while left out, since a balance takes a trusted meter's step for a load change.
+    """
+    for tag in range(len(arbiter.row)):
+        spiked = arbiter.verdicts[tag].state == State.SPIKED
+        if spiked and arbiter.explanations[tag].cause == Cause.NOTHING:
+            arbiter.row[tag].trusted = True
+            score, accuser = charge(arbiter, tag)
+            if score:
+                rank(arbiter, panel, step, tag, accuser)
+            else:
+                hear_again(panel, arbiter.row, step)
 
 
 @kernel
@@ -175,7 +191,11 @@ def _is_spike(arbiter: Arbiter, tag: int) -> bool:
     )
     if not abs(own.sudden) > t.spike or spent or arbiter.row[tag].accepted:
         return False
-    if verdict.state == State.MOVED or verdict.state == State.STRAY or verdict.settling:
+    if (
+        verdict.state == State.STRAY
+        or verdict.settling
+        or (verdict.state == State.MOVED and verdict.age < t.bridged)
+    ):
         return False
     for witness in range(PEERS, WITNESSES):
         if abs(value - arbiter.testimony[witness, tag].expected) < abs(value - own.expected) / 2:

@@ -16,7 +16,7 @@ from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
 from pipeline.witnesses.sums.discovery import discover, is_tame, still_closes
 
-USUAL_ACCURACY = 0.0035  # of the reading, at 95 %, for a meter that declares none
+USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
 FULL_ROWS = RUNS * RUN_ROWS  # of history; sums found in fewer are found anew at each refit
 
 

@@ -94,11 +94,11 @@ def test_a_range_once_seen_is_not_forgotten_at_the_next_refit():
     values = readings(9000)
     values[HISTORY : HISTORY + 8000] = 100 + (values[HISTORY : HISTORY + 8000] - 100) / 10
     pipeline = fitted(values)
-    known = pipeline.court.norms["high"].copy()
+    known = pipeline.arbiter.norms["high"].copy()
     pipeline.learner.reservoir.forget(list(range(6)))
     pipeline.process(block(values[HISTORY : HISTORY + 8000], HISTORY))
-    assert (pipeline.court.norms["high"] < known).all()
-    assert (pipeline.court.norms["high"] - 100 > 0.7 * (known - 100)).all()
+    assert (pipeline.arbiter.norms["high"] < known).all()
+    assert (pipeline.arbiter.norms["high"] - 100 > 0.7 * (known - 100)).all()
 
 
 def test_a_true_step_with_no_other_witness_is_followed_after_two_readings():
