@@ -69,6 +69,7 @@ class Learner:
         """Keep the last run of trusted rows, and start a refit if one is due."""
         schedule = self._schedule
         self.archive.add(values)
+        self._arbiter.plant["acquainted"] |= rows >= ACQUAINTED_ROWS
         if schedule["adoption"]:
             schedule["skipped"] = True
             return
@@ -116,7 +117,6 @@ class Learner:
         assert self._lesson is not None
         self.adopt(self._lesson)
         self._schedule["adoption"], self._lesson = 0, None
-        self._arbiter.plant["acquainted"] |= rows >= ACQUAINTED_ROWS
         self._arbiter.plant["mature"] |= rows >= MATURE_ROWS or self.archive.settled
 
     def kept(self, period: float) -> History:

@@ -115,7 +115,7 @@ def run_rows(
         follow_plant(arbiter, time)
         publish(arbiter, step.seconds, output.numbers[:, at], output.codes[:, at])
         reconciled = output.numbers[RECONCILED, at]
-        reconcile(balances, row, step, arbiter.limits, reconciled, output.imbalance[at])
+        reconcile(balances, row, step, reconciled, output.imbalance[at])
         for tag in range(len(row)):
             if row[tag].fresh:
                 remember(arbiter, tag)

@@ -47,7 +47,7 @@ def _hear(state: BalanceState, rows: Records, hearing: Hearing) -> None:
     for at in range(len(rows)):
         kernels.score(state, rows[at], step, hearing.testimony[at])
         kernels.reconcile(state, rows[at], step, hearing.reconciled[at], hearing.imbalance[at])
-        kernels.learn(state, rows[at], step)
+        kernels.learn(state, rows[at], step, hearing.testimony[at])
 
 
 def train(witness: BalanceWitness, values: Floats) -> Arrays:

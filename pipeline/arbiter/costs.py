@@ -67,15 +67,17 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
         if row[trial.tag].trusted and arbiter.norms[trial.tag].original != original:
             near += min(max(arbiter.conduct[trial.tag].startle - t.jump, 0.0), t.most_jump)
     for other in range(len(row)):
-        arrived, verdict = arbiter.conduct[other].novel_for, arbiter.verdicts[other]
-        if (
-            State.CONTESTED <= verdict.state <= State.ACCUSED
-            and verdict.episode != arbiter.verdicts[tag].episode
-        ):
+        arrived, verdict = (
+            arbiter.conduct[other].novel_for * row[other].trusted,
+            arbiter.verdicts[other],
+        )
+        if State.CONTESTED <= verdict.state <= State.ACCUSED:
             arrived = verdict.age + 1.0
-        elif not row[other].trusted:
-            continue
-        if arrived and arbiter.norms[other].original != original:
+        if (
+            arrived
+            and arbiter.norms[other].original != original
+            and not _is_rival(arbiter, count, other)
+        ):
             far += t.sensor * math.exp(-arrived / t.young_rows)
     verdict = arbiter.verdicts[tag]
     age = verdict.age if State.IMPLICATED <= verdict.state <= State.ACCUSED else 0
@@ -84,24 +86,45 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
 
 
 @kernel
-def credit(arbiter: Arbiter, tag: int, error: float) -> float:
-    """What a sensor's own jump, sticking or straying says for its being the one, if it fits the error."""
+def _is_rival(arbiter: Arbiter, count: int, tag: int) -> bool:
+    """Whether the tag is a candidate itself, and so is weighed by its charges."""
+    for trial in arbiter.trials[:count]:
+        if trial.tag == tag:
+            return bool(arbiter.row[tag].trusted)
+    return False
+
+
+@kernel
+def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
+    """What a sensor's own jump, sticking or straying says for its being the one, if it fits the error.
+
+    An error of zero gives the most that it could say.
+    """
     t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
     earned = conduct.jolt if not abs(conduct.leap) < abs(error) / 2 else 0.0
-    if conduct.leap * error >= error**2 / 3:  # a balance takes a while to rule out a load change
+    if (
+        error == 0 or 1 / 3 < conduct.leap / error < 3
+    ):  # a balance takes a while to rule out a load change
         earned = max(
             earned, cost_of(t, conduct.leap / math.sqrt(arbiter.testimony[PAST, tag].variance))
         )
     if habit.repeats > t.bridged:
         earned = max(earned, 3 * stuck_evidence(habit))
-    earned = earned if earned > t.jump else 0.0
+    # A long tie gives chance many tries at a jump, and a jump is no cause of what was there before.
+    tied = (
+        State.IMPLICATED <= arbiter.verdicts[tag].state <= State.CONTESTED
+        and arbiter.verdicts[tag].state != State.SPIKED
+    )
+    before = tied or conduct.offset * error > error**2 / t.plain > 0
+    earned = earned if earned > (t.sensor if before else t.jump) else 0.0
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         earned = max(
             earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
         )
-    # A steady tag's mean tells which of a pair has crept.
+    # A steady tag's mean hints at which of a pair has crept, where nothing would be replaced.
     strayed = cost_of(t, conduct.mean) * (conduct.mean * error >= 0) * (arbiter.plant[0].novel <= 1)
+    strayed *= GROUNDS[accuser] <= Grounds.LEARNED
     return 0.0 if is_idle(arbiter, tag) else min(max(earned, min(strayed, t.jump)), t.most_jump)
 
 
@@ -143,6 +166,6 @@ def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
             continue
         if said.rival > t.quiet:
             least = min(least, cost_of(t, loudness(said)) - cost_of(t, said.rival))
-        if said.mimicked * error > 0:
+        if said.mimicked * error > 0 or arbiter.conduct[tag].mimicked:
             least = min(least, 0.0)
     return least

@@ -43,6 +43,14 @@ def follow(arbiter: Arbiter, tag: int) -> None:
     error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0
     if not (math.isfinite(seen) and estimate.variance > 0):
         return
+    if (
+        max(seen**2, error.last**2) * t.tails < error.size**2
+        and error.count < t.young_rows
+        and not error.recovery
+    ):
+        error.count = error.scatter = error.jitter = (
+            0.0  # a wild start says nothing of what is left
+        )
     if error.count == 0:
         error.origin, error.first, error.size = estimate.expected, seen, seen
         error.line[0], error.line[1], error.predicted = seen, 0.0, seen

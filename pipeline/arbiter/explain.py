@@ -33,6 +33,7 @@ def set_out(arbiter: Arbiter) -> None:
         held = State.SPIKED <= verdict.state <= State.FAULTY and not verdict.pardoned
         if held or not verdict.in_service:
             reading.trusted = False
+        reading.released = reading.trusted and verdict.state >= State.FROZEN  # it starts afresh
 
 
 @kernel
@@ -128,9 +129,12 @@ def _explain_novelty(arbiter: Arbiter) -> None:
             or not is_sensor(arbiter, tag)
         ):
             continue
-        if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+        state = arbiter.verdicts[tag].state
+        if state == State.IMPLICATED or State.CONTESTED <= state <= State.ACCUSED:
             continue
-        if not together and (_is_backed(arbiter, tag) or _is_spike(arbiter, tag)):
+        if not (together and arbiter.plant[0].mature) and (
+            _is_backed(arbiter, tag) or _is_spike(arbiter, tag)
+        ):
             continue
         known = arbiter.plant[0].mature and norm.high > norm.low and not arbiter.plant[0].steered
         each.cause = Cause.STRAY if known and not together else Cause.NOVEL

@@ -47,7 +47,8 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
     facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (each.process_margin < t.tie)
-    facts += table.IDLE * is_idle(arbiter, tag)
+    facts += table.EXCUSABLE * (is_idle(arbiter, tag) or each.statistic < t.early * t.limit)
+    facts += table.FAR * (arbiter.conduct[tag].beyond > t.limit)
     facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
     facts += table.LEAD_TIED * (
         arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag

@@ -78,7 +78,7 @@ def _try_each(
             continue
         others = costs.company(arbiter, count, tag)
         prior = t.sensor + t.idle * costs.is_idle(arbiter, tag) + others
-        hope = max(costs.credit(arbiter, tag, 0.0) - others, 0.0)
+        hope = max(costs.credit(arbiter, tag, accuser, 0.0) - others, 0.0)
         if prior - hope > min(process + t.tie, trials[best].cost + t.sensor):
             continue  # no hearing could save it
         _trust(arbiter, count, tag, False)
@@ -90,7 +90,7 @@ def _try_each(
             error = arbiter.row[tag].value - said.expected
             chance = (said.offset != 0) * t.plain * said.variance**0.5
             trial.size = max(abs(said.offset), abs(error) - chance)
-            trial.credit = max(costs.credit(arbiter, tag, error) - others, 0.0)
+            trial.credit = max(costs.credit(arbiter, tag, accuser, error) - others, 0.0)
             left, trial.second = costs.misfit(arbiter, count, accuser)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best

@@ -72,6 +72,7 @@ CONDUCT = _record(
     leap="f8",  # fading size of the largest
     burst="f8",  # fading peak of its witnesses' sudden scores
     stayed="f8",  # fading score of its peers' having moved without it
+    mimicked="?",  # a leak has looked just like its error, since it was last trusted
     level="f8",  # EWMA of its readings
     mean="f8",  # EWMA of its readings, in bands from its centre
     beyond="f8",  # EWMA of its score for being outside its known range

@@ -18,7 +18,8 @@ class Fact(IntFlag):
     RECOVERED = 64  # the sequential test says that it is over
     FADED = 128  # it has shrunk until no witness objects
     LEAD_TIED = 256  # the tag that leads this one's tie is still contested
-    IDLE = 512  # it reads zero, as a shut line does
+    EXCUSABLE = 512  # it reads zero, as a shut line does, or the charge is below the usual limit
+    FAR = 1024  # from its known range
 
 
 class Row(NamedTuple):
@@ -38,7 +39,7 @@ TABLE = (
     Row(ANY_STATE, (C.PARDONED,), 0, S.TRUSTED, "relearned"),
     Row((S.IMPLICATED, S.STRAY, *CASES, S.FROZEN), (C.ABSENT,), 0, None, ""),
     Row(ANY_STATE, (C.ABSENT,), 0, S.ABSENT, "no_usable_reading"),
-    Row((S.FAULTY,), (C.STUCK,), 0, None, ""),
+    Row((S.FAULTY,), (C.STUCK,), F.FAR, None, ""),
     Row(ANY_STATE, (C.STUCK,), 0, S.FROZEN, "frozen"),
     Row(ANY_STATE, (C.STALE,), 0, None, ""),
     Row(CASES, ANY_CAUSE, F.RECOVERED, S.TRUSTED, "recovered"),
@@ -46,7 +47,7 @@ TABLE = (
     Row((S.FAULTY,), ANY_CAUSE, 0, None, ""),
     Row(ANY_STATE, (C.RETURNED,), 0, S.TRUSTED, "returned_to_reference"),
     Row(ANY_STATE, (C.SENSOR,), F.TOLERATED, S.TRUSTED, "within_accuracy"),
-    Row((S.MOVED,), (C.SENSOR,), F.IDLE, None, ""),
+    Row((S.MOVED,), (C.SENSOR,), F.EXCUSABLE, None, ""),
     Row(ANY_STATE, (C.SENSOR,), F.RIVALLED, S.CONTESTED, "sensor_or_process"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT | F.SAME_QUANTITY, S.FAULTY, "crept"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT, S.FAULTY, "sensor_or_equipment"),
@@ -80,6 +81,5 @@ ROWS = np.array(
         for row in TABLE
     ]
 )
-CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, RECOVERED, FADED, LEAD_TIED, IDLE = map(
-    int, Fact
-)
+CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, *_OTHERS = map(int, Fact)
+RECOVERED, FADED, LEAD_TIED, EXCUSABLE, FAR = _OTHERS

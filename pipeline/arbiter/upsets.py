@@ -28,6 +28,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
         unsteady = arbiter.errors[tag].shape != Shape.STEP and verdict.witness == PEERS
+        unsteady &= arbiter.norms[tag].original == tag
         restless += unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:

@@ -14,9 +14,7 @@ PINNED = 1e-4  # of its noise, for a meter that is held at its limit
 
 
 @kernel
-def close(
-    state: BalanceState, row: Records, step: Step, limits: Records, reconciled: Floats
-) -> None:
+def close(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> None:
     """Close the balances within each tag's limits: pin the worst offender, and solve again."""
     streams, solver = state.streams, state.solver[0]
     for stream in streams:
@@ -32,10 +30,10 @@ def close(
     for node in state.nodes:
         node.residual[CLOSING] = node.sides[0] + node.sides[1] + node.sides[2] + node.constant
     _solve(state, row, step, reconciled)
-    while _pin_worst(state, limits, reconciled):
+    while _pin_worst(state, reconciled):
         _solve(state, row, step, reconciled)
     for stream in streams:
-        limit, value = limits[stream.tag], reconciled[stream.tag]
+        limit, value = state.limits[stream.tag], reconciled[stream.tag]
         if value == value:
             reconciled[stream.tag] = min(max(value, limit.min), limit.max)
         if stream.pinned:
@@ -44,18 +42,20 @@ def close(
 
 
 @kernel
-def _pin_worst(state: BalanceState, limits: Records, reconciled: Floats) -> bool:
+def _pin_worst(state: BalanceState, reconciled: Floats) -> bool:
     worst, furthest = -1, 0.0
     for s in range(len(state.streams)):
         stream = state.streams[s]
-        limit, value = limits[stream.tag], reconciled[stream.tag]
+        limit, value = state.limits[stream.tag], reconciled[stream.tag]
         beyond = max(limit.min - value, value - limit.max) / _noise(stream, 1.0)
         if beyond > furthest and not (stream.pinned or stream.inventory):
             worst, furthest = s, beyond
     if worst < 0:
         return False
     stream = state.streams[worst]
-    bound = min(max(reconciled[stream.tag], limits[stream.tag].min), limits[stream.tag].max)
+    bound = min(
+        max(reconciled[stream.tag], state.limits[stream.tag].min), state.limits[stream.tag].max
+    )
     for t in range(stream.first, stream.stop):
         term = state.terms[t]
         state.nodes[term.node].residual[CLOSING] += term.coefficient * (bound - stream.used)

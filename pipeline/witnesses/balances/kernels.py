@@ -65,7 +65,6 @@ def reconcile(
     state: BalanceState,
     row: Records,
     step: Step,
-    limits: Records,
     reconciled: Floats,
     imbalance: Floats,
 ) -> None:
@@ -85,7 +84,7 @@ def reconcile(
         imbalance[term.balance] += term.coefficient * value
     if len(state.streams):
         gather(state, row, step)
-        close(state, row, step, limits, reconciled)
+        close(state, row, step, reconciled)
 
 
 @kernel

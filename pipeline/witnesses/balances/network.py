@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.errors import UserError
+from pipeline.screen import declared_limits
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.balances.parser import Balance, balance_problems, parse_balance
@@ -31,6 +32,7 @@ class Network:
         self.tags: Indices = np.flatnonzero([name in kinds for name in spec.tags])
         self.inventory: Mask = np.array([kinds[name] for name in self.names], bool)
         self.sigma: Floats = np.array([spec.tags[name].sigma or np.nan for name in self.names])
+        self.limits = declared_limits(spec)
         self.pairs = [
             (self.names.index(first), self.names.index(second), correlation)
             for first, second, correlation in settings.correlations

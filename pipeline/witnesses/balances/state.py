@@ -160,6 +160,7 @@ class BalanceState(NamedTuple):
     matrices: Floats  # problems by (covariance, its inverse, weight, probes) by nodes by nodes
     axes: Floats  # principal components of the residual, scaled to unit variance
     solver: Records  # one record
+    limits: Records  # by tag; not saved
 
 
 def blank_state(network: Network, settings: BalanceSettings) -> BalanceState:
@@ -194,6 +195,7 @@ def blank_state(network: Network, settings: BalanceSettings) -> BalanceState:
         np.zeros((PROBLEMS, 4, count, count)),
         np.zeros((count, count)),
         solver,
+        network.limits,
     )
 
 

@@ -14,6 +14,7 @@ CANDIDATES = 32  # peers that are tried for each tag
 ROUNDS = (4, 3, 3)  # terms; each round does without the peers of those before, as a reserve
 LEAST_GAIN = 0.02  # of the variance still left
 MOST_UNEXPLAINED = 0.5  # of the tag's variance, on held-out stretches
+QUICK, CHANCE = 8, 0.75  # blocks, and the share of the moves over so many that is left
 FINEST = 0.05  # of the tag's spread: no learned relation is believed to stay truer for months
 YOUNG = 4.0  # times the variance, during the first live period
 PRESENT = 0.8  # of the blocks: a tag known in fewer is no peer
@@ -72,12 +73,12 @@ def _fit_one(
     for fold, choice in zip(folds, choices, strict=True):
         centre, covariance = _moments(np.delete(columns[:, choice], fold, axis=0))
         errors[fold] = (columns[fold][:, choice] - centre) @ _weights(covariance)
-    errors = errors[np.isfinite(errors)]
+    target, errors = target[np.isfinite(errors)], errors[np.isfinite(errors)]
     centre, covariance = _moments(columns[:, chosen])
     if len(chosen) < 2 or len(errors) < FEWEST_BLOCKS or not np.isfinite(covariance).all():
         return
     wander = float(np.mean(_smoothed(errors) ** 2))
-    if np.mean(errors**2) > MOST_UNEXPLAINED * covariance[0, 0]:
+    if np.mean(errors**2) > MOST_UNEXPLAINED * covariance[0, 0] or _is_chance(target, errors):
         return
 
     count, terms = len(chosen) - 1, owner[chosen[1:]]
@@ -89,6 +90,12 @@ def _fit_one(
     relation["covariance"][: count + 1, : count + 1] = covariance
     relation["wander"] = wander + FINEST**2 * covariance[0, 0]
     relation["noise"] = np.mean(errors**2)
+
+
+def _is_chance(target: Floats, errors: Floats) -> bool:
+    """Series that wander can look related for a long time, but not in their quicker moves."""
+    moves, left = (np.mean((x[QUICK:] - x[:-QUICK]) ** 2) for x in (target, errors))
+    return bool(left > CHANCE * moves and np.mean(errors**2) > left)
 
 
 def _choose(covariances: Floats, owner: Indices) -> list[Indices]:

@@ -22,7 +22,7 @@ MOST_TOTALS = 400
 MOST_SUMS = 50
 OFFSET = 0.015  # of the total: the most by which a sum may miss on average
 CLOSE = 0.002  # of the total
-TIGHT = 0.035  # of the total's swings: a gap so small needs no other proof than its rarity
+TIGHT = 0.05  # of the total's swings: a gap so small needs no other proof than its rarity
 LOOSE = 0.12  # and one larger than this is no sum
 CANCELLED = 0.25  # of the variance of the members' own moves
 NEAR = 0.2  # of the total: the sums this close show how thickly they lie
@@ -159,9 +159,7 @@ def _each_counts_once(gap: Floats, parts: Floats) -> bool:
     """In the swings too, and not only in the mean."""
     slopes = np.linalg.lstsq(parts, gap - gap.mean())[0]
     explained = (parts @ slopes).var() / max(gap.var(), 1e-300)
-    return bool(
-        np.abs(slopes).max() < SLOPE_ERROR or explained < (parts.shape[1] + 8) / len(gap) + 0.05
-    )
+    return bool(np.abs(slopes).max() < SLOPE_ERROR or explained < 0.3)
 
 
 def _holding(

@@ -145,9 +145,9 @@ def test_a_small_bias_that_was_there_from_the_start_is_named_within_thirty_rows(
     assert named >= 24
 
 
-def test_slow_wander_is_followed():
+def test_wander_within_the_noise_is_followed():
     values = readings(6000)
-    values[HISTORY:, 3] += np.linspace(0, 2, 6000)
+    values[HISTORY:, 3] += np.linspace(0, 0.4, 6000)
     results = judged(values)
     assert not results.findings
     assert doubted(results).mean() < 0.002

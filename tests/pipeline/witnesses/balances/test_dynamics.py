@@ -198,7 +198,7 @@ def test_a_sloshing_level_does_not_blind_a_tank_to_a_flow_bias():
     assert loudest[:100].max() < 5.5 < loudest[100:400].max()
 
 
-def test_a_refit_may_not_bring_in_an_imbalance_that_the_running_plant_does_not_show():
+def test_a_refit_at_known_loads_never_learns_a_new_imbalance():
     witness, values = pipe(), swinging(6000, 0)
     train(witness, values[:2048])
     hear(witness, values)
@@ -206,4 +206,4 @@ def test_a_refit_may_not_bring_in_an_imbalance_that_the_running_plant_does_not_s
     assert hear(witness, values).loudest.max() < 5.5
     hear(witness, values * (1.02, 1))
     train(witness, values[:2048] * (1.02, 1))
-    assert hear(witness, values * (1.02, 1)).loudest[1000:].max() < 5.5
+    assert hear(witness, values * (1.02, 1)).loudest[1000:].max() > 5.5

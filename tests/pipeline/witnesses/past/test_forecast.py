@@ -24,7 +24,7 @@ def listen(values, distrusted=(), periods=None):
     for i, row in enumerate(rows):
         step = Step(1.0, (periods or {}).get(i, 1.0))
         score(state, row, step, said[i])
-        learn(state, row, step)
+        learn(state, row, step, np.zeros(len(row), TESTIMONY))
     return said.squeeze()
 
 
