@@ -24,6 +24,13 @@ class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         Literal["sensor", "setpoint", "output"],
         Meta(description="Setpoints and controller outputs inform, and are never replaced."),
     ] = "sensor"
+    kind: (
+        Annotated[
+            Literal["analog", "total", "angle", "state"],
+            Meta(description="What kind of signal it is; detected if left out."),
+        ]
+        | None
+    ) = None
     min: Annotated[float, Meta(description="A lower reading is out of range.")] | None = None
     max: Annotated[float, Meta(description="A higher reading is out of range.")] | None = None
     in_service: Annotated[

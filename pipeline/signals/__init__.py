@@ -1,0 +1,1 @@
+"""Each tag in the form in which it can be judged."""
