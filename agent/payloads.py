@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, Struct
 
-from agent.alarms.health import HEALTH_BY_CODES, Health
+from agent.ne107 import HEALTH_BY_CODES, Health
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from agent.alarms.book import AlarmBook
 from agent.kpis.calculator import Kpis
+from agent.outputs.interface import AssetView
 from agent.payloads import DataEncoder, encode
-from agent.service.interface import AssetView
 from agent.web import views
 from agent.web.answers import Query
 from agent.web.settings import WebSettings

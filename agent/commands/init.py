@@ -51,10 +51,10 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace the config if it exists.")] = False,
 ) -> None:
     """Browse a server, or read a tag list, and write a working config."""
+    from agent.config.service import AgentSettings
     from agent.onboarding import draft, options, steps
     from agent.onboarding.selection import Selection
     from agent.onboarding.tag_list import read_tag_list
-    from agent.service.settings import AgentSettings
     from connectors.history.options import ReadOptions
 
     if output.is_file() and not force:

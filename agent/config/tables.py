@@ -5,9 +5,9 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta, Struct
 
 from agent.alarms.settings import AlarmSettings
+from agent.config.service import AgentSettings
 from agent.kpis.settings import KpiSettings
 from agent.outputs.settings import ExceptionSettings
-from agent.service.settings import AgentSettings
 from agent.web.settings import WebSettings
 from connectors.mqtt.settings import MqttSettings
 from connectors.opcua_server.settings import OpcuaServerSettings

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import fields
 
+from agent.config.service import AgentSettings
 from agent.config.tables import FORMAT
-from agent.service.settings import AgentSettings
 from connectors.modbus.settings import ModbusSettings
 from connectors.mqtt.settings import MqttSettings
 from connectors.protocols import Address, SourceSettings

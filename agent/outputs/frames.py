@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from math import isnan, nan
 
-from agent.alarms.health import HEALTH_BY_CODES
+from agent.ne107 import HEALTH_BY_CODES
+from agent.outputs.interface import Agent, AssetView
 from agent.payloads import segment
-from agent.service.interface import Agent, AssetView
 from connectors.readings import Frame, Layout, Reading
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
 

@@ -1,8 +1,8 @@
 """Joins the service to the OPC UA server."""
 
 from agent.outputs.frames import frame_of, layout
+from agent.outputs.interface import Agent
 from agent.payloads import AlarmEvent, segment
-from agent.service.interface import Agent
 from connectors.opcua_server.server import ValueServer
 from connectors.opcua_server.settings import OpcuaServerSettings
 from pipeline.types import Floats, Results

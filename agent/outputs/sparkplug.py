@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from agent.outputs.exception import ExceptionFilter
 from agent.outputs.frames import frame_of, layout
+from agent.outputs.interface import Agent
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import AlarmEvent, encode, segment
-from agent.service.interface import Agent
 from connectors.mqtt.session import Login
 from connectors.readings import Frame
 from connectors.sparkplug.backlog import Backlog

@@ -12,13 +12,13 @@ from agent.alarms import orders
 from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.config import Config
+from agent.outputs.health import BrokerHealth, Health, OutboxHealth
+from agent.outputs.interface import Output
 from agent.payloads import AgentStatus, Command, Topics, decode_command, encode, iso_time
 from agent.service import systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.clock import Clock
-from agent.service.health import BrokerHealth, Health, OutboxHealth
 from agent.service.inputs import Inputs
-from agent.service.interface import Output
 from agent.service.outputs import Outputs
 from agent.service.publisher import Publisher
 from agent.service.setup import Setup

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from agent.outputs.health import SourceHealth
 from agent.service.clock import Clock, Schedule
-from agent.service.health import SourceHealth
 from pipeline.types import Codes, Floats, Quality
 
 PATIENCE = 0.75  # share of a period for which a frame waits for a source

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from agent.config import Config
-from agent.service.interface import Agent, Output
+from agent.outputs.interface import Agent, Output
 from agent.service.tasks import Tasks
 from pipeline.errors import UserError
 

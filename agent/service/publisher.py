@@ -9,6 +9,7 @@ from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.alarms.lifecycle import Condition
 from agent.outputs.exception import ExceptionFilter
+from agent.outputs.interface import Output
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import (
     AGENT,
@@ -21,7 +22,6 @@ from agent.payloads import (
     iso_time,
 )
 from agent.service.asset import LiveAsset
-from agent.service.interface import Output
 from connectors.outbox.queue import Outbox
 from connectors.outbox.store import Lane
 from pipeline.errors import UserError

@@ -5,13 +5,13 @@ import time
 from collections.abc import Mapping
 
 from agent.alarms.book import AlarmBook
+from agent.config.service import AgentSettings
 from agent.service.asset import LiveAsset
 from agent.service.clock import Clock, Schedule
 from agent.service.feed import PATIENCE
 from agent.service.frames import Frame, Group
 from agent.service.inputs import Inputs
 from agent.service.publisher import Publisher
-from agent.service.settings import AgentSettings
 from agent.service.state import StateFiles
 from pipeline.types import Finding
 

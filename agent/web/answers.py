@@ -5,8 +5,8 @@ from typing import Annotated, Generic, TypeVar
 from msgspec import Meta, Struct
 
 from agent.charts.figures import Figure, Span
+from agent.outputs.health import Health
 from agent.payloads import AlarmEvent, Severity
-from agent.service.health import Health
 from pipeline.types import Notice
 
 Row = TypeVar("Row")

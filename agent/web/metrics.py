@@ -8,8 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from agent.alarms.lifecycle import SEVERITIES
-from agent.service.health import Health, SourceHealth
-from agent.service.interface import Agent
+from agent.outputs.health import Health, SourceHealth
+from agent.outputs.interface import Agent
 from agent.web.watch import Watch
 from pipeline.types import STATUS_NAMES
 

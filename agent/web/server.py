@@ -16,9 +16,9 @@ from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
 from agent import charts
+from agent.outputs.health import Health
+from agent.outputs.interface import Agent
 from agent.payloads import LARGEST_COMMAND, AlarmEvent, decode_command, encode
-from agent.service.health import Health
-from agent.service.interface import Agent
 from agent.web import guard, metrics, views
 from agent.web.answers import AgentState, Query
 from agent.web.settings import WebSettings

@@ -11,8 +11,8 @@ import numpy as np
 from agent.alarms.book import AlarmBook
 from agent.charts.figures import MOST_MARKS, Span
 from agent.charts.samples import pack, pack_plain, thin
+from agent.outputs.interface import AssetView
 from agent.payloads import AlarmEvent
-from agent.service.interface import AssetView
 from agent.web.history import History, depth_within
 from agent.web.roster import Roster
 from pipeline.types import Floats, Notice, Records, Results

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from agent.alarms.health import sensor_health
+from agent.ne107 import sensor_health
 from agent.payloads import DataEncoder, Topics, decode_command, iso_time, segment
 from agent.schemas import PAYLOADS, schema
 from pipeline.errors import UserError

@@ -10,7 +10,7 @@ import numpy as np
 from agent.alarms.book import AlarmBook
 from agent.alarms.orders import obey
 from agent.kpis.calculator import Kpis
-from agent.service.health import BrokerHealth, Health, OutboxHealth, SourceHealth
+from agent.outputs.health import BrokerHealth, Health, OutboxHealth, SourceHealth
 from agent.web.server import Page
 from agent.web.settings import WebSettings
 from pipeline.spec import AssetSpec, TagSpec

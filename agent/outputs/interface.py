@@ -7,8 +7,8 @@ from typing import Protocol
 
 from agent.alarms.book import AlarmBook
 from agent.kpis.calculator import Kpis
+from agent.outputs.health import Health
 from agent.payloads import AlarmEvent, Command
-from agent.service.health import Health
 from connectors.mqtt.settings import MqttSettings
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Results
