@@ -17,9 +17,10 @@ _ENDINGS: dict[Role | None, str] = {
     "pid output, stellwert",
 }
 # Beside anything but a controller, these are an outlet, carbon monoxide, millivolts, and so on.
-_CONTROLLER_ENDINGS: dict[str, Role] = {"sv": "setpoint"} | dict.fromkeys(
-    ("out", "output", "mv", "cv", "co"), "output"
-)
+_CONTROLLER_ENDINGS: dict[str, Role] = {
+    "sv": "setpoint",
+    **dict.fromkeys(("out", "output", "mv", "cv", "co"), "output"),
+}
 _CONTROLLER = re.compile(r"(?<![A-Za-z])(?:[AFLPST][DF]?[IR]C|[FLPT]C|PID)[-_ ]?\d", re.IGNORECASE)
 _FINAL_ELEMENTS = {"valve", "vlv", "damper", "dmpr"}
 _TRAVEL = {"position", "pos", "opening", "demand", "output", "signal"}
