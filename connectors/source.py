@@ -31,6 +31,8 @@ class Probe(NamedTuple):
 
 
 class Source(Protocol):
+    patience: float  # seconds for which it may wait on one reply
+
     async def run(self, sink: Sink) -> None:
         """Own the connection until cancelled: connect, read on every tick, retry, close."""
 

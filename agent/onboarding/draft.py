@@ -84,7 +84,7 @@ def _hints(source: SourceSettings) -> Iterator[str]:
         yield '# mode = "subscribe"  # have the server report changes, in place of polling'
         return
     yield _setting("device", source.device, "for tags that name none")
-    if source.url.lower().startswith("modbus+rtu:"):
+    if source.serial:
         yield _setting("baud", source.baud, "these three must match the devices")
         yield _setting("parity", source.parity)
         yield _setting("stop_bits", source.stop_bits)

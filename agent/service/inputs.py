@@ -63,7 +63,7 @@ class Inputs:
         self.feeds = {name: feed for name, feed in self.feeds.items() if name not in changed}
         for name in plan.orders.keys() - self.feeds.keys():
             schedule = Schedule(self._clock, plan.orders[name].period)
-            timeout = plan.orders[name].settings.timeout
+            timeout = plan.sources[name].patience
             feed = Feed(name, plan.labels[name], schedule, timeout, self._clock, self._news)
             self.feeds[name] = feed
             self._tasks.start(f"source {name}", plan.sources[name].run(feed))

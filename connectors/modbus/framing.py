@@ -3,9 +3,11 @@
 pymodbus's client is not used for this: it files a late RTU reply under the next request.
 """
 
+import re
 import struct
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from pymodbus.framer import FramerRTU
@@ -15,6 +17,8 @@ from connectors.modbus.plan import Request
 _ERROR = 0x80
 _READS = (1, 2, 3, 4)
 MOST_UNANSWERED = 64
+_ASCII_FRAME = re.compile(rb":([0-9A-Fa-f]*)\r?\n")
+_LONGEST_ASCII_FRAME = 513
 
 
 class Reply(NamedTuple):
@@ -22,6 +26,7 @@ class Reply(NamedTuple):
     function: int
     data: bytes
     exception: int = 0
+    answers: Request | None = None  # as far as can be told
 
     def fits(self, request: Request) -> bool:
         return self.function == request.function and (
@@ -39,17 +44,21 @@ class TcpFraming:
     def __init__(self) -> None:
         self._transaction = 0
         self._latest = Request(0, 0, 0, 0)
+        self._asked: dict[int, Request] = {}
 
     def encode(self, request: Request) -> bytes:
         self._transaction = self._transaction % 0xFFFF + 1
-        self._latest = request
-        return struct.pack(">HHHBBHH", self._transaction, 0, 6, *request)
+        self._latest = self._asked[self._transaction % MOST_UNANSWERED] = request
+        return struct.pack(">HHH", self._transaction, 0, 6) + request.packed
 
     def withdraw(self) -> None:
         """The latest request never reached the device."""
 
-    def knock_for(self, missed: Request) -> Request:
-        return missed
+    def in_doubt(self, request: Request) -> bool:
+        return False
+
+    def unmistakable(self, request: Request, other: Request) -> Request:
+        return request
 
     def decode(self, received: bytearray) -> Replies:
         while len(received) >= 6:
@@ -58,7 +67,8 @@ class TcpFraming:
                 raise ValueError("what it sent is not Modbus TCP")
             if len(received) < 6 + length:
                 return
-            reply = _parse(bytes(received[6 : 6 + length]))
+            asked = self._asked.get(transaction % MOST_UNANSWERED)
+            reply = _parse(bytes(received[6 : 6 + length]))._replace(answers=asked)
             del received[: 6 + length]
             current = transaction == self._transaction and reply.fits(self._latest)
             # A device that is addressed by its IP address alone may answer under any id.
@@ -84,8 +94,7 @@ class RtuFraming:
     def encode(self, request: Request) -> bytes:
         self._unanswered[request.device].append(request)
         self._latest = request
-        body = struct.pack(">BBHH", *request)
-        self._sent = body + FramerRTU.compute_CRC(body).to_bytes(2)
+        self._sent = self._wrap(request.packed)
         return self._sent
 
     def withdraw(self) -> None:
@@ -93,17 +102,25 @@ class RtuFraming:
         if waiting := self._unanswered[self._latest.device]:
             waiting.pop()
 
-    def knock_for(self, missed: Request) -> Request:
-        """A request whose reply cannot be taken for the one that is missing."""
-        step = 8 if missed.of_bits else 1
-        return missed._replace(amount=missed.amount + (-step if missed.amount > step else step))
+    def in_doubt(self, request: Request) -> bool:
+        """Whether its reply would be laid to an earlier request."""
+        return any(_alike(request, earlier) for earlier in self._unanswered[request.device])
+
+    def unmistakable(self, request: Request, other: Request) -> Request:
+        """The request, or one much like it, whose reply cannot be taken for that of `other`."""
+        if not _alike(request, other):
+            return request
+        step = 8 if request.of_bits else 1
+        return request._replace(amount=request.amount + (-step if request.amount > step else step))
 
     def decode(self, received: bytearray) -> Replies:
-        while frame := self._next_frame(received):
-            reply = _parse(frame[:-2])
-            yield reply, self._settle(reply)
+        while message := self._next_message(received):
+            yield self._settle(_parse(message))
 
-    def _next_frame(self, received: bytearray) -> bytes | None:
+    def _wrap(self, message: bytes) -> bytes:
+        return message + FramerRTU.compute_CRC(message).to_bytes(2)
+
+    def _next_message(self, received: bytearray) -> bytes | None:
         """Hunts past line noise, and past an adapter's echo of the request."""
         for start in range(len(received) - 4):
             device, function, size = received[start : start + 3]
@@ -113,20 +130,42 @@ class RtuFraming:
             frame = bytes(received[start:end])
             if end <= len(received) and frame != self._sent and _is_sound(frame):
                 del received[:end]
-                return frame
+                return frame[:-2]
         del received[: -FramerRTU.MAX_SIZE]
         return None
 
-    def _settle(self, reply: Reply) -> bool:
+    def _settle(self, reply: Reply) -> tuple[Reply, bool]:
         waiting = self._unanswered[reply.device]
         oldest = next((i for i, request in enumerate(waiting) if reply.fits(request)), None)
         if oldest is None:
-            return False
+            return reply, False
+        reply = reply._replace(answers=waiting[oldest])
         for _ in range(oldest + 1):
             waiting.popleft()
         # An exception carries no value to misfile, so it need not wait for the doubt to clear.
         certain = not waiting or reply.exception != 0
-        return certain and reply.device == self._latest.device and reply.fits(self._latest)
+        return reply, certain and reply.device == self._latest.device and reply.fits(self._latest)
+
+
+class AsciiFraming(RtuFraming):
+    """The same messages in hex, between a colon and a line end, with a sum in place of a CRC."""
+
+    def _wrap(self, message: bytes) -> bytes:
+        return b":%s%02X\r\n" % (message.hex().upper().encode(), -sum(message) & 0xFF)
+
+    def _next_message(self, received: bytearray) -> bytes | None:
+        while found := _ASCII_FRAME.search(bytes(received)):
+            del received[: found.end()]
+            with suppress(ValueError):
+                message = bytes.fromhex(found[1].decode())
+                if len(message) > 3 and not sum(message) & 0xFF and found[0] != self._sent:
+                    return message[:-1]
+        del received[:-_LONGEST_ASCII_FRAME]
+        return None
+
+
+def _alike(one: Request, other: Request) -> bool:
+    return (one.function, one.reply_size) == (other.function, other.reply_size)
 
 
 def _is_sound(frame: bytes) -> bool:

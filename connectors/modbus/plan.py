@@ -1,5 +1,6 @@
 """Which requests to make for a set of addresses, and how to decode their replies."""
 
+import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
@@ -21,6 +22,11 @@ class Request(NamedTuple):
     function: int
     start: int
     amount: int
+    register_size: int = 2  # bytes
+
+    @property
+    def packed(self) -> bytes:
+        return struct.pack(">BBHH", *self[:4])
 
     @property
     def of_bits(self) -> bool:
@@ -28,7 +34,7 @@ class Request(NamedTuple):
 
     @property
     def reply_size(self) -> int:
-        return (self.amount + 7) // 8 if self.of_bits else 2 * self.amount
+        return (self.amount + 7) // 8 if self.of_bits else self.register_size * self.amount
 
 
 Member = tuple[int, ModbusAddress]  # with its position among the source's addresses
@@ -42,7 +48,8 @@ class Block:
         self.tags = np.array([tag for tag, _ in members])
         addresses = [address for _, address in members]
         start, end = addresses[0].start, max(a.start + a.width for a in addresses)
-        self.request = Request(device, addresses[0].table.function, start, end - start)
+        function, size = addresses[0].table.function, addresses[0].register_size
+        self.request = Request(device, function, start, end - start, size)
         self._scale = np.array([a.scale for a in addresses])
         self._offset = np.array([a.offset for a in addresses])
         alike = defaultdict(list)
@@ -90,31 +97,37 @@ class Block:
 def plan(device: int, members: Sequence[Member], settings: ModbusSettings) -> list[Block]:
     """As few blocks as the limits allow, with no value cut in two."""
     runs: list[list[Member]] = []
-    table, start, end = None, 0, 0
-    for member in sorted(members, key=lambda m: (m[1].table, m[1].start, m[1].width)):
+    kind, start, end = None, 0, 0
+    for member in sorted(members, key=lambda m: (*_kind(m[1]), m[1].start, m[1].width)):
         address = member[1]
-        factor = BITS_PER_REGISTER if address.table.of_bits else 1
+        factor = BITS_PER_REGISTER if address.table.of_bits else 2 / address.register_size
         if (
-            address.table != table
+            _kind(address) != kind
             or address.start - end > settings.max_gap * factor
             or address.start + address.width - start > settings.max_registers * factor
         ):
             runs.append([])
-            table, start, end = address.table, address.start, 0
+            kind, start, end = _kind(address), address.start, 0
         runs[-1].append(member)
         end = max(end, address.start + address.width)
     return [Block(device, run) for run in runs]
 
 
+def _kind(address: ModbusAddress) -> tuple[str, int]:
+    return address.table.key, address.register_size
+
+
 def _numbers(
     octets: NDArray[np.uint8], registers: NDArray[Any], form: ModbusAddress
 ) -> NDArray[Any]:
-    picked = octets[2 * registers[:, None] + _highest_first(form.order, form.width)]
+    picked = octets[
+        form.register_size * registers[:, None] + _highest_first(form.order, form.bits // 16)
+    ]
     return np.frombuffer(picked.tobytes(), np.dtype(form.type).newbyteorder(">"))
 
 
-def _highest_first(order: Order, width: int) -> NDArray[Any]:
-    places = np.arange(2 * width).reshape(width, 2)
+def _highest_first(order: Order, words: int) -> NDArray[Any]:
+    places = np.arange(2 * words).reshape(words, 2)
     if order in ("CDAB", "DCBA"):
         places = places[::-1]
     if order in ("BADC", "DCBA"):

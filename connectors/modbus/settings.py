@@ -7,7 +7,9 @@ from msgspec import Meta, Struct
 
 from connectors.link import LinkSettings, Remark, host_and_port
 
-TCP, RTU, RTU_OVER_TCP = SCHEMES = ("modbus+tcp", "modbus+rtu", "modbus+rtu+tcp")
+TCP, RTU, RTU_OVER_TCP = "modbus+tcp", "modbus+rtu", "modbus+rtu+tcp"
+ASCII, ASCII_OVER_TCP = "modbus+ascii", "modbus+ascii+tcp"
+SCHEMES = (TCP, RTU, RTU_OVER_TCP, ASCII, ASCII_OVER_TCP)
 DEFAULT_PORT = 502
 
 NumberType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
@@ -34,7 +36,10 @@ TABLES = (
 
 
 class ModbusSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A source at `modbus+tcp://HOST:PORT`, `modbus+rtu+tcp://HOST:PORT` or `modbus+rtu:///dev/X`."""
+    """A source at `modbus+tcp://HOST:PORT`, `modbus+rtu+tcp://HOST:PORT` or `modbus+rtu:///dev/X`.
+
+    For Modbus ASCII, write `ascii` in place of `rtu`.
+    """
 
     device: Annotated[
         int, Meta(ge=0, le=255, description="Device (unit) id of tags that name none.")
@@ -52,20 +57,33 @@ class ModbusSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fie
     baud: Annotated[int, Meta(ge=50, le=4_000_000, description="Serial line speed.")] = 19200
     parity: Annotated[Literal["even", "odd", "none"], Meta(description="Serial parity.")] = "even"
     stop_bits: Annotated[Literal[1, 2], Meta(description="Serial stop bits.")] = 1
+    data_bits: (
+        Annotated[Literal[7, 8], Meta(description="Serial data bits; 8, or 7 for ASCII.")] | None
+    ) = None
+    enron: Annotated[
+        bool, Meta(description="A 32-bit value fills one register, as in Enron (Daniel) Modbus.")
+    ] = False
 
     @property
     def scheme(self) -> str:
         return self.url.partition("://")[0].lower()
 
     @property
+    def serial(self) -> bool:
+        return self.scheme in (RTU, ASCII)
+
+    @property
     def serial_port(self) -> str:
         return self.url.partition("://")[2]
 
     def remarks(self) -> list[Remark]:
-        if self.scheme == RTU:
+        if self.scheme == RTU and self.data_bits == 7:
+            return [Remark("data_bits", f"RTU needs 8: for 7, use {ASCII}://")]
+        if self.serial:
             if self.serial_port.startswith("/") and self.serial_port.isprintable():
                 return []
-            return [Remark("url", f"name the serial port in full, like {RTU}:///dev/ttyUSB0")]
+            example = f"{self.scheme}:///dev/ttyUSB0"
+            return [Remark("url", f"name the serial port in full, like {example}")]
         try:
             host_and_port(self.url, DEFAULT_PORT)
         except ValueError as error:
@@ -98,6 +116,7 @@ class ModbusAddress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     sentinels: Annotated[
         tuple[float, ...], Meta(description="Numbers, before scaling, that mean no reading.")
     ] = ()
+    enron: Annotated[bool, Meta(description="The source's `enron` if left out.")] | None = None
 
     @property
     def table(self) -> Table:
@@ -108,9 +127,18 @@ class ModbusAddress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         return int(getattr(self, self.table.key))
 
     @property
+    def bits(self) -> int:
+        return int(self.type[-2:])
+
+    @property
+    def register_size(self) -> int:
+        """In bytes."""
+        return 4 if self.enron and self.bits > 16 else 2
+
+    @property
     def width(self) -> int:
         """In registers, or 1 for a coil or discrete input."""
-        return int(self.type[-2:]) // 16
+        return self.bits // 8 // self.register_size
 
     def remarks(self) -> list[Remark]:
         if sum(getattr(self, table.key) is not None for table in TABLES) != 1:
@@ -118,7 +146,7 @@ class ModbusAddress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         found = self._numbering_remarks()
         if self.table.of_bits and (self.type, self.order, self.bit) != ("uint16", "ABCD", None):
             found.append(Remark(self.table.key, "it is one bit: remove type, order and bit"))
-        elif self.bit is not None and ("float" in self.type or self.bit >= 16 * self.width):
+        elif self.bit is not None and ("float" in self.type or self.bit >= self.bits):
             found.append(Remark("bit", f"{self.type} has no bit {self.bit}: change bit or type"))
         if not self.scale or not math.isfinite(self.scale + self.offset):
             found.append(Remark("scale", "scale and offset must be finite, and scale not 0"))

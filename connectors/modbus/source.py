@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
@@ -13,7 +14,7 @@ from connectors.modbus.device import Device, Poll
 from connectors.modbus.framing import Reply
 from connectors.modbus.plan import Member
 from connectors.modbus.settings import ModbusAddress, ModbusSettings, Order
-from connectors.modbus.wire import Wire
+from connectors.modbus.wire import GATEWAY_HOLD, Wire
 from connectors.source import Probe, Sink
 from connectors.tasks import running
 from pipeline.errors import UserError
@@ -21,6 +22,9 @@ from pipeline.types import Quality
 
 MISSES_TO_REPORT = 3  # one lost reply is ordinary on a serial line
 SHORTEST_KNOCK = 0.03
+KNOCK_SHARE = 0.05  # of the time, at most, for which knocks may hold up a gateway's other devices
+LONGEST_REST = 60.0
+PROBE_KNOCKS = 3
 ORDERS: tuple[Order, ...] = get_args(Order)
 
 
@@ -30,19 +34,24 @@ class ModbusSource:
         self._devices = _devices(settings, addresses)
         self._wire = Wire(settings, self._overhear)
         self._reported: dict[int | str, str] = {}
+        self._next_knock = 0.0
+        shared = len(self._devices) > 1 and not settings.serial
+        self.patience = settings.timeout * (1 + GATEWAY_HOLD * shared)
 
     async def run(self, sink: Sink) -> None:
         with closing(self._wire):
             while True:
                 await self._wait_for_tick(sink)
-                self._report(await self._poll(self._devices, len(self._addresses)), sink)
+                self._report(await self._poll(Poll.blank(len(self._addresses))), sink)
 
     async def probe(self) -> list[Probe]:
         """Every address is read in all four orders, which costs no further request."""
         variants = [replace(a, order=order) for a in self._addresses for order in ORDERS]
-        devices = _devices(self._settings, variants)
+        devices = self._devices = _devices(self._settings, variants)
         with closing(self._wire):
-            poll = await self._poll(devices, len(variants))
+            poll = await self._poll(Poll.blank(len(variants)))
+            for device in devices.values():
+                await self._search(device, poll)
         if (poll.quality == Quality.OFFLINE).all() and variants:
             raise UserError(_why_lost(devices))
         probes = []
@@ -59,15 +68,30 @@ class ModbusSource:
             probes.append(Probe(where, value, quality, "; ".join(filter(None, remarks))))
         return probes
 
-    async def _poll(self, devices: dict[int, Device], count: int) -> Poll:
-        poll = Poll.blank(count)
-        for device in devices.values():
+    async def _search(self, device: Device, poll: Poll) -> None:
+        """Go on for as long as it leads somewhere: the device may only be ignoring an address."""
+        while 0 < device.misses <= PROBE_KNOCKS:
+            for _ in range(PROBE_KNOCKS):
+                if device.silent:
+                    await device.knock(self._wire)
+            if device.silent:
+                return
             await device.read(self._wire, poll)
+
+    async def _poll(self, poll: Poll) -> Poll:
+        self._wire.held_up = 0.0
+        for device in self._devices.values():
+            await device.read(self._wire, poll)
+        if held_up := self._wire.held_up:
+            self._next_knock = time.monotonic() + min(held_up / KNOCK_SHARE, LONGEST_REST)
         return poll
 
     async def _wait_for_tick(self, sink: Sink) -> None:
         silent = [device for device in self._devices.values() if device.silent]
-        due = [device for device in silent if not device.backoff.remaining]
+        due = [device for device in self._devices.values() if device.knock_due]
+        if len(silent) < len(self._devices) and time.monotonic() < self._next_knock:
+            # One lost reply is no reason to keep a device waiting.
+            due = [device for device in due if device.silent and device.misses == 1]
         if not due:
             await sink.tick()
         elif len(silent) == len(self._devices):
@@ -117,6 +141,8 @@ def _device_of(address: ModbusAddress, settings: ModbusSettings) -> int:
 def _devices(settings: ModbusSettings, addresses: Sequence[ModbusAddress]) -> dict[int, Device]:
     members: dict[int, list[Member]] = defaultdict(list)
     for tag, address in enumerate(addresses):
+        if address.enron is None and settings.enron:
+            address = replace(address, enron=True)
         members[_device_of(address, settings)].append((tag, address))
     return {number: Device(number, own, settings) for number, own in members.items()}
 

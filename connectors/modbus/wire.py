@@ -3,27 +3,38 @@
 import asyncio
 import os
 import termios
+import time
 from collections.abc import Callable
 
 import serial
 
 from connectors.link import describe_os_error, host_and_port
-from connectors.modbus.framing import Reply, RtuFraming, TcpFraming
+from connectors.modbus.framing import AsciiFraming, Reply, RtuFraming, TcpFraming
 from connectors.modbus.plan import Request
-from connectors.modbus.settings import DEFAULT_PORT, RTU, TCP, ModbusSettings
+from connectors.modbus.settings import ASCII, DEFAULT_PORT, TCP, ModbusSettings
 from pipeline.errors import UserError
 
+GATEWAY_HOLD = 4  # timeouts for which a gateway may sit on a request that its device never answers
 _BITS_PER_BYTE = 11  # with start, parity and stop
 
 
 class Wire:
-    """`overhear` is told of every reply, late ones too."""
+    """`overhear` is told of every reply, late ones too.
+
+    A gateway serves one request at a time. So a request that follows one still unanswered to
+    another device may be waiting in its queue, and is given longer.
+    """
 
     def __init__(self, settings: ModbusSettings, overhear: Callable[[Reply], None]) -> None:
+        self.held_up = 0.0  # seconds that requests have spent behind unanswered ones
         self._settings, self._overhear = settings, overhear
-        self._serial = settings.scheme == RTU
-        self._byte_time = _BITS_PER_BYTE / settings.baud if self._serial else 0.0
-        self._framing = TcpFraming() if settings.scheme == TCP else RtuFraming()
+        self._serial, in_hex = settings.serial, settings.scheme.startswith(ASCII)
+        self._byte_time = (1 + in_hex) * _BITS_PER_BYTE / settings.baud if self._serial else 0.0
+        self._framing = (
+            TcpFraming() if settings.scheme == TCP else AsciiFraming() if in_hex else RtuFraming()
+        )
+        self._unanswered: set[int] = set()  # devices asked since the last timely reply
+        self._waited_in_vain = False
         self._line: _Line | None = None
         self._answer: asyncio.Future[Reply | OSError] | None = None
 
@@ -33,26 +44,29 @@ class Wire:
             return self._settings.serial_port
         return "{}:{}".format(*host_and_port(self._settings.url, DEFAULT_PORT))
 
-    async def ask(self, request: Request) -> Reply | None:
+    async def ask(self, request: Request, patient: bool) -> Reply | None:
         """None if the device is silent; `UserError` if the link itself is down."""
         try:
             try:
-                return await self._exchange(request)
+                return await self._exchange(request, patient)
             except ConnectionResetError:  # some devices hang up after every reply
-                return await self._exchange(request)
+                return await self._exchange(request, patient)
         except OSError as error:
             self.close()
             raise UserError(describe_os_error(self._name, error, self._settings.timeout)) from error
 
-    def knock_for(self, missed: Request) -> Request:
-        return self._framing.knock_for(missed)
+    def in_doubt(self, request: Request) -> bool:
+        return self._framing.in_doubt(request)
+
+    def unmistakable(self, request: Request, other: Request) -> Request:
+        return self._framing.unmistakable(request, other)
 
     def close(self) -> None:
         if line := self._line:
             self._line = None
             line.abandon()
 
-    async def _exchange(self, request: Request) -> Reply | None:
+    async def _exchange(self, request: Request, patient: bool) -> Reply | None:
         # RTU frames are set apart by 3.5 characters of silence, and by 1.75 ms at least.
         if rest := max(self._settings.pause, 3.5 * self._byte_time, 0.00175 * self._serial):
             await asyncio.sleep(rest)
@@ -62,9 +76,18 @@ class Wire:
         line = self._line
         line.write(self._framing.encode(request))
         on_the_line = (8 + 5 + request.reply_size) * self._byte_time
-        await asyncio.wait([answer], timeout=self._settings.timeout + on_the_line)
+        ahead = len(self._unanswered - {request.device}) if patient and not self._serial else 0
+        timeouts = 1 + (0 if self._waited_in_vain else GATEWAY_HOLD * ahead)
+        self._unanswered.add(request.device)
+        began = time.monotonic()
+        await asyncio.wait([answer], timeout=timeouts * self._settings.timeout + on_the_line)
         if not answer.done():
+            self._waited_in_vain |= bool(ahead)
             return None
+        self._unanswered.clear()
+        self._waited_in_vain = False
+        if ahead:
+            self.held_up += time.monotonic() - began
         if isinstance(outcome := answer.result(), OSError):
             # A device that takes one request a connection never saw the second.
             if line.requests == 2:
@@ -141,6 +164,7 @@ def _open_port(settings: ModbusSettings) -> serial.Serial:
         return serial.Serial(
             settings.serial_port,
             settings.baud,
+            bytesize=settings.data_bits or (7 if settings.scheme == ASCII else 8),
             parity=settings.parity[0].upper(),
             stopbits=settings.stop_bits,
             exclusive=True,

@@ -32,6 +32,7 @@ class OpcUaSource:
         period: float,
     ) -> None:
         self._settings, self._state_dir, self._period = settings, state_dir, period
+        self.patience = settings.timeout
         self._tags = TagMap(addresses)
         self._backoff = Backoff()
         self._size_works = False  # a whole read has been answered

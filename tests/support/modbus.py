@@ -1,4 +1,4 @@
-"""A pymodbus server on loopback, behind a relay, reached in any of the three ways."""
+"""A pymodbus server on loopback, behind a relay, reached in any of the five ways."""
 
 import struct
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -7,7 +7,7 @@ from pymodbus import FramerType
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from connectors.modbus.settings import RTU, TCP, ModbusSettings
+from connectors.modbus.settings import ASCII, RTU, TCP, ModbusSettings
 from tests.support import free_port
 from tests.support.relay import Relay, serial_line_to
 
@@ -39,13 +39,14 @@ def asked(relay, scheme=TCP):
 async def serve(*devices, scheme=TCP, **keys):
     """Yields the settings that reach the devices, and the relay on the way."""
     port, framer = free_port(), FramerType.SOCKET if scheme == TCP else FramerType.RTU
+    framer = FramerType.ASCII if scheme.startswith(ASCII) else framer
     server = ModbusTcpServer(list(devices), framer=framer, address=("127.0.0.1", port))
     await server.serve_forever(background=True)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(server.shutdown)
         relay = await stack.enter_async_context(Relay(port))
         place = f"127.0.0.1:{relay.port}"
-        if scheme == RTU:
+        if scheme in (RTU, ASCII):
             place = await stack.enter_async_context(serial_line_to(relay.port))
-            keys = {"parity": "none", "baud": 115200} | keys  # a pseudo-terminal has no parity
+            keys = {"parity": "none", "baud": 115200, "data_bits": 8} | keys  # as a terminal has
         yield ModbusSettings(url=f"{scheme}://{place}", **keys), relay

@@ -40,7 +40,7 @@ def test_plans_and_their_splits_hold_every_value_whole(places, most):
     while True:
         assert sorted(tag for block in blocks for tag in block.tags) == list(range(len(places)))
         for block in blocks:
-            _, _, start, amount = block.request
+            _, _, start, amount = block.request[:4]
             assert amount <= most
             assert all(start <= a.start <= start + amount - a.width for _, a in block.members)
         halves = [part for block in blocks for part in block.split() or [block]]

@@ -6,7 +6,7 @@ import pytest
 from pymodbus.constants import ExcCodes
 
 from connectors.modbus import device as device_module
-from connectors.modbus.settings import RTU, RTU_OVER_TCP, SCHEMES, TCP, ModbusSettings
+from connectors.modbus.settings import RTU, RTU_OVER_TCP, TCP, ModbusSettings
 from connectors.modbus.settings import ModbusAddress as At
 from connectors.protocols import open_source
 from pipeline.errors import UserError
@@ -14,7 +14,7 @@ from pipeline.types import Quality
 from tests.support.modbus import asked, device, serve, words
 from tests.support.recorder import recording
 
-every_link = pytest.mark.parametrize("scheme", SCHEMES)
+every_link = pytest.mark.parametrize("scheme", [TCP, RTU, RTU_OVER_TCP])
 VOLTS = float(np.float32(229.01))
 LAYOUTS = {
     "ABCD": [0x4365, 0x028F],
