@@ -14,6 +14,7 @@ from pathlib import Path
 from agent import storage
 from agent.service.asset import LiveAsset, Saved
 from agent.service.share import file_stem
+from connectors.outbox.queue import disk_is_full
 from pipeline.errors import UserError
 from pipeline.types import Arrays
 
@@ -33,7 +34,7 @@ def own_folder(folder: Path) -> Iterator[None]:
     """Hold the folder's lock, which the system frees however we end."""
     with ExitStack() as stack:
         try:
-            (folder / "assets").mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context((folder / "lock").open("a+b", buffering=0))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -44,14 +45,16 @@ def own_folder(folder: Path) -> Iterator[None]:
                 "agent.state_dir and agent.name."
             ) from None
         except OSError as error:
-            raise UserError(
-                f"The state folder {folder} can't be used ({error.strerror}). "
-                "Set agent.state_dir to a folder in which this user may write."
-            ) from error
-        with suppress(OSError):  # a full disk is no reason not to start
-            lock.truncate(0)
-            lock.write(b"%d" % os.getpid())
-        storage.remove_partial_files(folder / "assets")
+            if not disk_is_full(error):  # which is no reason not to start
+                raise UserError(
+                    f"The state folder {folder} can't be used ({error.strerror}). "
+                    "Set agent.state_dir to a folder in which this user may write."
+                ) from error
+        else:
+            with suppress(OSError):
+                lock.truncate(0)
+                lock.write(b"%d" % os.getpid())
+            storage.remove_partial_files(folder / "assets")
         yield
 
 
@@ -131,6 +134,7 @@ class StateFiles:
 
     def _write(self, asset: LiveAsset, saved: Saved, arrays: Arrays) -> bool:
         try:
+            self._folder.mkdir(parents=True, exist_ok=True)
             storage.save(self._path(asset), FORMAT, saved, arrays)
         except OSError as error:
             self.failure = error.strerror or str(error)

@@ -32,4 +32,4 @@ class Mark:
     def spoil(self) -> None:
         """Say that messages are handed out unrecorded. Even a full disk can do this."""
         with suppress(OSError):
-            os.truncate(self._path, 0)
+            self._path.write_bytes(b"")

@@ -1,5 +1,6 @@
 """Messages on their way to the broker, and the notes that must be stored in step with them."""
 
+import errno
 import shutil
 import sqlite3
 import time
@@ -12,13 +13,19 @@ import zstandard
 
 from connectors.outbox.mark import Mark
 from connectors.outbox.settings import OutboxSettings
-from connectors.outbox.store import Lane, Message, Store, is_damage
+from connectors.outbox.store import PAGE, Batch, Lane, Message, Store, is_damage
 from pipeline.errors import UserError
 
 DISK_RESERVE = 64_000_000  # bytes left free for state files and the rest of the system
+RESERVE_SHARE = 0.05  # of a small disk, in place of that
 MOST_IN_MEMORY = 8_000_000  # bytes held while the disk takes nothing
 _OVERHEAD = 200  # of a message in memory
 _FLOOR = "seq-floor"
+_NO_FILE = Path(":memory:")
+
+
+def disk_is_full(error: Exception) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Outbox:
@@ -38,10 +45,10 @@ class Outbox:
         self._mark = Mark(folder / "outbox.mark")
         self._packer = zstandard.ZstdCompressor(level=1, write_checksum=True)
         self._unpacker = zstandard.ZstdDecompressor()
-        self._added: dict[Lane, dict[int, Message]] = {lane: {} for lane in Lane}
-        self._removed: dict[Lane, set[int]] = {lane: set() for lane in Lane}
-        self._noted: dict[str, bytes | None] = {}
+        self._batch = Batch.empty()
+        self._added, self._removed, self._replaced, self._noted = self._batch
         self._held = self._lost = 0
+        self._unmade = False  # there was no room for a new file, and an empty store stands in
         self._store = self._open()
         self.notes = self._store.notes
         self._last_id = self._released = self._store.tally.last_id
@@ -88,9 +95,18 @@ class Outbox:
         self._added[lane][self._last_id] = Message(self._last_id, topic, packed, retain)
         self._held += len(packed) + _OVERHEAD
 
+    def replace(self, message_id: int, payload: bytes) -> None:
+        """Give a waiting data message another payload, in the same place."""
+        packed = self._packer.compress(payload)
+        if message := self._added[Lane.DATA].get(message_id):
+            self._added[Lane.DATA][message_id] = message._replace(payload=packed)
+            self._held += len(packed) - len(message.payload)
+        else:
+            self._replaced[message_id] = packed
+
     def commit(self) -> None:
         """Write the batch, and release its messages for sending."""
-        if self._noted or any(self._added.values()) or any(self._removed.values()):
+        if self._batch.has_changes:
             self._write()
             self._released = self._last_id
             self.on_commit()
@@ -109,6 +125,7 @@ class Outbox:
             self._held -= len(message.payload) + _OVERHEAD
         else:
             self._removed[lane].add(message_id)
+            self._replaced.pop(message_id, None)
 
     def close(self) -> None:
         self.commit()
@@ -131,18 +148,17 @@ class Outbox:
             return None
         with suppress(zstandard.ZstdError, TypeError, MemoryError):
             if isinstance(row.topic, str):
-                payload = self._unpacker.decompress(row.payload)
+                payload = self._unpacker.decompress(self._replaced.get(row.id, row.payload))
                 return Message(row.id, row.topic, payload, bool(row.retain))
         self._removed[lane].add(row.id)
         self._lost += 1
         return None
 
     def _write(self) -> None:
-        added = {lane: messages.values() for lane, messages in self._added.items()}
         try:
-            self._store.write(
-                added, self._removed, self._noted, self._lost, self._last_id, self._room()
-            )
+            if self._unmade:
+                self._store, self._unmade = self._make(), False
+            self._store.write(self._batch, self._lost, self._last_id, self._room())
         except (sqlite3.Error, OSError) as error:
             self._mend(error)
             return
@@ -150,15 +166,20 @@ class Outbox:
             self._added[lane].clear()
             self._removed[lane].clear()
         self._noted.clear()
+        self._replaced.clear()
         self._held = self._lost = 0
         self.failure = None
         self._mark.set(self._last_id)
 
     def _room(self) -> int:
-        """The cap, or less where the disk would fill first."""
-        spare = shutil.disk_usage(self._path.parent).free - DISK_RESERVE
+        """The cap, or less where the disk would fill first.
+
+        Never less than the file has held: deleting makes room inside it, and none outside.
+        """
+        disk = shutil.disk_usage(self._path.parent)
+        spare = disk.free - min(DISK_RESERVE, int(RESERVE_SHARE * disk.total))
         on_disk = self._path.stat().st_size + spare
-        return min(self._store.room, max(on_disk, MOST_IN_MEMORY))
+        return min(self._store.room, max(on_disk, self._store.largest, MOST_IN_MEMORY))
 
     def _mend(self, error: sqlite3.Error | OSError) -> None:
         """Carry on in memory, and in a new file if this one is damaged."""
@@ -180,16 +201,29 @@ class Outbox:
     def _open(self) -> Store:
         try:
             try:
-                return Store(self._path, self.cap)
+                return self._make()
             except sqlite3.Error as error:
                 if not is_damage(error):
                     raise
                 return self._replace(None)
         except (sqlite3.Error, OSError) as error:
+            if self._lacks_room(error):
+                self._unmade = True
+                return Store(_NO_FILE, self.cap)
             raise UserError(
                 f"The outbox {self._path} can't be opened ({error}). "
                 "Check that its disk has room and that this user may write there."
             ) from error
+
+    def _make(self) -> Store:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        return Store(self._path, self.cap)
+
+    def _lacks_room(self, error: Exception) -> bool:
+        """Whether a new file could not be written. One that holds messages is never passed over."""
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        refused = disk_is_full(error) or code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+        return refused and not (self._path.exists() and self._path.stat().st_size > PAGE)
 
     def _replace(self, store: Store | None) -> Store:
         if store:

@@ -1,7 +1,6 @@
 """The outbox's SQLite file. Every method may raise `sqlite3.Error`."""
 
 import sqlite3
-from collections.abc import Collection, Iterable, Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +55,23 @@ def is_damage(error: sqlite3.Error) -> bool:
     )
 
 
+class Batch(NamedTuple):
+    """Changes that reach the disk together."""
+
+    added: dict[Lane, dict[int, Message]]
+    removed: dict[Lane, set[int]]
+    replaced: dict[int, bytes]  # new payloads in the data lane
+    notes: dict[str, bytes | None]
+
+    @classmethod
+    def empty(cls) -> "Batch":
+        return cls({lane: {} for lane in Lane}, {lane: set() for lane in Lane}, {}, {})
+
+    @property
+    def has_changes(self) -> bool:
+        return any((self.notes, self.replaced, *self.added.values(), *self.removed.values()))
+
+
 class Store:
     def __init__(self, path: Path, cap: int) -> None:
         self._db = sqlite3.connect(path, check_same_thread=False)
@@ -77,8 +93,9 @@ class Store:
                 f"{path} has outbox format {version}, and this Tagwarden reads up to {VERSION}. "
                 "Upgrade Tagwarden."
             )
+        if not version:  # these write, and a file that exists must open on a full disk too
+            self._db.executescript(f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;")
         self._db.executescript(
-            f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;"
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
         )
         if not version:
@@ -91,38 +108,33 @@ class Store:
         self._db.execute(f"PRAGMA wal_autocheckpoint = {max(log // PAGE, 1)}")
         self._db.execute(f"PRAGMA journal_size_limit = {2 * log}")
         (pages,) = self._row("PRAGMA page_count")
-        self._oversized = pages * PAGE > cap - 2 * log
+        self.largest = pages * PAGE  # what it has held at most, and so can hold without growing
+        self._oversized = self.largest > cap - 2 * log
 
     def read(self, lane: Lane, after: int, limit: int) -> list[Message]:
         query = f"SELECT id, topic, payload, retain FROM {lane} WHERE id > ? ORDER BY id LIMIT ?"
         return list(map(Message._make, self._db.execute(query, (after, limit))))
 
-    def write(
-        self,
-        added: Mapping[Lane, Iterable[Message]],
-        removed: Mapping[Lane, Collection[int]],
-        notes: Mapping[str, bytes | None],
-        lost: int,
-        last_id: int,
-        room: int,
-    ) -> None:
+    def write(self, batch: Batch, lost: int, last_id: int, room: int) -> None:
         """Apply a batch whole or not at all, dropping old messages until the rest fit `room`."""
         backlog = self.tally.backlog
         with self._db as db:
             for lane in Lane:
                 delete = f"DELETE FROM {lane} WHERE id = ?"
-                backlog -= db.executemany(delete, zip(removed[lane])).rowcount
+                backlog -= db.executemany(delete, zip(batch.removed[lane])).rowcount
                 insert = f"INSERT INTO {lane} VALUES (?, ?, ?, ?)"
-                backlog += db.executemany(insert, added[lane]).rowcount
-            db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", notes.items())
-            if None in notes.values():
+                backlog += db.executemany(insert, batch.added[lane].values()).rowcount
+            for id, payload in batch.replaced.items():
+                db.execute("UPDATE data SET payload = ? WHERE id = ?", (payload, id))
+            db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", batch.notes.items())
+            if None in batch.notes.values():
                 db.execute("DELETE FROM notes WHERE value IS NULL")
             dropped = self._trim(room, backlog)
             tally = Tally(backlog - dropped, self.tally.dropped + dropped + lost, last_id)
             db.execute("UPDATE tally SET backlog = ?, dropped = ?, last_id = ?", tally)
-        self.tally = tally
+        self.tally, self.largest = tally, max(self.largest, self.size)
         if self._oversized:  # the cap was lowered
-            self._oversized = False
+            self._oversized, self.largest = False, self.size
             self._db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
 
     def _trim(self, room: int, backlog: int) -> int:

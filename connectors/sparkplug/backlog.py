@@ -22,10 +22,6 @@ class Backlog:
     """Frames are stored by name, since aliases change with the config."""
 
     def __init__(self, folder: Path, megabytes: float) -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise UserError(f"The folder {folder} can't be made: {error.strerror}.") from error
         self._outbox = Outbox(folder, OutboxSettings(max_megabytes=megabytes))
         if int(self._outbox.notes.get("format", FORMAT)) > FORMAT:
             self._outbox.close()

@@ -102,13 +102,41 @@ def test_a_lower_cap_gives_the_disk_back(tmp_path):
 def test_the_outbox_stops_growing_before_it_fills_the_disk(tmp_path, monkeypatch):
     disk = queue.DISK_RESERVE + 20_000_000
     monkeypatch.setattr(
-        "shutil.disk_usage", lambda _: SimpleNamespace(free=disk - on_disk(tmp_path))
+        "shutil.disk_usage", lambda _: SimpleNamespace(free=disk - on_disk(tmp_path), total=1e10)
     )
     with closing(open_outbox(tmp_path)) as outbox:
         fill(outbox, range(3000), size=10_000)
         assert outbox.dropped > 0
         assert on_disk(tmp_path) < 21_000_000
         assert numbers(outbox) == list(range(outbox.dropped, 3000))
+
+
+def test_a_disk_that_others_fill_costs_only_what_makes_way_for_new_messages(tmp_path, monkeypatch):
+    with closing(open_outbox(tmp_path)) as outbox:
+        fill(outbox, range(2000), size=10_000)
+        before = on_disk(tmp_path)
+        monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1e6, total=1e10))
+        outbox.note_seq("boiler", 1)
+        outbox.commit()
+        assert outbox.dropped == 0
+        fill(outbox, range(2000, 2500), size=10_000)
+        assert 0 < outbox.dropped <= 510
+        assert on_disk(tmp_path) < before + 4e6  # what its log had yet to hand over
+
+
+@pytest.mark.parametrize("stored", [0, 10])
+def test_it_opens_on_a_full_disk_and_stores_again_once_there_is_room(tmp_path, stored):
+    if stored:
+        with closing(open_outbox(tmp_path)) as outbox:
+            fill(outbox, range(stored))
+    with no_writes():
+        outbox = open_outbox(tmp_path)
+        fill(outbox, range(stored, 20))
+        assert outbox.failure
+        assert numbers(outbox) == list(range(20))
+    outbox.close()
+    with closing(open_outbox(tmp_path)) as outbox:
+        assert (numbers(outbox), outbox.dropped) == (list(range(20)), 0)
 
 
 def test_messages_flow_through_memory_while_the_disk_takes_nothing(tmp_path):
