@@ -53,6 +53,7 @@ Event = Literal[
     "unsuppressed",
     "out_of_service",
     "in_service",
+    "relearned",
 ]
 Verb = Literal["acknowledge", "shelve", "unshelve", "out_of_service", "in_service", "relearn"]
 if TYPE_CHECKING:
@@ -83,7 +84,10 @@ class Data(Struct, omit_defaults=True, gc=False):
     time: Time
     tags: dict[str, Result]
     kpis: dict[str, float | None] | None = None
-    partial: Annotated[bool, Meta(description="Tags that have not changed are left out.")] = False
+    partial: Annotated[
+        bool, Meta(description="Some tags are left out: unchanged, or in another message.")
+    ] = False
+    late: Annotated[bool, Meta(description="Older than messages before it: not live.")] = False
 
 
 class AlarmEvidence(Struct, frozen=True, kw_only=True):
@@ -208,6 +212,7 @@ class DataEncoder:
         row: int = 0,
         only: Indices | None = None,
         out_of_service: frozenset[str] = frozenset(),
+        late: bool = False,
     ) -> bytes:
         """`kpis` is rows by KPIs. `only` picks the tags to report by exception."""
         at = row if only is None else (row, only)
@@ -234,6 +239,7 @@ class DataEncoder:
             )
         }
         data = Data(seq, iso_time(results.time.item(row)), tags, None, len(tags) < len(self._tags))
+        data.late = late
         if self._kpis and kpis is not None:
             data.kpis = dict(zip(self._kpis, kpis[row].tolist(), strict=True))
         return encode(data)
@@ -260,6 +266,7 @@ class Topics:
         self.commands = f"{self.root}/commands"
         self.replies = f"{self.root}/replies"
         self.alarms = f"{self.root}/alarms/#"
+        self.check = f"{self.root}/check"
 
     def data(self, asset: str) -> str:
         return f"{self.root}/data/{segment(asset)}"

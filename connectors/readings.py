@@ -21,3 +21,10 @@ class Reading(NamedTuple):
 class Frame(NamedTuple):
     time: float
     readings: dict[str, Reading]
+
+
+class Trouble(NamedTuple):
+    """Why they don't get through."""
+
+    reason: str
+    since: float  # on the monotonic clock

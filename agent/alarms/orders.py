@@ -4,8 +4,22 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from agent.alarms.book import AlarmBook
-from agent.payloads import AlarmEvent, Command, Reply, decode_command, iso_time
+from agent.payloads import (
+    AlarmEvent,
+    AlarmEvidence,
+    Command,
+    Event,
+    Reply,
+    decode_command,
+    iso_time,
+)
 from pipeline.errors import UserError
+
+_DEEDS: dict[str, tuple[Event, str]] = {
+    "out_of_service": ("out_of_service", "was taken out of service"),
+    "in_service": ("in_service", "was put back in service"),
+    "relearn": ("relearned", "was relearned: it is taken to be right as it now reads"),
+}
 
 
 class Validator(Protocol):
@@ -40,6 +54,34 @@ def obey(
         )
     pipeline.relearn(None if command.tag is None else [command.tag])
     return []
+
+
+def records(command: Command, events: Sequence[AlarmEvent], now: float) -> list[AlarmEvent]:
+    """Who did what to a tag or an asset, when and why, unless an alarm's event says so already."""
+    if command.id is not None or command.command not in _DEEDS:
+        return []
+    (event, deed), time = _DEEDS[command.command], iso_time(now)
+    if any(each.event == event for each in events):
+        return []
+    record = AlarmEvent(
+        id="command",
+        event=event,
+        kind="agent" if command.tag is None else "sensor",
+        time=time,
+        asset=command.asset,
+        tags=() if command.tag is None else (command.tag,),
+        fault=None,
+        severity="low",
+        message=f"{command.tag or command.asset} {deed}.",
+        action="",
+        evidence=AlarmEvidence(test="command", onset=time),
+        state="out_of_service" if event == "out_of_service" else "normal",
+        active=False,
+        since=time,
+        by=command.by,
+        comment=command.comment,
+    )
+    return [record]
 
 
 def answer(

@@ -7,14 +7,17 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from agent.config.tables import Config
+from agent.payloads import Topics
 from agent.terminal import counted, say, table
 from connectors.history.account import some
-from connectors.mqtt.session import probe_broker
+from connectors.mqtt.trial import try_broker
 from connectors.protocols import open_source
 from pipeline.errors import UserError
 from pipeline.types import Quality
 
 _HEADINGS = ["asset", "tag", "value", "unit", "quality", "address", ""]
+# Bytes in a message: for itself, and for each tag beside its name.
+_ENVELOPE, _RESULT, _BIRTH = 150, 150, 200
 
 
 class _Trial(NamedTuple):
@@ -62,8 +65,36 @@ async def _try_source(config: Config, name: str, tags: list[tuple[str, str]]) ->
 
 
 async def _try_broker(config: Config) -> _Trial:
+    name = config.agent.name
+    frames, births = _sizes(config, _RESULT), _sizes(config, _BIRTH) if config.sparkplug else {}
+    largest = {max(sizes.values()) for sizes in (frames, births) if sizes}
     try:
-        found = await probe_broker(config.mqtt, f"tagwarden-{config.agent.name}")
+        offer = await try_broker(config.mqtt, f"tagwarden-{name}", Topics(name).check, largest)
     except UserError as error:
         return _Trial([f"Broker ({config.mqtt.address}): failed"], f"mqtt: {error}")
-    return _Trial([f"Broker: connected to {found}"])
+    warnings = [offer.warning] if offer.warning else []
+    for sizes, what, outcome in (
+        (frames, "a frame", "It will go as several messages"),
+        (
+            births,
+            "the Sparkplug birth",
+            "It can't be split, so Sparkplug will leave that asset out",
+        ),
+    ):
+        if sizes and (size := sizes[asset := max(sizes, key=sizes.__getitem__)]) in offer.too_large:
+            limit = offer.largest_packet
+            why = (
+                f"over the broker's limit of {limit:,}"
+                if limit and size > limit
+                else "too large for the broker: set mqtt.max_packet_size to its limit"
+            )
+            warnings.append(f"{what} of {asset} takes about {size:,} bytes, {why}. {outcome}")
+    lines = [f"Broker: connected to {offer.summary}", *(f"  warning: {text}." for text in warnings)]
+    return _Trial(lines)
+
+
+def _sizes(config: Config, each: int) -> dict[str, int]:
+    return {
+        name: _ENVELOPE + sum(len(tag.encode()) + each for tag in (*asset.spec.tags, *asset.kpis))
+        for name, asset in config.assets.items()
+    }

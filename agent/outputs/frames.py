@@ -18,7 +18,7 @@ def layout(assets: Mapping[str, AssetView]) -> Layout:
     }
 
 
-def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats) -> Frame:
+def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats, row: int = 0) -> Frame:
     view, out_of_service = agent.assets[asset], agent.alarms.out_of_service(asset)
     readings = {
         tag: Reading(
@@ -34,21 +34,21 @@ def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats) -> Frame:
         )
         for (tag, spec), value, raw, uncertainty, reconciled, status, fault in zip(
             view.spec.tags.items(),
-            results.value[0].tolist(),
-            results.raw[0].tolist(),
-            results.uncertainty[0].tolist(),
-            results.reconciled[0].tolist(),
-            results.status[0].tolist(),
-            results.fault[0].tolist(),
+            results.value[row].tolist(),
+            results.raw[row].tolist(),
+            results.uncertainty[row].tolist(),
+            results.reconciled[row].tolist(),
+            results.status[row].tolist(),
+            results.fault[row].tolist(),
             strict=True,
         )
     }
     for column, (name, inputs) in enumerate(view.kpis.inputs.items()):
-        value = kpis.item(0, column)
+        value = kpis.item(row, column)
         readings[name] = Reading(
             value, nan, nan, nan, _kpi_status(value, [readings[tag] for tag in inputs]), None, None
         )
-    return Frame(results.time.item(0), readings)
+    return Frame(results.time.item(row), readings)
 
 
 def _kpi_status(value: float, inputs: list[Reading]) -> str:

@@ -44,3 +44,10 @@ class Health(Struct, frozen=True, kw_only=True):
     sources: dict[str, SourceHealth]
     broker: BrokerHealth
     outbox: OutboxHealth
+    outputs: dict[str, str] = {}  # why each of these does not deliver
+
+    @property
+    def degraded(self) -> bool:
+        reading = all(source.connected for source in self.sources.values())
+        sending = self.broker.connected and not (self.broker.refused_topics or self.outputs)
+        return not (reading and sending) or bool(self.shedding)

@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from agent.alarms.book import AlarmBook
 from agent.kpis.calculator import Kpis
 from agent.outputs.health import Health
 from agent.payloads import AlarmEvent, Command
 from connectors.mqtt.settings import MqttSettings
+from connectors.readings import Trouble
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Results
 
@@ -27,6 +28,18 @@ class Output(Protocol):
 
     async def run(self) -> None:
         """Own its sockets until cancelled. A `UserError`, as for a port in use, stops the start."""
+
+
+@runtime_checkable
+class Forwarder(Protocol):
+    """An output with a link and a backlog of its own."""
+
+    @property
+    def trouble(self) -> Trouble | None:
+        """Why it does not deliver."""
+
+    def late_frame(self, asset: str, results: Results, kpis: Floats) -> None:
+        """Rows from a source's history, which must not be taken for live."""
 
 
 class PipelineView(Protocol):

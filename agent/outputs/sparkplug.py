@@ -11,7 +11,7 @@ from agent.outputs.interface import Agent
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import AlarmEvent, encode, segment
 from connectors.mqtt.session import Login
-from connectors.readings import Frame
+from connectors.readings import Frame, Trouble
 from connectors.sparkplug.backlog import Backlog
 from connectors.sparkplug.link import DROPPED, EdgeLink
 from connectors.sparkplug.node import EdgeNode
@@ -51,6 +51,15 @@ class SparkplugOutput:
                 picked += range(results.value.shape[1], len(names))
             changes = Frame(frame.time, {names[i]: frame.readings[names[i]] for i in picked})
         self._link.send(segment(asset), frame, changes)
+
+    @property
+    def trouble(self) -> Trouble | None:
+        return self._link.trouble if self._link else None
+
+    def late_frame(self, asset: str, results: Results, kpis: Floats) -> None:
+        for row in range(len(results.time)):
+            if self._link:
+                self._link.store(segment(asset), frame_of(self._agent, asset, results, kpis, row))
 
     def alarm(self, event: AlarmEvent) -> None:
         (self._standing.add if event.stands else self._standing.discard)((event.asset, event.id))

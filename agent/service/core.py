@@ -14,7 +14,15 @@ from agent.alarms.history import History
 from agent.config import Config
 from agent.outputs.health import BrokerHealth, Health, OutboxHealth
 from agent.outputs.interface import Output
-from agent.payloads import AgentStatus, Command, Topics, decode_command, encode, iso_time
+from agent.payloads import (
+    AgentStatus,
+    AlarmEvent,
+    Command,
+    Topics,
+    decode_command,
+    encode,
+    iso_time,
+)
 from agent.service import systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.clock import Clock
@@ -28,6 +36,7 @@ from agent.service.work import WorkLoop
 from connectors.mqtt import link
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
+from connectors.outbox.store import Message
 from pipeline.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -108,6 +117,7 @@ class Service:
                     self._topics.status, self._topics.alarms, self._topics.commands
                 )
                 self._link = link.Link(setup.login, topics, self._outbox, self)
+                self._publisher.limit = self._link.sender.limit
                 self._tasks.start("broker", self._link.run())
             assets_changed = list(setup.assets.values()) != list(self.assets.values())
             self._adopt(setup)
@@ -160,35 +170,38 @@ class Service:
             conditions = [
                 *watch.source_conditions(self._inputs.feeds),
                 *watch.pipeline_conditions(self.assets),
-                *watch.output_conditions(self._outputs.failures),
+                *watch.output_conditions(self._outputs, self._link),
                 *self._delivery.conditions(self._link),
                 *self._pace.conditions(),
             ]
             self._publisher.assert_conditions(conditions, self._undecided, time.time())
 
     def _undecided(self, key: str) -> bool:
-        return watch.undecided(key, self._inputs.feeds, self._link)
+        return watch.undecided(key, self._inputs.feeds, self._link, self._outputs)
 
     def command(self, command: Command) -> None:
         """Obey an operator and publish what follows, or raise `UserError`."""
         pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
-        self._publisher.announce(orders.obey(command, self.alarms, pipelines, time.time()))
-        if asset := self.assets.get(command.asset):
-            self._files.save_soon(asset)
-        self._publisher.commit()
+        self._obeyed(command, orders.obey(command, self.alarms, pipelines, time.time()))
 
     def obey(self, payload: bytes, retained: bool) -> None:
         pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
         reply, events = orders.answer(payload, retained, self.alarms, pipelines, time.time())
         if reply.ok:
             log.info("Command over MQTT. %s", reply.message)
-            if asset := self.assets.get(decode_command(payload).asset):
-                self._files.save_soon(asset)
+            self._obeyed(decode_command(payload), events)
         else:
             log.warning("A command was refused. %s", reply.message)
-        self._publisher.announce(events)
         self._publisher.reply(reply)
         self._publisher.commit()
+
+    def _obeyed(self, command: Command, events: list[AlarmEvent]) -> None:
+        if asset := self.assets.get(command.asset):
+            self._files.save_soon(asset)
+        self._publisher.record(command, events, time.time())
+
+    def shrink(self, message: Message, limit: int) -> bytes | None:
+        return self._publisher.shrink(message, limit)
 
     def retain_again(self, held: Collection[str]) -> None:
         self._publisher.retain_again(held)
@@ -240,4 +253,6 @@ class Service:
             outbox=OutboxHealth(
                 backlog=outbox.backlog, size=outbox.size, cap=outbox.cap, dropped=outbox.dropped
             ),
+            outputs=self._outputs.failures
+            | {name: trouble.reason for name, trouble in self._outputs.troubles.items()},
         )

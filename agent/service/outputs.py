@@ -1,10 +1,16 @@
 """The optional outputs: which ones a config asks for, and their tasks."""
 
 from collections.abc import Mapping
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import astuple
 
 from agent.config import Config
-from agent.outputs.interface import Agent, Output
+from agent.outputs.interface import Agent, Forwarder, Output
 from agent.service.tasks import Tasks
+from connectors.readings import Trouble
+from connectors.secrets import Secret
 from pipeline.errors import UserError
 
 
@@ -24,12 +30,34 @@ def _build(table: str, config: Config, agent: Agent) -> Output:
     return OpcuaOutput(config.opcua_server, agent)
 
 
+def _grounds(*tables: Struct | None) -> int:
+    """Changes with the settings, and with the secrets and certificates that they name."""
+    contents: list[object] = []
+    for value in (value for table in tables if table for value in astuple(table)):
+        try:
+            if isinstance(value, Secret):
+                contents.append(value.reveal())
+            elif isinstance(value, Path):
+                contents.append(value.read_bytes())
+        except (UserError, OSError):  # the output is built anew, and says what is wrong
+            contents.append(None)
+    return hash((tables, *contents))
+
+
 class Outputs:
     def __init__(self, agent: Agent, tasks: Tasks, running: dict[str, Output]) -> None:
         self.failures: dict[str, str] = {}
         self._agent, self._tasks, self._running = agent, tasks, running
         self._attached: list[Output] = []
         self._grounds: Mapping[str, object] | None = None
+
+    @property
+    def troubles(self) -> dict[str, Trouble]:
+        return {
+            name: trouble
+            for name, output in self._running.items()
+            if isinstance(output, Forwarder) and (trouble := output.trouble)
+        }
 
     def attach(self, output: Output) -> None:
         self._attached.append(output)
@@ -38,14 +66,15 @@ class Outputs:
         """A mistake stops the start. After a reload it stops only the output, and is an alarm."""
         starting, before = self._grounds is None, self._grounds or {}
         self._grounds = grounds = {
-            "web": config.web,
-            "sparkplug": (config.sparkplug, config.mqtt, config.report_by_exception),
-            "opcua_server": config.opcua_server,
+            "web": _grounds(config.web),
+            "sparkplug": _grounds(config.sparkplug, config.mqtt, config.report_by_exception),
+            "opcua_server": _grounds(config.opcua_server),
         }
+        ailing = self.failures.keys() | self.troubles.keys()
         changed = [
             table
             for table in grounds
-            if assets_changed or table in self.failures or grounds[table] != before.get(table)
+            if assets_changed or table in ailing or grounds[table] != before.get(table)
         ]
         for table in changed:
             self._running.pop(table, None)

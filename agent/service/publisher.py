@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from agent.alarms import orders
 from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.alarms.lifecycle import Condition
@@ -14,6 +15,7 @@ from agent.outputs.settings import ExceptionSettings
 from agent.payloads import (
     AGENT,
     AlarmEvent,
+    Command,
     DataEncoder,
     NoticeEvent,
     Reply,
@@ -22,10 +24,12 @@ from agent.payloads import (
     iso_time,
 )
 from agent.service.asset import LiveAsset
+from agent.service.parts import Part, parts_of
+from connectors.mqtt.limits import SizeLimit, packet_size
 from connectors.outbox.queue import Outbox
-from connectors.outbox.store import Lane
+from connectors.outbox.store import Lane, Message
 from pipeline.errors import UserError
-from pipeline.types import Floats, Results
+from pipeline.types import Floats, Indices, Results
 
 LONGEST_BATCH = 5.0  # seconds; with a long period, what the broker accepted is still written off
 _ALARMS = "alarms/"  # starts the outbox's note of each asset's alarms
@@ -35,6 +39,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(slots=True)
 class _Stream:
+    asset: str
     topic: str
     seq: int
     encoder: DataEncoder
@@ -48,10 +53,13 @@ class Publisher:
     def __init__(self, topics: Topics, outbox: Outbox, book: AlarmBook, history: History) -> None:
         self.outputs: dict[str, Output] = {}
         self.history = history
+        self.limit = SizeLimit(None)  # the link's, once there is one
         self._topics, self._outbox, self._book = topics, outbox, book
         self._streams: dict[str, _Stream] = {}
+        self._by_topic: dict[str, _Stream] = {}
         self._frames: list[tuple[str, int, Results, Floats]] = []
         self._events: list[AlarmEvent] = []
+        self._records: list[AlarmEvent] = []  # for the history alone
         self._committed = time.monotonic()
         self._asserted: dict[str, Condition] = {}
         for asset in self._remembered():
@@ -66,6 +74,7 @@ class Publisher:
         """Publish for these assets from now on, and end the alarms of any others."""
         self._streams = {
             name: _Stream(
+                name,
                 self._topics.data(name),
                 self._outbox.last_seq(name),
                 DataEncoder(asset.pipeline.tags, asset.kpis.names),
@@ -74,6 +83,7 @@ class Publisher:
             )
             for name, asset in assets.items()
         }
+        self._by_topic = {stream.topic: stream for stream in self._streams.values()}
         for gone in self._remembered() - assets.keys() - {AGENT}:
             self.announce(self._book.remove(gone, now))
             self._outbox.note(_ALARMS + gone, None)
@@ -82,13 +92,7 @@ class Publisher:
         stream = self._streams[asset]
         only = stream.filter.select(results) if stream.filter else None
         if only is None or only.size:
-            stream.seq += 1
-            idle = self._book.out_of_service(asset) | stream.out_of_service
-            payload = stream.encoder.encode(
-                stream.seq, results, kpis, only=only, out_of_service=idle
-            )
-            self._outbox.put(Lane.DATA, stream.topic, payload)
-            self._outbox.note_seq(asset, stream.seq)
+            self._put_row(stream, results, kpis, only=only)
         for notice in results.notices:
             event = NoticeEvent(
                 kind=notice.kind, time=iso_time(notice.time), asset=asset, message=notice.message
@@ -97,6 +101,22 @@ class Publisher:
             log.debug("%s: %s", asset, notice.message)
         if self.outputs:
             self._frames.append((asset, stream.seq, results, kpis))
+
+    def shrink(self, message: Message, limit: int) -> bytes | None:
+        """Cut a frame that was stored before the limit was known. Its other parts go last."""
+        if not (stream := self._by_topic.get(message.topic)):
+            return None
+        first, *rest = parts_of(message.payload, limit - packet_size(stream.topic))
+        for part in rest:
+            part.late = True
+        self._put_parts(stream, rest)
+        return encode(first) if rest else None
+
+    def record(self, command: Command, events: Sequence[AlarmEvent], now: float) -> None:
+        """Announce what a command has caused, and see that the history tells of it."""
+        self.announce(events)
+        self._records += orders.records(command, events, now)
+        self.commit()
 
     def announce(self, events: Iterable[AlarmEvent]) -> None:
         for event in events:
@@ -144,17 +164,45 @@ class Publisher:
                 self._outbox.note(_ALARMS + asset, self._book.snapshot(asset))
         self._outbox.commit()
         self._committed = time.monotonic()
-        frames, events = self._frames, self._events
-        self._frames, self._events = [], []
+        frames, events, records = self._frames, self._events, self._records
+        self._frames, self._events, self._records = [], [], []
         for output in self.outputs.values():
             for frame in frames:
                 output.frame(*frame)
             for event in events:
                 output.alarm(event)
         try:
-            self.history.append(events)
+            self.history.append(events + records)
         except OSError as error:
             log.warning("The alarm history can't be written (%s).", error.strerror)
+
+    def _put_row(
+        self,
+        stream: _Stream,
+        results: Results,
+        kpis: Floats,
+        row: int = 0,
+        only: Indices | None = None,
+        late: bool = False,
+    ) -> None:
+        idle = self._book.out_of_service(stream.asset) | stream.out_of_service
+        payload = stream.encoder.encode(
+            stream.seq + 1, results, kpis, row=row, only=only, out_of_service=idle, late=late
+        )
+        if len(payload) > (room := self.limit.bytes - packet_size(stream.topic)):
+            self._put_parts(stream, parts_of(payload, room))
+        else:
+            self._put(stream, payload)
+
+    def _put_parts(self, stream: _Stream, parts: Iterable[Part]) -> None:
+        for part in parts:
+            part.seq = stream.seq + 1
+            self._put(stream, encode(part))
+
+    def _put(self, stream: _Stream, payload: bytes) -> None:
+        stream.seq += 1
+        self._outbox.put(Lane.DATA, stream.topic, payload)
+        self._outbox.note_seq(stream.asset, stream.seq)
 
     def _remembered(self) -> set[str]:
         return {key.removeprefix(_ALARMS) for key in self._outbox.notes if key.startswith(_ALARMS)}

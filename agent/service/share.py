@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from msgspec.structs import replace
 
 from agent.config import Config
+from agent.payloads import segment
 from pipeline.errors import UserError
 
 _LAST_PORT = 65535
@@ -26,6 +27,9 @@ def share_of(config: Config, patterns: Sequence[str], name: str | None, offset: 
             agent=replace(config.agent, name=name, state_dir=folder),
             mqtt=replace(config.mqtt, client_id=client_id),
         )
+        if config.sparkplug and (node := config.sparkplug.node):
+            own = replace(config.sparkplug, node=f"{node}-{segment(name)}")
+            config = replace(config, sparkplug=own)
     for table in ("web", "opcua_server"):
         if offset and (settings := getattr(config, table)):
             if settings.port + offset > _LAST_PORT:

@@ -11,6 +11,7 @@ from agent.alarms.lifecycle import Condition
 from agent.payloads import Kind, Severity
 from agent.service.asset import LiveAsset
 from agent.service.feed import Feed
+from agent.service.outputs import Outputs
 from agent.service.state import StateFiles
 from agent.service.work import WorkLoop
 from connectors.mqtt.link import Link
@@ -18,6 +19,7 @@ from connectors.outbox.queue import Outbox
 
 SOURCE_DELAY = 2.0  # seconds for which a source is lost before that is an alarm
 BROKER_DELAY = 60.0
+OUTPUT_DELAY = 10.0
 PACE_WINDOW = 30.0
 DROPS_LINGER = 60.0  # seconds after the last loss at the cap
 OVERLOADED = 0.2  # share of a window's periods
@@ -59,10 +61,12 @@ def source_conditions(feeds: Mapping[str, Feed]) -> Iterator[Condition]:
                 yield _condition(key, "medium", message, action, "source")
 
 
-def undecided(key: str, feeds: Mapping[str, Feed], link: Link) -> bool:
+def undecided(key: str, feeds: Mapping[str, Feed], link: Link, outputs: Outputs) -> bool:
     """An alarm about a source or broker that is out of reach can't be called over."""
     if key in ("broker", "refused"):
         return bool(link.reason)
+    if key.startswith("output-"):
+        return any(key == _key("output", name) for name in outputs.troubles)
     silent = (name for name, feed in feeds.items() if feed.reason or not feed.deliveries)
     return any(f"{key}--".startswith(f"{_key('source', name)}--") for name in silent)
 
@@ -78,8 +82,14 @@ def pipeline_conditions(assets: Mapping[str, LiveAsset]) -> Iterator[Condition]:
             )
 
 
-def output_conditions(failures: Mapping[str, str]) -> Iterator[Condition]:
-    for name, reason in failures.items():
+def output_conditions(outputs: Outputs, link: Link) -> Iterator[Condition]:
+    # A broker that is away has an alarm of its own, and each link needs time to find it again.
+    for name, (reason, since) in outputs.troubles.items():
+        if time.monotonic() - max(since, link.up_since) >= OUTPUT_DELAY:
+            message = f"The [{name}] output does not deliver: {reason}."
+            action = "Check the broker's log, its access rules and its limit on message size."
+            yield _condition(_key("output", name), "medium", message, action)
+    for name, reason in outputs.failures.items():
         message = f"The [{name}] output has stopped: {reason}"
         yield _condition(_key("output", name), "medium", message, "Mend the config and reload.")
 

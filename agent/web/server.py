@@ -121,8 +121,7 @@ class Page:
         health = self._agent.health()
         if not health.turning:
             return reply({"status": "stalled"}, 503)
-        linked = health.broker.connected and all(one.connected for one in health.sources.values())
-        return reply({"status": "ok" if linked and not health.shedding else "degraded"})
+        return reply({"status": "degraded" if health.degraded else "ok"})
 
     async def _scrape(self, request: web.Request) -> web.Response:
         write, content_type = choose_encoder(request.headers.get("Accept", ""))

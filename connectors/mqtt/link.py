@@ -2,15 +2,18 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Collection
 from typing import NamedTuple, Protocol
 
 from paho.mqtt.client import MQTTMessage
 
+from connectors.mqtt.limits import SizeLimit
 from connectors.mqtt.sender import Sender
-from connectors.mqtt.session import HungUp, LinkLost, Login, Session
+from connectors.mqtt.session import TOO_FAST, HungUp, LinkLost, Login, Session
 from connectors.outbox.queue import Outbox
+from connectors.outbox.store import Message
 from connectors.tasks import Backoff
 
 LONGEST_PAUSE = 4.0  # seconds between attempts
@@ -41,12 +44,16 @@ class Owner(Protocol):
     def retain_again(self, held: Collection[str]) -> None:
         """The broker retains these alarm topics: put right what is missing or left over."""
 
+    def shrink(self, message: Message, limit: int) -> bytes | None:
+        """A payload that fits a packet of `limit` bytes, the rest being queued anew; or None."""
+
 
 class Link:
     def __init__(self, login: Login, topics: Topics, outbox: Outbox, owner: Owner) -> None:
         self.settings = login.settings
-        self.sender = Sender(outbox)
+        self.sender = Sender(outbox, SizeLimit(self.settings.max_packet_size), owner.shrink)
         self.reason: str | None = _CONNECTING  # why the link is down; None while it is up
+        self.up_since = math.inf  # on the monotonic clock
         self.rival: str | None = None  # signs of another client with our id
         self.login, self._topics, self._outbox, self._owner = login, topics, outbox, owner
         self._session: Session | None = None
@@ -61,11 +68,14 @@ class Link:
         self._outbox.on_commit = self._committed
         backoff = Backoff()
         while True:
-            began = time.monotonic()
+            began, guessed = time.monotonic(), self.sender.limit.guessed
             try:
                 await self._connect_and_serve()
             except LinkLost as lost:
                 self._report(str(lost))
+            if self.sender.limit.guessed < guessed:  # so that is why it hung up
+                self._evictions = 0
+                backoff.succeeded()
             if time.monotonic() - began > STEADY:
                 backoff.succeeded()
             backoff.failed()
@@ -89,8 +99,8 @@ class Link:
         session.on_answer, session.on_message = self._answered, self._heard
         try:
             await self._serve(session)
-        except HungUp:
-            if not (self._session and self.sender.blame_hang_up()):
+        except HungUp as end:
+            if not (self._session and self.sender.blame_hang_up(end.told)):
                 self._count_eviction()
             raise
         except asyncio.CancelledError:
@@ -106,11 +116,11 @@ class Link:
             log.info(
                 "Connected to the broker at %s (MQTT %s).", self.settings.address, session.version
             )
-        self.reason = None
+        self.reason, self.up_since = None, time.monotonic()
         if self.settings.commands:
             session.subscribe(self._topics.commands, as_published=True)
+        self.sender.restart(session)
         await self._announce(session, True, self.settings.keepalive)
-        self.sender.restart()
         self._session, session.after_reading = session, lambda: self.sender.fill(session)
         await self._audit(session)
         await self._send_for(session, STEADY)
@@ -149,7 +159,7 @@ class Link:
                 asyncio.get_running_loop().call_soon(session.news.set)
             if until_idle and self.sender.idle:
                 return
-            await session.until(session.news.is_set, min(left, 1.0))
+            await session.until(session.news.is_set, min(left, self.sender.throttle.rest or 1.0))
             if self.sender.unanswered_for > 2 * self.settings.keepalive:
                 raise LinkLost("it does not acknowledge messages")
 
@@ -166,6 +176,8 @@ class Link:
             self.sender.answered(packet_id, refusal)
             return
         self._awaited.discard(packet_id)
+        if refusal in TOO_FAST:  # the next one is soon due
+            return
         if refusal and not self._status_refused:
             log.warning(
                 "The broker refuses %s (%s). Check its access rules.", self._topics.status, refusal
@@ -199,4 +211,4 @@ class Link:
                 self.settings.address,
                 reason,
             )
-        self.reason = reason
+        self.reason, self.up_since = reason, math.inf

@@ -14,19 +14,23 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from connectors.mqtt.login import CONNECT_TIMEOUT, Login
+from connectors.mqtt.limits import LARGEST_PACKET
+from connectors.mqtt.login import CONNECT_TIMEOUT, Login, ProxyFailed
 from connectors.mqtt.settings import MqttSettings
 from pipeline.errors import UserError
 
 __all__ = ["LARGEST_PACKET", "HungUp", "LinkLost", "Login", "Session", "probe_broker"]
 
-LARGEST_PACKET = 268_435_455
+TOO_FAST = ("Quota exceeded", "Message rate too high")
+TOO_LARGE = ("Packet too large", "Implementation specific error")  # Mosquitto says either
 MOST_IN_FLIGHT = 100
 _FIRST_FAILURE_CODE = 0x80
 _CURES = {
     "Not authorized": "check mqtt.username, mqtt.password and the broker's access rules",
     "Bad user name or password": "check mqtt.username and mqtt.password",
     "Client identifier not valid": "set another mqtt.client_id",
+    "Retain not supported": "the agent needs retained messages, so turn them on in the broker",
+    "QoS not supported": "the agent needs QoS 1, so allow it in the broker",
 }
 
 
@@ -37,6 +41,8 @@ class LinkLost(Exception):
 class HungUp(LinkLost):
     """The broker ended it, as one does when it is spoken to in the wrong version."""
 
+    told = ""  # the reason that it gave, in MQTT 5
+
 
 class Session:
     """Never reconnects, so paho never sends a message again behind our back."""
@@ -45,6 +51,7 @@ class Session:
         self.version = "5" if client.protocol == paho.MQTTv5 else "3.1.1"
         self.window = MOST_IN_FLIGHT
         self.largest_packet = LARGEST_PACKET
+        self.lacks: list[str] = []  # what the agent needs, and the broker says that it has not
         self.on_answer: Callable[[int, str | None], None] = lambda packet_id, refusal: None
         self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
         self.after_reading: Callable[[], object] = lambda: None  # may queue messages
@@ -111,7 +118,8 @@ class Session:
         self._client.on_publish = self._answered
         self._client.on_subscribe = lambda c, d, id, codes, _: self._answered(c, d, id, codes[0])
         self._client.on_message = lambda _, __, message: self.on_message(message)
-        self._socket = cast(socket.socket, self._client.socket())
+        stream = self._client.socket()  # over WebSockets, a wrapper
+        self._socket = cast(socket.socket, getattr(stream, "_socket", stream))
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor = self._socket.fileno()
         self._client.on_socket_close = lambda *_: self._unwatch()
@@ -119,6 +127,15 @@ class Session:
         self._keep_alive()
         if not await self.until(lambda: self._accepted, CONNECT_TIMEOUT):
             raise HungUp("it did not answer; check that an MQTT broker listens on this port")
+
+    def summary(self, settings: MqttSettings) -> str:
+        ways = [
+            f"{settings.address}, MQTT {self.version}",
+            "TLS" if settings.encrypted else "no TLS",
+            settings.websocket and "WebSockets",
+            settings.proxy and f"through {settings.proxy}",
+        ]
+        return ", ".join(filter(None, ways))
 
     async def until(self, condition: Callable[[], object], timeout: float) -> bool:
         """Send what is queued and wait. False if time ran out; raises if the link ends."""
@@ -213,6 +230,8 @@ class Session:
         self._accepted = True
         self.window = min(getattr(limits, "ReceiveMaximum", self.window), self.window)
         self.largest_packet = getattr(limits, "MaximumPacketSize", LARGEST_PACKET)
+        needs = {"MaximumQoS": "QoS 1", "RetainAvailable": "retained messages"}
+        self.lacks = [need for name, need in needs.items() if not getattr(limits, name, 1)]
 
     def _disconnected(
         self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, *____: Any
@@ -222,6 +241,7 @@ class Session:
         elif self._accepted:
             told = f" ({reason})" if reason.is_failure and reason != "Unspecified error" else ""
             end = HungUp(f"it closed the connection{told}")
+            end.told = str(reason)
         else:
             end = HungUp(
                 "it hung up at once; check mqtt.tls, and whether it wants a client certificate"
@@ -236,6 +256,10 @@ class Session:
 
 
 def _explain(error: Exception) -> str:
+    if isinstance(error, ProxyFailed):
+        return str(error)
+    if isinstance(error, paho.WebsocketConnectionError):
+        return "it did not agree to WebSockets; check mqtt.websocket, mqtt.port and mqtt.tls"
     if isinstance(error, ssl.SSLCertVerificationError):
         return (
             f"its certificate is not trusted ({error.verify_message}); mqtt.ca_file must hold its "
@@ -250,7 +274,7 @@ def _explain(error: Exception) -> str:
 
 
 async def probe_broker(settings: MqttSettings, client_id: str = "tagwarden") -> str:
-    """Connect and leave, for `check --connect`. Says what was found, or raises `UserError`."""
+    """Connect and leave. Says what was found, or raises `UserError`."""
     login = Login(settings, client_id)
     login.client_id += "-check"  # the running agent must not be thrown off
     try:
@@ -258,6 +282,4 @@ async def probe_broker(settings: MqttSettings, client_id: str = "tagwarden") -> 
     except LinkLost as error:
         raise UserError(f"The broker at {settings.address} can't be used: {error}.") from error
     session.close()
-    return (
-        f"{settings.address}, MQTT {session.version}, {'TLS' if settings.encrypted else 'no TLS'}"
-    )
+    return session.summary(settings)

@@ -7,24 +7,30 @@ forgotten only then; otherwise it goes to the backlog.
 
 import asyncio
 import logging
+import math
 import time
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from paho.mqtt.client import MQTTMessage
 
-from connectors.mqtt.session import LinkLost, Login, Session
-from connectors.readings import Frame
+from connectors.mqtt.limits import LARGEST_PACKET, SMALLEST_GUESS
+from connectors.mqtt.session import HungUp, LinkLost, Login, Session
+from connectors.readings import Frame, Trouble
 from connectors.sparkplug.backlog import Backlog
 from connectors.sparkplug.node import EdgeNode, Packet, PrimaryHost, asks_for_rebirth
 from connectors.tasks import Backoff, running
 
 HOST_WAIT = 5.0  # seconds before a missing primary host is worth a warning
 STEADY = 15.0  # a session this long was a good one
+HOLDING = 2.0
 BATCH_PAUSE = 0.1  # brokers drop QoS 0 messages that come faster than a host takes them
 FAREWELL = 3.0
 MOST_UNCONFIRMED = 250_000  # values
+HANG_UPS = 2  # on one birth, before it counts as too large
 DROPPED = "Backlog/Dropped"
+_CONNECTING = "connecting"
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +44,25 @@ class EdgeLink:
         self._unconfirmed_values = 0
         self._awaited: int | None = None  # a packet id
         self._refusal: str | None = None
-        self._trouble: str | None = None
+        self._trouble: Trouble | None = Trouble(_CONNECTING, time.monotonic())
+        self._limit = login.settings.max_packet_size or LARGEST_PACKET
+        self._wary = False  # the broker hung up on the last session soon after it began
+        self._hang_ups: Counter[str] = Counter()  # by the topic of a birth
+
+    @property
+    def trouble(self) -> Trouble | None:
+        if self._trouble or not (left_out := self._node.left_out):
+            return self._trouble
+        device, more = min(left_out), f" and {len(left_out) - 1} more" * (len(left_out) > 1)
+        reason = (
+            f"the birth of {device}{more} is too large for the broker, and can't be split. "
+            "Raise the broker's limit or divide the asset, then reload"
+        )
+        return Trouble(reason, -math.inf)
+
+    def store(self, device: str, frame: Frame) -> None:
+        """Take a frame of the past, which goes as historical."""
+        self._backlog.put(device, frame)
 
     def send(self, device: str, frame: Frame, changes: Frame) -> None:
         """Take a device's whole frame, and publish or store the part of it that has changed."""
@@ -72,8 +96,11 @@ class EdgeLink:
                     await self._connect_and_serve()
                 except LinkLost as lost:
                     self._report(f"no link to the broker at {self._login.settings.address}: {lost}")
+                    self._wary |= isinstance(lost, HungUp)
                 if time.monotonic() - began > STEADY:
                     backoff.succeeded()
+                    self._wary = False
+                    self._hang_ups.clear()
                 backoff.failed()
                 await asyncio.sleep(backoff.remaining)
 
@@ -121,12 +148,15 @@ class EdgeLink:
             await self._subscribe(session, self._host.topic)
         while not await session.until(lambda: self._host.online, HOST_WAIT):
             self._report(f"the primary host {self._host_id} is not online")
-        log.info("Sparkplug: publishing as %s.", self._node.topic("+"))
-        self._trouble = None
+        self._node.largest_packet = min(self._limit, session.largest_packet)
+        began = time.monotonic()
         while self._host.online:
             if not self._live:
-                _publish(session, self._node.births(time.time()))
-                self._live = session
+                await self._be_born(session)
+            # A link that is thrown off again and again has not recovered.
+            if self._trouble and (not self._wary or time.monotonic() - began > HOLDING):
+                log.info("Sparkplug: publishing as %s.", self._node.topic("+"))
+                self._trouble = None
             batch = self._backlog.oldest()
             _publish(session, self._node.historical_data(batch, time.time()))
             if (sent := len(self._unconfirmed)) or batch:
@@ -137,6 +167,23 @@ class EdgeLink:
                 self._backlog.confirm()
             await session.until(lambda: not self._live, BATCH_PAUSE if batch else 1.0)
         self._report(f"the primary host {self._host_id} is not online")
+
+    async def _be_born(self, session: Session) -> None:
+        """A broker may refuse a large birth by hanging up. Sent one by one, they show which."""
+        proven = SMALLEST_GUESS
+        for birth in self._node.births(time.time()):
+            _publish(session, [birth])
+            if self._wary and birth.size > proven:
+                try:
+                    await self._subscribe(session, self._node.topic("NCMD"))
+                except HungUp:
+                    self._hang_ups[birth.topic] += 1
+                    if self._hang_ups[birth.topic] >= HANG_UPS and "/DBIRTH/" in birth.topic:
+                        self._limit = max(proven, int(0.8 * birth.size))  # births vary in size
+                    raise
+                proven = birth.size
+        if self._host.online:
+            self._live = session
 
     async def _subscribe(self, session: Session, topic: str) -> None:
         await self._answer_to(session, session.subscribe(topic), 2 * self._login.settings.keepalive)
@@ -171,10 +218,11 @@ class EdgeLink:
         elif not message.retain and asks_for_rebirth(bytes(message.payload)):
             self._live = None
 
-    def _report(self, trouble: str) -> None:
-        if trouble != self._trouble:
-            log.warning("Sparkplug: %s. Data waits in the backlog.", trouble)
-        self._trouble = trouble
+    def _report(self, reason: str) -> None:
+        before = self._trouble or Trouble("", time.monotonic())
+        if reason != before.reason:
+            log.warning("Sparkplug: %s. Data waits in the backlog.", reason)
+        self._trouble = Trouble(reason, before.since)
 
 
 def _publish(session: Session, packets: Iterable[Packet]) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import msgspec
 from google.protobuf.message import DecodeError
 
+from connectors.mqtt.limits import LARGEST_PACKET, packet_size
 from connectors.readings import Frame, Layout, Reading
 from connectors.sparkplug.payload import (
     QUALITY,
@@ -29,9 +30,16 @@ class Packet(NamedTuple):
     topic: str
     payload: bytes
 
+    @property
+    def size(self) -> int:
+        return packet_size(self.topic, self.payload)
+
 
 class EdgeNode:
-    """Each asset is a device, which is dead while none of its tags has a value."""
+    """Each asset is a device, which is dead while none of its tags has a value.
+
+    A birth can't be split, so a device whose birth exceeds `largest_packet` is left out.
+    """
 
     def __init__(
         self, settings: SparkplugSettings, layout: Layout, metrics: Mapping[str, int | str]
@@ -39,6 +47,8 @@ class EdgeNode:
         self.bd_seq = 0
         self.metrics = dict(metrics)  # the node's own
         self.latest: dict[str, Frame] = {}
+        self.largest_packet = LARGEST_PACKET
+        self.left_out: dict[str, int] = {}  # devices, and the sizes of their births
         self._settings, self._layout = settings, layout
         aliases = count(1)
         self._own_aliases = {name: next(aliases) for name in metrics}
@@ -59,7 +69,7 @@ class EdgeNode:
         return Packet(self.topic("NDEATH"), payload.SerializeToString())
 
     def births(self, now: float) -> Iterator[Packet]:
-        self._seq = 0
+        self._seq, self._alive, self.left_out = 0, set(), {}
         payload = Payload(timestamp=milliseconds(now))
         add_simple(payload, self.bd_seq, name="bdSeq")
         add_simple(payload, False, name=REBIRTH)
@@ -67,7 +77,7 @@ class EdgeNode:
             add_simple(payload, value, name=name, alias=self._own_aliases[name])
         yield self._packet(payload, "NBIRTH")
         for device in self._layout:
-            yield self._device_birth(device, now)
+            yield from self._device_birth(device, now)
         yield from self._deaths(self._layout, now)
 
     def own_data(self, names: Iterable[str], now: float) -> Packet:
@@ -79,31 +89,37 @@ class EdgeNode:
     def live_data(self, device: str, changes: Frame, now: float) -> Iterator[Packet]:
         """Call once `latest` holds the whole frame that `changes` is part of."""
         if device in self._alive:
-            yield self._data(device, changes, now, historical=False)
+            yield from self._data(device, changes, now, historical=False)
             yield from self._deaths([device], now)
         elif not self._dead(device):
-            yield self._device_birth(device, now)
+            yield from self._device_birth(device, now)
 
     def historical_data(self, frames: list[tuple[str, Frame]], now: float) -> Iterator[Packet]:
         """Hosts take no data from a dead device, so one comes to life for as long as it takes."""
         frames = [(device, frame) for device, frame in frames if device in self._layout]
         revived = sorted({device for device, _ in frames} - self._alive)
         for device in revived:
-            yield self._device_birth(device, now)
+            yield from self._device_birth(device, now)
         for device, frame in frames:
-            yield self._data(device, frame, now, historical=True)
+            if device in self._alive:
+                yield from self._data(device, frame, now, historical=True)
         yield from self._deaths(revived, now)
 
-    def _device_birth(self, device: str, now: float) -> Packet:
+    def _device_birth(self, device: str, now: float) -> Iterator[Packet]:
+        if device in self.left_out:
+            return
         frame = self.latest.get(device) or Frame(now, {})
         payload, time = Payload(timestamp=milliseconds(now)), milliseconds(frame.time)
         for name, unit in self._layout[device].items():
             reading = frame.readings.get(name, _UNREAD)
             describe(self._add(payload, self._aliases[device][name], time, reading), name, unit)
-        self._alive.add(device)
-        return self._packet(payload, "DBIRTH", device)
+        if size := self._excessive(payload, "DBIRTH", device):
+            self.left_out[device] = size
+        else:
+            self._alive.add(device)
+            yield self._packet(payload, "DBIRTH", device)
 
-    def _data(self, device: str, frame: Frame, now: float, historical: bool) -> Packet:
+    def _data(self, device: str, frame: Frame, now: float, historical: bool) -> Iterator[Packet]:
         payload, time = Payload(timestamp=milliseconds(now)), milliseconds(frame.time)
         aliases = self._aliases[device]
         for name, reading in frame.readings.items():
@@ -111,10 +127,23 @@ class EdgeNode:
                 metric = self._add(payload, aliases[name], time, reading)
                 if historical:
                     metric.is_historical = True
-        return self._packet(payload, "DDATA", device)
+        if len(frame.readings) < 2 or not self._excessive(payload, "DDATA", device):
+            yield self._packet(payload, "DDATA", device)
+            return
+        readings = list(frame.readings.items())
+        for half in (readings[::2], readings[1::2]):
+            yield from self._data(device, Frame(frame.time, dict(half)), now, historical)
+
+    def _excessive(self, payload: Message, verb: str, device: str) -> int:
+        """The size of its packet if that is too large, else 0."""
+        if self.largest_packet == LARGEST_PACKET:
+            return 0
+        payload.seq = self._seq
+        size: int = packet_size(self.topic(verb, device)) + payload.ByteSize()
+        return size if size > self.largest_packet else 0
 
     def _deaths(self, devices: Iterable[str], now: float) -> Iterator[Packet]:
-        for device in filter(self._dead, devices):
+        for device in filter(self._dead, filter(self._alive.__contains__, devices)):
             self._alive.discard(device)
             yield self._packet(Payload(timestamp=milliseconds(now)), "DDEATH", device)
 

@@ -1,20 +1,13 @@
 import asyncio
-import json
 import signal
 import socket
 import subprocess
-from contextlib import asynccontextmanager, closing
-from datetime import UTC, datetime, timedelta
-from types import SimpleNamespace
+from contextlib import closing
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from connectors.mqtt import sender
 from connectors.mqtt.embedded import embedded_broker
-from connectors.mqtt.link import Link, Topics
 from connectors.mqtt.login import Login
 from connectors.mqtt.session import Session, probe_broker
 from connectors.mqtt.settings import MqttSettings
@@ -25,44 +18,8 @@ from connectors.secrets import Secret
 from pipeline.errors import UserError
 from tests.support import free_port, program
 from tests.support.broker import Broker, Mosquitto, Subscriber, until
+from tests.support.link import DATA, TOPICS, certificate, heard, linked, put
 from tests.support.relay import Relay
-
-TOPICS = Topics("tagwarden/status", "tagwarden/alarms/#", "tagwarden/commands")
-DATA = "tagwarden/data/a"
-
-
-@pytest.fixture
-def outbox(tmp_path):
-    with closing(Outbox(tmp_path, OutboxSettings())) as outbox:
-        yield outbox
-
-
-@asynccontextmanager
-async def linked(outbox, **settings):
-    owner = SimpleNamespace(
-        status=lambda online: json.dumps({"online": online}).encode(),
-        retain_again=lambda held: None,
-    )
-    link = Link(Login(MqttSettings(**settings), "agent"), TOPICS, outbox, owner)
-    task = asyncio.create_task(link.run())
-    try:
-        yield link
-    finally:
-        task.cancel()
-        with pytest.raises(asyncio.CancelledError):
-            await task
-
-
-def put(outbox, numbers, topic=DATA, lane=Lane.DATA, padding=0):
-    for number in numbers:
-        outbox.put(lane, topic, b"%d" % number + b" " * padding)
-    outbox.commit()
-
-
-async def heard(subscriber, count, topic=DATA):
-    """Payloads in the order in which each first came."""
-    await until(lambda: len(set(subscriber.payloads(topic))) >= count)
-    return list(dict.fromkeys(subscriber.payloads(topic)))
 
 
 @pytest.mark.parametrize("version", ["auto", "5", "3.1.1", "embedded"])
@@ -94,7 +51,13 @@ async def test_version_5_is_given_up_only_for_a_broker_that_lacks_it(tmp_path, r
 
             async def version(refusals):
                 left = [refusal] * refusals
-                relay.alter = lambda reply: left.pop() if left and len(reply) > 4 else reply
+
+                def refuse(reply):
+                    if altered := left.pop() if left and len(reply) > 4 else reply:
+                        return altered
+                    raise ConnectionError
+
+                relay.alter = refuse
                 session = await Session.open(login)
                 session.close()
                 return session.version
@@ -210,34 +173,6 @@ async def test_a_password_is_checked_and_never_shown(tmp_path, monkeypatch):
         with pytest.raises(UserError, match=r"check mqtt\.username") as refusal:
             await probe_broker(settings)
         assert "mistyped" not in str(refusal.value)
-
-
-def certificate(folder, name, issuer=None):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    subject = x509.Name.from_rfc4514_string(f"CN={name}")
-    issuer_name, issuer_key = issuer or (subject, key)
-    made = (
-        x509.CertificateBuilder(
-            issuer_name,
-            subject,
-            key.public_key(),
-            x509.random_serial_number(),
-            now - timedelta(1),
-            now + timedelta(1),
-        )
-        .add_extension(x509.BasicConstraints(not issuer, None), True)
-        .add_extension(x509.KeyUsage(True, *[False] * 4, not issuer, *[False] * 3), True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
-        .add_extension(
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer_key.public_key()), False
-        )
-        .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), False)
-        .sign(issuer_key, hashes.SHA256())
-    )
-    pem, form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-    (folder / f"{name}.crt").write_bytes(made.public_bytes(pem))
-    (folder / f"{name}.key").write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
-    return subject, key
 
 
 @pytest.fixture
