@@ -30,6 +30,7 @@ _HEADINGS = {
     "node": "nodeid",
     "index": "",
     "address": "register modbusaddress",
+    "register_offset": "registeroffset addressoffset",
     "table": "registertype",
     "holding": "holdingregister",
     "input": "inputregister",
@@ -40,9 +41,11 @@ _HEADINGS = {
     "order": "byteorder",
     "bit": "",
     "scale": "factor multiplier gain",
-    "offset": "",
+    "offset": "",  # of a register or of a value: see `_settle_offset`
+    "value_offset": "valueoffset scaleoffset scalingoffset",
     "sentinels": "sentinel",
 }
+_PLACES = {"node", "address", "holding", "input", "coil", "discrete"}
 _KEYS = {word: key for key, others in _HEADINGS.items() for word in (key, *others.split())}
 
 
@@ -91,6 +94,7 @@ def _read(path: Path, options: ReadOptions) -> TagList:
     for key in _HEADINGS:
         if len(same := [h for h, k in zip(headings, keys, strict=True) if k == key]) > 1:
             raise UserError(f"the columns {some(same)} all mean {key}. Rename all but one.")
+    keys = _settle_offset(keys, account)
     columns = {key: column for column, key in enumerate(keys) if key}
     account.note("columns " + ", ".join(f"{headings[c]!r} as {key}" for key, c in columns.items()))
     if unused := [
@@ -101,6 +105,20 @@ def _read(path: Path, options: ReadOptions) -> TagList:
     if len(rows) > MOST_ROWS:
         raise UserError(f"it has over {MOST_ROWS:,} rows. Split it between several agents.")
     return TagList(path, rows, account.understood)
+
+
+def _settle_offset(keys: list[str | None], account: Account) -> list[str | None]:
+    """Manuals head a register's place "Offset". Added to readings, it would spoil them unseen."""
+    placed = not _PLACES.isdisjoint(keys)
+    if "offset" in keys:
+        account.note(
+            '"offset" is not added to readings: for that, head the column "value offset". '
+            'It is an address only beside a column "table", and with no other address'
+        )
+    meanings = {"value_offset": "offset", "register_offset": None, "offset": None}
+    if not placed and "table" in keys:
+        meanings["register_offset" if "register_offset" in keys else "offset"] = "address"
+    return [meanings.get(key or "", key) for key in keys]
 
 
 def _rows(table: Table, start: int, width: int, columns: dict[str, int]) -> Iterator[Row]:

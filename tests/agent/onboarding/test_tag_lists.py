@@ -59,6 +59,20 @@ def test_a_workbook_with_wire_addresses_for_a_serial_line(tmp_path):
     assert found == {("plant", "flow"): (address, TagSpec(max=1.234))}
 
 
+@pytest.mark.parametrize(
+    ("text", "address"),
+    [
+        ("tag,address,Offset\na,40011,10", At(holding=10)),
+        ("tag,table,Offset\na,input,10", At(input=10)),
+        ("tag,table,Register offset,Offset\na,input,10,20", At(input=10)),
+        ("tag,holding,Offset,Value offset\na,10,10,-40", At(holding=10, offset=-40)),
+    ],
+)
+def test_an_offset_is_added_to_readings_only_when_its_heading_says_so(tmp_path, text, address):
+    (tags := tmp_path / "tags.csv").write_text(text)
+    assert imported(tags)["plant", "a"][0] == address
+
+
 def test_every_mistake_is_listed_with_its_line(tmp_path):
     rows = ["a;40001;;", "b;7;;", "c;40002;text;", "d;40003;;1,000", "a;40004;;", ";40005;;"]
     (tags := tmp_path / "tags.csv").write_text("\n".join(["tag;address;type;max", *rows]))
