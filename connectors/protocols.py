@@ -41,10 +41,12 @@ def open_source(
 ) -> Source:
     """Make a source that has not yet touched the network. `period` is the agent's."""
     if isinstance(settings, OpcUaSettings):
+        from connectors.opcua.redundancy import RedundantSource
         from connectors.opcua.source import OpcUaSource
 
         nodes = cast(Sequence[OpcUaAddress], addresses)
-        return OpcUaSource(settings, nodes, state_dir, settings.period or period)
+        kind = RedundantSource if settings.redundant_urls else OpcUaSource
+        return kind(settings, nodes, state_dir, settings.period or period)
 
     from connectors.modbus.source import ModbusSource
 

@@ -1,8 +1,9 @@
 """What every source of live readings offers, and what it may ask of the agent."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from pipeline.types import Codes, Floats, Quality
+from pipeline.errors import UserError
+from pipeline.types import Block, Codes, Floats, Quality
 
 
 class Sink(Protocol):
@@ -38,3 +39,18 @@ class Source(Protocol):
 
     async def probe(self) -> list[Probe]:
         """Connect, read every address once and close, or raise `UserError`."""
+
+
+class NoHistory(UserError):
+    """Asking again will not help."""
+
+
+@runtime_checkable
+class Historian(Protocol):
+    """A source that can also tell of the past."""
+
+    async def history(self, times: Floats) -> Block:
+        """While it runs: every address at those of these evenly spaced times that it has kept.
+
+        Raises `NoHistory`, or another `UserError` if it is worth asking again.
+        """

@@ -63,6 +63,11 @@ class Link:
         self._awaited: set[int] = set()  # packet ids of status messages
         self._status_refused = False
 
+    @property
+    def keeps_up(self) -> bool:
+        """Whether a message that is stored now would go at once."""
+        return self._session is not None and self.sender.idle
+
     async def run(self) -> None:
         """Connect, send and reconnect until cancelled; then say goodbye."""
         self._outbox.on_commit = self._committed

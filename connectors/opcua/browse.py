@@ -4,26 +4,28 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors import BadTooManyOperations
+from asyncua.ua.uaerrors import BadTimeout
+from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from connectors.opcua.nodes import NodeName
 from connectors.opcua.reader import Reader
-from connectors.opcua.session import Session, in_batches
+from connectors.opcua.references import MOST_PER_CALL, Browser, local_target
+from connectors.opcua.session import TOO_LARGE, Session, in_batches, standard
+from connectors.opcua.structures import DataTypes
 from connectors.opcua.values import Samples
 from pipeline.errors import UserError
 
 MOST_NODES = 1_000_000
 DEEPEST = 40
-MOST_PER_CALL = 500
-MOST_REFERENCES = 1000  # of one node, in one reply
 
-Kind = Literal["number", "boolean", "other"]
+Kind = Literal["number", "boolean", "enumeration", "other"]
 Place = tuple[str, ...]  # browse names, from below the Objects folder
 
 _STANDARD_BRANCHES = {
@@ -36,7 +38,9 @@ _STANDARD_BRANCHES = {
     )
 }
 _PROPERTIES = ("EngineeringUnits", "EURange", "InstrumentRange")
-_NUMBER_TYPES = {*range(ObjectIds.SByte, ObjectIds.Double + 1), ObjectIds.Number}
+_HISTORY_READ = ua.AccessLevelType.HistoryRead
+_STATE_NAMES = ("EnumStrings", "EnumValues")
+_NUMBER_TYPES = {*range(ObjectIds.SByte, ObjectIds.Double + 1), ObjectIds.Enumeration}
 _UNREADABLE = (StatusCodes.BadNotReadable, StatusCodes.BadUserAccessDenied)
 
 
@@ -48,7 +52,15 @@ class Variable:
     length: int | None = None  # of an array
     description: str = ""
     unit: str = ""
-    range: tuple[float, float] | None = None
+    range: tuple[float, float] | None = None  # the usual one, which a true reading may leave
+    instrument_range: tuple[float, float] | None = None
+    namespace_index: int = 0  # of `node`, in this session
+    has_history: bool = False
+
+
+class Tree(NamedTuple):
+    variables: list[Variable]
+    unseen: dict[Place, str]  # the branches that could not be browsed, and why
 
 
 @dataclass
@@ -56,26 +68,27 @@ class _Found:
     place: Place
     node: ua.NodeId
     is_variable: bool = False
+    has_states: bool = False
     above: tuple[ua.NodeId, ...] = ()
     properties: dict[str, ua.NodeId] = field(default_factory=dict)
 
 
 async def browse(
     session: Session, enter: Callable[[Place], bool], take: Callable[[Place], bool]
-) -> list[Variable]:
+) -> Tree:
     """The variables that `take` accepts, among the nodes that `enter` leads to, level by level."""
-    limit = await session.limit(
-        ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse
-    )
-    level = [_Found((), _standard(ObjectIds.ObjectsFolder))]
+    browser = Browser(session)
+    level = [_Found((), standard(ObjectIds.ObjectsFolder))]
     seen: set[tuple[NodeName, bool]] = set()
     found: list[_Found] = []
+    unseen: dict[Place, str] = {}
     while level and len(level[0].place) <= DEEPEST:
-        references = await in_batches(
-            partial(_references, session), level, min(limit, MOST_PER_CALL)
-        )
+        references = await browser.children([parent.node for parent in level])
         parents, level = level, []
         for parent, children in zip(parents, references, strict=True):
+            if isinstance(children, str):
+                unseen[parent.place] = children
+                continue
             for reference in children:
                 child = _child(parent, reference)
                 if not child or not enter(child.place):
@@ -92,11 +105,8 @@ async def browse(
                 f"the server has over {MOST_NODES:,} nodes: "
                 "name a branch, as in --include /Plant/Boiler"
             )
-    return await _describe(session, found)
-
-
-def _standard(identifier: int) -> ua.NodeId:
-    return ua.NodeId(ua.Int32(identifier))
+    unseen |= {each.place: f"over {DEEPEST} levels down" for each in level}
+    return Tree(await _describe(session, found), unseen)
 
 
 def _key(node: ua.NodeId) -> NodeName:
@@ -105,61 +115,52 @@ def _key(node: ua.NodeId) -> NodeName:
 
 def _child(parent: _Found, reference: ua.ReferenceDescription) -> _Found | None:
     """Properties are noted on their parent instead. Loops and other servers are passed over."""
-    target, name = reference.NodeId, reference.BrowseName.Name or ""
-    if getattr(target, "ServerIndex", 0) or getattr(target, "NamespaceUri", None):
+    node, name = local_target(reference), reference.BrowseName.Name or ""
+    if node is None:
         return None
-    node = ua.NodeId(target.Identifier, target.NamespaceIndex)
+    parent.has_states |= name in _STATE_NAMES
     if name in _PROPERTIES:
         parent.properties[name] = node
-    if name in _PROPERTIES or reference.ReferenceTypeId == _standard(ObjectIds.HasProperty):
+    if name in _PROPERTIES or reference.ReferenceTypeId == standard(ObjectIds.HasProperty):
         return None
     above, is_variable = (*parent.above, parent.node), reference.NodeClass == ua.NodeClass.Variable
-    return None if node in above else _Found((*parent.place, name), node, is_variable, above)
+    return None if node in above else _Found((*parent.place, name), node, is_variable, above=above)
 
 
-async def _references(
-    session: Session, parents: Sequence[_Found]
-) -> list[list[ua.ReferenceDescription]]:
-    request = ua.BrowseRequest()
-    request.Parameters.NodesToBrowse = [
-        ua.BrowseDescription(
-            NodeId=parent.node,
-            BrowseDirection=ua.BrowseDirection.Forward,
-            ReferenceTypeId=_standard(ObjectIds.HierarchicalReferences),
-            NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
-            ResultMask=ua.UInt32(ua.BrowseResultMask.All),
-        )
-        for parent in parents
-    ]
-    request.Parameters.RequestedMaxReferencesPerNode = ua.UInt32(MOST_REFERENCES)
-    results = (await session.call(request, ua.BrowseResponse)).Results or []
-    references = [await _to_the_end(session, result) for result in results]
-    if any(each.StatusCode.value == StatusCodes.BadNoContinuationPoints for each in results):
-        raise BadTooManyOperations
-    return references
+async def _samples(session: Session, nodes: list[ua.NodeId]) -> Samples:
+    """A value only helps to tell the type, so a device that doesn't answer is done without."""
+    reader = Reader(session, list(map(_key, nodes)), max_age=3600)
+    await reader.prepare()
+    samples = Samples.blank(len(nodes), StatusCodes.BadTimeout)
+    for start in range(0, len(nodes), MOST_PER_CALL):
+        batch = np.arange(start, min(start + MOST_PER_CALL, len(nodes)))
+        try:
+            samples.put(batch, (await reader.read(batch)).take(batch))
+        except (TimeoutError, BadTimeout):
+            await session.show_life()
+    return samples
 
 
-async def _to_the_end(session: Session, result: ua.BrowseResult) -> list[ua.ReferenceDescription]:
-    references = list(result.References or ())
-    while result.ContinuationPoint and len(references) <= MOST_NODES:
-        request = ua.BrowseNextRequest()
-        request.Parameters.ReleaseContinuationPoints = False
-        request.Parameters.ContinuationPoints = [result.ContinuationPoint]
-        (result,) = (await session.call(request, ua.BrowseNextResponse)).Parameters.Results
-        result.StatusCode.check()
-        references += result.References or ()
-    return references
+async def _attributes(session: Session, attribute: int, nodes: Sequence[ua.NodeId]) -> list[Any]:
+    try:
+        return await session.attributes(nodes, attribute)
+    except UaStatusCodeError as error:
+        if error.code == StatusCodes.BadTimeout or (error.code in TOO_LARGE and len(nodes) == 1):
+            return [None] * len(nodes)
+        raise
 
 
 async def _describe(session: Session, found: list[_Found]) -> list[Variable]:
     limit = await session.limit(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
 
     def read(nodes: list[ua.NodeId], attribute: int) -> Awaitable[list[Any]]:
-        call = partial(session.attributes, attribute=attribute)
+        call = partial(_attributes, session, attribute)
         return in_batches(call, nodes, min(limit, MOST_PER_CALL))
 
     nodes = [each.node for each in found]
-    samples = await Reader(session, list(map(_key, nodes)), max_age=3600).read()
+    samples, data_types = await _samples(session, nodes), DataTypes(session)
+    access = await read(nodes, AttributeIds.AccessLevel)
+    historizing = await read(nodes, AttributeIds.Historizing)
     types = await read(nodes, AttributeIds.DataType)
     descriptions = await read(nodes, AttributeIds.Description)
     wanted = [node for each in found for node in each.properties.values()]
@@ -173,20 +174,25 @@ async def _describe(session: Session, found: list[_Found]) -> list[Variable]:
             each.place, NodeName(uris[index] if 1 < index < len(uris) else index, identifier)
         )
         if samples.status[position] not in _UNREADABLE:
-            variable.kind, variable.length = _form(samples, position, types[position])
+            declared = types[position]
+            root = await data_types.root(declared) if isinstance(declared, ua.NodeId) else None
+            variable.kind, variable.length = _form(samples, position, root)
+            if variable.kind == "number" and (each.has_states or root == ObjectIds.Enumeration):
+                variable.kind = "enumeration"
+        variable.namespace_index = index
+        level = access[position] if isinstance(access[position], int) else 0
+        variable.has_history = historizing[position] is True or bool(level & _HISTORY_READ)
         variable.description = _text(descriptions[position])
         properties = {name: next(values) for name in each.properties}
         variable.unit = _text(getattr(properties.get("EngineeringUnits"), "DisplayName", None))
-        variable.range = _range(properties.get("InstrumentRange")) or _range(
-            properties.get("EURange")
-        )
+        variable.range = _range(properties.get("EURange"))
+        variable.instrument_range = _range(properties.get("InstrumentRange"))
         variables.append(variable)
     return variables
 
 
-def _form(samples: Samples, position: int, data_type: Any) -> tuple[Kind, int | None]:
+def _form(samples: Samples, position: int, declared: int | None) -> tuple[Kind, int | None]:
     """Judged by the value if there is one, since servers have data types of their own."""
-    declared = data_type.Identifier if data_type and data_type.NamespaceIndex == 0 else None
     variant = samples.others.get(position)
     value = variant.Value if variant else None
     if isinstance(value, list):

@@ -3,7 +3,9 @@
 import os
 import socket
 import tempfile
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -36,12 +38,14 @@ class Identity(NamedTuple):
         return uris[0]
 
 
-def own_identity(folder: Path, application: str = "tagwarden") -> Identity:
+def own_identity(
+    folder: Path, application: str = "tagwarden", addresses: Sequence[str] = ()
+) -> Identity:
     """The identity kept in `folder`, which is made on first use and never replaced."""
     certificate, key = folder / f"{application}.der", folder / f"{application}.key"
     try:
         if not certificate.exists():
-            _create(folder, application)
+            _create(folder, application, addresses)
     except OSError as error:
         raise UserError(
             f"cannot keep a certificate in {folder}: {error.strerror}. "
@@ -95,6 +99,18 @@ def describe(certificate: x509.Certificate) -> str:
     )
 
 
+def hosts(certificate: x509.Certificate) -> set[str]:
+    names = extension(certificate, x509.SubjectAlternativeName) or ()
+    return {str(n.value).lower() for n in names if isinstance(n, x509.DNSName | x509.IPAddress)}
+
+
+def _alternative_name(address: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ip_address(address))
+    except ValueError:
+        return x509.DNSName(address)
+
+
 def expiry_warning(whose: str, certificate: x509.Certificate) -> str | None:
     end, now = certificate.not_valid_after_utc, datetime.now(UTC)
     if end - now > NOTICE:
@@ -127,11 +143,11 @@ def _read_key(path: Path, password: Secret | None) -> rsa.RSAPrivateKey:
     return key
 
 
-def _create(folder: Path, application: str) -> None:
+def _create(folder: Path, application: str, addresses: Sequence[str]) -> None:
     """Both files appear at once or not at all, even if two processes race."""
     key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
     files = {
-        f"{application}.der": self_signed(key, application).public_bytes(
+        f"{application}.der": self_signed(key, application, addresses=addresses).public_bytes(
             serialization.Encoding.DER
         ),
         f"{application}.key": key.private_bytes(
@@ -158,7 +174,10 @@ def _create(folder: Path, application: str) -> None:
 
 
 def self_signed(
-    key: rsa.RSAPrivateKey, application: str, lifetime: timedelta = LIFETIME
+    key: rsa.RSAPrivateKey,
+    application: str,
+    lifetime: timedelta = LIFETIME,
+    addresses: Sequence[str] = (),
 ) -> x509.Certificate:
     """An application instance certificate, as OPC 10000-6, 6.2.2 lays it out."""
     host = socket.gethostname().encode("ascii", "ignore").decode() or "localhost"
@@ -168,7 +187,10 @@ def self_signed(
             x509.NameAttribute(NameOID.ORGANIZATION_NAME, "Tagwarden"),
         ]
     )
-    names = [x509.UniformResourceIdentifier(f"urn:{host}:{application}"), x509.DNSName(host)]
+    names = [
+        x509.UniformResourceIdentifier(f"urn:{host}:{application}"),
+        *map(_alternative_name, dict.fromkeys([host, *addresses])),
+    ]
     purposes = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
     usage = x509.KeyUsage(
         digital_signature=True,

@@ -1,4 +1,4 @@
-"""Node ids as users write them. Only the first `;` separates: the rest belongs to the id."""
+"""Node ids, paths and fields as users write them."""
 
 import base64
 import re
@@ -8,9 +8,41 @@ from uuid import UUID
 
 _FORM = re.compile(r"(?:ns=([0-9]{1,5});|nsu=(.+?);)?([isgb])=(.+)", re.DOTALL)
 _ADVICE = 'write it like "ns=2;s=FT101", "ns=2;i=1001" or "nsu=urn:plant;s=FT101"'
+_STEP = r"(?:[^/&]|&.)+"
+_FIELD = re.compile(r'(?:"([^"]+)"|([^."\[\]]+))((?:\[[0-9]{1,9}\])*)(?:\.(?!\Z)|\Z)')
+
+
+class NodePath(NamedTuple):
+    """Browse names from below the Objects folder. As in OPC 10000-4, A.2, `&` escapes."""
+
+    names: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "NodePath":
+        """Raises `ValueError` with the cure."""
+        steps = re.findall(_STEP, text, re.DOTALL)
+        if not steps or "/".join(steps) != text.removeprefix("/"):
+            raise ValueError('write it like "Plant/Boiler/FT101", with &/ for / and && for &')
+        return cls(tuple(re.sub(r"&([/&])", r"\1", step) for step in steps))
+
+    def __str__(self) -> str:
+        return "/".join(re.sub(r"([/&])", r"&\1", name) for name in self.names)
+
+
+def field_steps(text: str) -> tuple[str | int, ...]:
+    """The names and indexes in `Motor.Temperatures[2]`. Raises `ValueError` with the cure."""
+    found = list(_FIELD.finditer(text))
+    if not found or "".join(each[0] for each in found) != text:
+        raise ValueError('write it like "Motor.Speed" or "Zones[2].PV"')
+    steps: list[str | int] = []
+    for each in found:
+        steps += [each[1] or each[2], *map(int, re.findall("[0-9]+", each[3]))]
+    return tuple(steps)
 
 
 class NodeName(NamedTuple):
+    """Only the first `;` separates: the rest belongs to the id."""
+
     namespace: int | str  # an index, or a URI to look up on every connect
     identifier: int | str | UUID | bytes
 

@@ -1,8 +1,9 @@
 """Reading many nodes cheaply, in requests of a size that the server takes."""
 
+import logging
 import struct
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -15,16 +16,19 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import BadTooManyOperations
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 
-from connectors.opcua.nodes import NodeName
+from connectors.opcua.directory import Directory
+from connectors.opcua.nodes import NodeName, NodePath
 from connectors.opcua.session import TOO_LARGE, Session
 from connectors.opcua.values import Samples, Undecodable, decode_results
 from connectors.tasks import together
 from pipeline.types import Indices
 
 IN_FLIGHT = 4
-NAMESPACE_RETRY = 2.0
+SMALLEST_GUESS = 16  # nodes a request
 
-NO_NAMESPACE = StatusCodes.BadNotFound
+NOT_FOUND = StatusCodes.BadNotFound
+
+log = logging.getLogger(__name__)
 
 # A ReadValueId after its node id: the Value attribute, whole, in the default encoding.
 _WHOLE_VALUE = struct.pack("<IiHi", AttributeIds.Value, -1, 0, -1)
@@ -44,61 +48,100 @@ class _ReadRequest:
     Parameters: TagwardenEncoded = field(default_factory=TagwardenEncoded)
 
 
+@dataclass
+class Limits:
+    """What a server has shown that it can't do. It outlasts the session."""
+
+    url: str
+    per_read: int
+    monitored: int | None = None  # items in a subscription
+    size_works: bool = False  # a read has been answered
+
+    def lower(self, per_read: int, why: str) -> None:
+        if per_read < self.per_read:
+            self.per_read = per_read
+            log.warning("%s: %s, so a read takes %d nodes at most.", self.url, why, per_read)
+
+
 class Reader:
-    """Lasts one session, so namespaces and limits are found anew on every connect."""
+    """Lasts one session, so nodes and advertised limits are found anew on every connect."""
 
-    def __init__(self, session: Session, names: Sequence[NodeName], max_age: float) -> None:
+    def __init__(
+        self,
+        session: Session,
+        names: Sequence[NodeName | NodePath],
+        max_age: float,
+        structured: Collection[int] = (),
+        limits: Limits | None = None,
+    ) -> None:
+        self.directory = Directory(session, names, structured)
+        self.limits = limits or Limits(session.settings.url, session.settings.max_per_read)
         self._session = session
-        self._names = names
         self._options = struct.pack("<di", 1000 * max_age, ua.TimestampsToReturn.Source)
-        self._limit = 0
-        self._namespaces: dict[str, int] = {}
-        self._next_lookup = 0.0
+        self._advertised = 0
         self._encoded = [b""] * len(names)
-        self._resolved = np.zeros(len(names), bool)
+        self._found = np.zeros(len(names), bool)
+        self._alone = np.zeros(len(names), bool)  # too large to share a request
 
-    def node_id(self, position: int) -> ua.NodeId | None:
-        namespace, identifier = self._names[position]
-        index = self._namespaces.get(namespace) if isinstance(namespace, str) else namespace
-        return None if index is None else ua.NodeId(identifier, index)  # type: ignore[arg-type]
+    @property
+    def _limit(self) -> int:
+        return min(self._advertised, self.limits.per_read)
 
-    async def read(self, positions: Indices | None = None) -> Samples:
-        """Samples for all nodes, of which only those at `positions` are read, if it is given."""
-        await self._prepare()
-        samples = Samples.blank(len(self._names), NO_NAMESPACE)
-        wanted = np.arange(len(self._names)) if positions is None else positions
-        waiting = wanted[self._resolved[wanted]]
+    def went_unanswered(self) -> bool:
+        """Some servers meet a large request by hanging up, or by never answering.
+
+        True if a smaller one is worth trying.
+        """
+        size = min(self.limits.per_read, len(self._found)) // 2
+        if worth_trying := size >= SMALLEST_GUESS and not self.limits.size_works:
+            self.limits.lower(size, "a read went unanswered")
+        return worth_trying
+
+    async def prepare(self) -> None:
+        if not self._advertised:
+            self._advertised = await self._session.limit(
+                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
+            )
+        if await self.directory.search() or not self._found.all():
+            for position in np.flatnonzero(~self._found).tolist():
+                if (node := self.directory.nodes[position]) is not None:
+                    self._encoded[position] = ua_binary.nodeid_to_binary(node) + _WHOLE_VALUE
+                    self._found[position] = True
+
+    async def read(
+        self, positions: Indices | None = None, waits: list[float] | None = None
+    ) -> Samples:
+        """Samples for all nodes, of which only those at `positions` are read, if it is given.
+
+        Without `positions` it also prepares. `waits` gets the seconds that each request took.
+        """
+        if positions is None:
+            await self.prepare()
+            positions = np.arange(len(self._found))
+        samples = Samples.blank(len(self._found), NOT_FOUND)
+        wanted = positions[self._found[positions]]
+        waiting, alone = wanted[~self._alone[wanted]], wanted[self._alone[wanted]]
 
         async def work() -> None:
             nonlocal waiting
             while len(waiting):
                 batch, waiting = waiting[: self._limit], waiting[self._limit :]
+                began = time.monotonic()
                 await self._read_batch(batch, samples)
+                if waits is not None:
+                    waits.append(time.monotonic() - began)
 
         if len(waiting) <= self._limit:
             await work()
         else:
             await together(*(work() for _ in range(IN_FLIGHT)))
+        for single in alone[:, None]:
+            await self._read_batch(single, samples)
+        self.limits.size_works |= len(positions) == len(self._found)
         return samples
 
-    async def _prepare(self) -> None:
-        if not self._limit:
-            self._limit = await self._session.limit(
-                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
-            )
-        if self._resolved.all() or time.monotonic() < self._next_lookup:
-            return
-        # A server that is still starting may add namespaces, but never renumbers them.
-        self._next_lookup = time.monotonic() + NAMESPACE_RETRY
-        self._namespaces = {
-            uri: index for index, uri in enumerate(await self._session.namespaces())
-        }
-        for position in np.flatnonzero(~self._resolved).tolist():
-            if (node := self.node_id(position)) is not None:
-                self._encoded[position] = ua_binary.nodeid_to_binary(node) + _WHOLE_VALUE
-                self._resolved[position] = True
-
     async def _read_batch(self, batch: Indices, samples: Samples) -> None:
+        code = None
         if len(batch) <= self._limit:
             try:
                 return samples.put(batch, await self._request(batch))
@@ -106,16 +149,18 @@ class Reader:
                 if len(batch) == 1:
                     return samples.put(batch, Samples.blank(1, StatusCodes.BadDecodingError))
             except UaStatusCodeError as error:
+                code, too_many = error.code, error.code == StatusCodes.BadTooManyOperations
                 # A server that calls one node too many is overloaded, which no split will cure.
-                overloaded = len(batch) == 1 and error.code == StatusCodes.BadTooManyOperations
-                if error.code not in TOO_LARGE or overloaded:
+                if code not in TOO_LARGE or (too_many and len(batch) == 1):
                     raise
                 if len(batch) == 1:
-                    return samples.put(batch, Samples.blank(1, error.code))
-                if error.code == StatusCodes.BadTooManyOperations:
-                    self._limit = min(self._limit, (len(batch) + 1) // 2)
+                    self._alone[batch] = True
+                    return samples.put(batch, Samples.blank(1, code))
+        alone = self._alone[batch].sum()
         for half in np.array_split(batch, 2):
             await self._read_batch(half, samples)
+        if code and self._alone[batch].sum() == alone:
+            self.limits.lower((len(batch) + 1) // 2, ua.StatusCode(ua.UInt32(code)).name)
         return None
 
     async def _request(self, batch: Indices) -> Samples:

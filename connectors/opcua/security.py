@@ -30,12 +30,13 @@ class NotOffered(UserError):
 
 
 class Terms(NamedTuple):
-    """All None for an anonymous session with no security."""
+    """None for whatever the session goes without."""
 
     policy: Any = None
     server: x509.Certificate | None = None
     own: Identity | None = None
     user: Identity | None = None
+    url: str = ""  # as the endpoint gives it
 
     def expiry_warning(self) -> str | None:
         held = [(f"the certificate {i.path}", i.certificate) for i in (self.own, self.user) if i]
@@ -64,7 +65,7 @@ def agree_terms(
             settings.user_certificate, settings.user_key, settings.key_password
         )
     if settings.security == "none":
-        return Terms(user=user)
+        return Terms(user=user, url=endpoint.EndpointUrl or "")
     own = agent_identity(settings, state_dir)
     server = certificates.leading_certificate(endpoint.ServerCertificate or b"")
     if settings.fingerprint:
@@ -72,9 +73,31 @@ def agree_terms(
     else:
         host, _ = host_and_port(settings.url, DEFAULT_PORT)
         pki = state_dir / "pki"
-        trust.check_folder(server, host, settings.trust_dir or pki / "trusted", pki / "rejected")
-    policy = _POLICIES[_policy_name(endpoint)]
-    return Terms(policy(server, own.certificate, own.key, endpoint.SecurityMode), server, own, user)
+        folder = settings.trust_dir or pki / "trusted"
+        trust.check_folder(server, host, folder, pki / "rejected", settings.require_crl)
+    policy = _POLICIES[_policy_name(endpoint)](
+        server, own.certificate, own.key, endpoint.SecurityMode
+    )
+    return Terms(policy, server, own, user, endpoint.EndpointUrl or "")
+
+
+def password_policies(
+    settings: OpcUaSettings, offered: list[ua.UserTokenPolicy]
+) -> list[ua.UserTokenPolicy]:
+    """The ways to send a password, those that hide it first. Raises `UserError`."""
+
+    def in_clear(policy: ua.UserTokenPolicy) -> bool:
+        uri = policy.SecurityPolicyUri  # if empty, it is the channel's
+        return uri.endswith("#None") if uri else settings.security == "none"
+
+    ways = sorted((p for p in offered if p.TokenType == ua.UserTokenType.UserName), key=in_clear)
+    if settings.security == "sign" and ways and in_clear(ways[0]) and not settings.clear_password:
+        raise UserError(
+            "the server wants the password in clear, on a channel that is only signed. Use "
+            'security = "sign_and_encrypt", or accept that with clear_password = true '
+            "(for init, --clear-password)"
+        )
+    return ways
 
 
 def _choose(

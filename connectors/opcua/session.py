@@ -28,7 +28,8 @@ from cryptography.exceptions import InvalidSignature
 
 from connectors.link import describe_os_error, host_and_port
 from connectors.opcua import certificates
-from connectors.opcua.security import Terms, agree_terms
+from connectors.opcua.channel import keep_to_limits
+from connectors.opcua.security import Terms, agree_terms, password_policies
 from connectors.opcua.settings import DEFAULT_PORT, OpcUaSettings
 from connectors.tasks import running, together
 from pipeline.errors import UserError
@@ -51,9 +52,10 @@ TOO_LARGE = frozenset(
     }
 )
 MALFORMED = (UaError, struct.error, ValueError, TypeError, OverflowError, RecursionError)
-_FAILURES = (OSError, InvalidSignature, *MALFORMED)
+FAILURES = (OSError, InvalidSignature, *MALFORMED)
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _CERTIFICATE_REFUSALS = ("BadCertificate", "BadSecurityChecksFailed")
+_DISCOVERY = "/discovery"
 
 _Item = TypeVar("_Item")
 _Response = TypeVar("_Response")
@@ -78,10 +80,14 @@ async def connect(settings: OpcUaSettings, state_dir: Path) -> AsyncIterator["Se
     try:
         await session.open(state_dir)
         yield session
-    except _FAILURES as error:
+    except FAILURES as error:
         raise session.explain(error) from error
     finally:
         await session.close()
+
+
+def standard(identifier: int) -> ua.NodeId:
+    return ua.NodeId(ua.Int32(identifier))
 
 
 async def in_batches(
@@ -105,7 +111,7 @@ class Session:
     def __init__(self, settings: OpcUaSettings) -> None:
         self.settings = settings
         self.terms = Terms()
-        self._address = host_and_port(settings.url, DEFAULT_PORT)
+        self.where = "{}:{}".format(*host_and_port(settings.url, DEFAULT_PORT))
         self._active = False
         url = urlsplit(settings.url)
         if url.port is None:
@@ -117,16 +123,18 @@ class Session:
         self._client.secure_channel_timeout = int(1000 * CHANNEL_LIFETIME)
 
     async def open(self, state_dir: Path) -> None:
-        client = self._client
-        await self._open_channel()
-        endpoints = await client.get_endpoints()
+        client, path = self._client, self._client.server_url.path
+        endpoints = await self._discover()
         self.terms = await asyncio.to_thread(agree_terms, self.settings, state_dir, endpoints)
         password = self.settings.password.reveal() if self.settings.password else None
-        if self.terms.own:
+        if _is_discovery(path):  # the endpoint's path is taken, and still never its host
+            path = urlsplit(self.terms.url).path
+        if self.terms.own or path != client.server_url.path:
             await client.close_secure_channel()
-            self._hang_up()
-            client.application_uri = self.terms.own.uri
-            client.security_policy = client.uaclient.security_policy = self.terms.policy
+            self._turn_to(path)
+            if self.terms.own:
+                client.application_uri = self.terms.own.uri
+                client.security_policy = client.uaclient.security_policy = self.terms.policy
             await self._open_channel()
         async with running(self._log_in(password)) as (login,):
             try:
@@ -137,7 +145,7 @@ class Session:
 
     async def close(self) -> None:
         try:
-            with suppress(*_FAILURES):
+            with suppress(*FAILURES):
                 async with asyncio.timeout(PARTING):
                     await self._client.uaclient.close_session(True)
                     await self._client.close_secure_channel()
@@ -158,8 +166,19 @@ class Session:
 
     async def server_value(self, identifier: int) -> Any:
         """One of the standard nodes, or None if this server lacks it."""
-        (value,) = await self.attributes([ua.NodeId(ua.Int32(identifier))], AttributeIds.Value)
+        (value,) = await self.attributes([standard(identifier)], AttributeIds.Value)
         return value
+
+    async def show_life(self) -> None:
+        await self.server_value(ObjectIds.Server_ServerStatus_State)
+
+    async def clock(self) -> float:
+        """The server's time, in seconds since 1970."""
+        request, state = ua.ReadRequest(), standard(ObjectIds.Server_ServerStatus_State)
+        request.Parameters.NodesToRead = [ua.ReadValueId(state, ua.UInt32(AttributeIds.Value))]
+        return float(
+            (await self.call(request, ua.ReadResponse)).ResponseHeader.Timestamp.timestamp()
+        )
 
     async def attributes(self, nodes: Sequence[ua.NodeId], attribute: int) -> list[Any]:
         request = ua.ReadRequest()
@@ -183,10 +202,10 @@ class Session:
 
     async def keep_open(self) -> None:
         """Run for as long as the session is in use."""
-        await together(self._renew_channel(), self._show_life())
+        await together(self._renew_channel(), self._keep_session())
 
     def explain(self, error: Exception) -> UserError:
-        where = "{}:{}".format(*self._address)
+        where = self.where
         status = ua.StatusCode(error.code) if isinstance(error, UaStatusCodeError) else None
         name = status.name if status else ""
         if name.startswith(_LOGIN_REFUSALS) and not self._active:
@@ -219,6 +238,29 @@ class Session:
             raise ConnectionError
         return protocol
 
+    async def _discover(self) -> list[ua.EndpointDescription]:
+        """Some servers, Ignition among them, allow an open channel only on a path of its own."""
+        path = self._client.server_url.path
+        try:
+            return await self._endpoints()
+        except (UaStatusCodeError, ConnectionError) as refusal:
+            if _is_discovery(path) or isinstance(refusal, ConnectionRefusedError):
+                raise
+            self._turn_to(path.rstrip("/") + _DISCOVERY)
+            try:
+                return await self._endpoints()
+            except FAILURES:
+                raise refusal from None
+
+    async def _endpoints(self) -> list[ua.EndpointDescription]:
+        await self._open_channel()
+        endpoints = await self._client.get_endpoints()
+        return [each for each in endpoints if not _is_discovery(each.EndpointUrl)] or endpoints
+
+    def _turn_to(self, path: str) -> None:
+        self._hang_up()
+        self._client._server_url = self._client._server_url._replace(path=path)
+
     async def _open_channel(self) -> None:
         try:
             await self._client.connect_socket()
@@ -228,6 +270,7 @@ class Session:
                 raise asyncio.CancelledError
         self._protocol.pre_request_hook = None
         await self._client.send_hello()
+        keep_to_limits(self._protocol)
         await self._client.open_secure_channel()
 
     def _hang_up(self) -> None:
@@ -242,6 +285,8 @@ class Session:
             self._client.user_certificate = user.certificate
             self._client.user_private_key = user.key
         await self._client.create_session()
+        if password is not None:
+            self._client._policy_ids = password_policies(self.settings, self._client._policy_ids)
         await self._client.activate_session(
             self.settings.username, password, user and user.certificate
         )
@@ -255,9 +300,13 @@ class Session:
             await self._client.open_secure_channel(renew=True)
             self._protocol.revolve_security_token()
 
-    async def _show_life(self) -> None:
+    async def _keep_session(self) -> None:
         """Keeps the session when polls are far apart, and finds a dead link between them."""
         lifetime = min(self._client.session_timeout / 1000, SESSION_LIFETIME)
         while True:
             await asyncio.sleep(max(lifetime / 3, 0.1))
-            await self.server_value(ObjectIds.Server_ServerStatus_State)
+            await self.show_life()
+
+
+def _is_discovery(url: str | None) -> bool:
+    return (url or "").rstrip("/").lower().endswith(_DISCOVERY)

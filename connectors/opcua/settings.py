@@ -5,13 +5,18 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from connectors.link import LinkSettings, Remark, host_and_port
-from connectors.opcua.nodes import NodeName
+from connectors.opcua.nodes import NodeName, NodePath, field_steps
 from connectors.secrets import Secret
 
 SCHEME = "opc.tcp"
 DEFAULT_PORT = 4840
+REQUIRE_CRL = (
+    "Refuse a certificate whose authority has no valid revocation list in the trust folder. "
+    "If left out, only where it has one that is forged or out of date."
+)
 
 Security = Literal["sign_and_encrypt", "sign", "none"]
 Policy = Literal["Aes256Sha256RsaPss", "Aes128Sha256RsaOaep", "Basic256Sha256"]
@@ -20,6 +25,17 @@ Policy = Literal["Aes256Sha256RsaPss", "Aes128Sha256RsaOaep", "Basic256Sha256"]
 class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A source whose URL is `opc.tcp://HOST:PORT`."""
 
+    redundant_urls: Annotated[
+        tuple[str, ...], Meta(description="Other servers of a redundant set, with the same nodes.")
+    ] = ()
+    backfill: Annotated[
+        float,
+        Meta(
+            ge=0,
+            le=604_800,
+            description="Most seconds of the server's history to read after a gap.",
+        ),
+    ] = 0.0
     mode: Annotated[
         Literal["poll", "subscribe"],
         Meta(description="Read every tag each period, or have the server report changes."),
@@ -39,6 +55,9 @@ class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fiel
     fingerprint: (
         Annotated[str, Meta(description="SHA-256 of the one server certificate to trust.")] | None
     ) = None
+    redundant_fingerprints: Annotated[
+        tuple[str, ...], Meta(description="The same for each of `redundant_urls`, in their order.")
+    ] = ()
     trust_dir: (
         Annotated[
             Path,
@@ -49,6 +68,7 @@ class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fiel
         ]
         | None
     ) = None
+    require_crl: Annotated[bool, Meta(description=REQUIRE_CRL)] | None = None
     certificate: (
         Annotated[Path, Meta(description="The agent's certificate; it makes one if left out.")]
         | None
@@ -56,6 +76,9 @@ class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fiel
     private_key: Annotated[Path, Meta(description="The key of `certificate`.")] | None = None
     username: Annotated[str, Meta(description="Log in as this user.")] | None = None
     password: Annotated[Secret, Meta(description="Where the user's password is.")] | None = None
+    clear_password: Annotated[
+        bool, Meta(description="Send the password even if others on the network can read it.")
+    ] = False
     user_certificate: Annotated[Path, Meta(description="Log in with this certificate.")] | None = (
         None
     )
@@ -64,12 +87,27 @@ class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fiel
         Annotated[Secret, Meta(description="Where the password of encrypted keys is.")] | None
     ) = None
 
+    def servers(self) -> list["OpcUaSettings"]:
+        """The settings for each server of the set."""
+        pins = self.redundant_fingerprints or [self.fingerprint] * len(self.redundant_urls)
+        others = zip(self.redundant_urls, pins, strict=True)
+        return [self, *(replace(self, url=url, fingerprint=pin) for url, pin in others)]
+
     def remarks(self) -> list[Remark]:
         found = []
-        try:
-            host_and_port(self.url, DEFAULT_PORT)
-        except ValueError as error:
-            found.append(Remark("url", str(error)))
+        for key, url in [("url", self.url), *(("redundant_urls", u) for u in self.redundant_urls)]:
+            try:
+                host_and_port(url, DEFAULT_PORT)
+                if not url.lower().startswith(f"{SCHEME}://"):
+                    raise ValueError(f"each must start with {SCHEME}://")
+            except ValueError as error:
+                found.append(Remark(key, str(error)))
+        if len({self.url, *self.redundant_urls}) <= len(self.redundant_urls):
+            found.append(Remark("redundant_urls", "a server is named twice: remove one"))
+        digits = [len(bare_fingerprint(pin)) for pin in self.redundant_fingerprints]
+        if digits and digits != [64] * len(self.redundant_urls):
+            text = "give one SHA-256 fingerprint, of 64 hex digits, for each of `redundant_urls`"
+            found.append(Remark("redundant_fingerprints", text))
         for pair in _PAIRS:
             for given, needed in (pair, pair[::-1]):
                 if getattr(self, given) is not None and getattr(self, needed) is None:
@@ -83,8 +121,8 @@ class OpcUaSettings(LinkSettings, frozen=True, kw_only=True, forbid_unknown_fiel
     def _unsecured_remarks(self) -> list[Remark]:
         found = [
             Remark(key, f'`{key}` protects nothing with security = "none": remove one of them')
-            for key in ("fingerprint", "trust_dir", "policy")
-            if getattr(self, key) is not None
+            for key in ("fingerprint", "redundant_fingerprints", "trust_dir", "policy")
+            if getattr(self, key) not in (None, ())
         ]
         if self.password is not None:
             text = 'with security = "none", anyone on the network may learn the password'
@@ -107,17 +145,53 @@ def bare_fingerprint(text: str) -> str:
 class OpcUaAddress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The keys of a tag that is read over OPC UA."""
 
-    node: Annotated[str, Meta(description='Node id: "ns=2;s=FT101" or "nsu=urn:plant;s=FT101".')]
+    node: (
+        Annotated[str, Meta(description='Node id: "ns=2;s=FT101" or "nsu=urn:plant;s=FT101".')]
+        | None
+    ) = None
+    path: (
+        Annotated[
+            str,
+            Meta(description='In place of `node`, browse names from below Objects: "Plant/FT101".'),
+        ]
+        | None
+    ) = None
     index: (
         Annotated[int, Meta(ge=0, description="The element to take from an array, from 0.")] | None
     ) = None
+    field: (
+        Annotated[str, Meta(description='The number to take from a structure: "Zones[2].PV".')]
+        | None
+    ) = None
+
+    @property
+    def target(self) -> NodeName | NodePath:
+        return NodePath.parse(self.path or "") if self.node is None else NodeName.parse(self.node)
+
+    @property
+    def steps(self) -> tuple[str | int, ...]:
+        """From the node's value to the number."""
+        element = () if self.index is None else (self.index,)
+        return element if self.field is None else (*element, *field_steps(self.field))
 
     def remarks(self) -> list[Remark]:
-        try:
-            NodeName.parse(self.node)
-        except ValueError as error:
-            return [Remark("node", str(error))]
-        return []
+        if self.node is None and self.path is None:
+            return [Remark("node", "the key `node` is missing: add it, or `path`")]
+        if self.node is not None and self.path is not None:
+            return [Remark("path", "give `node` or `path`, not both")]
+        found = []
+        for key, parse in (
+            ("node", NodeName.parse),
+            ("path", NodePath.parse),
+            ("field", field_steps),
+        ):
+            try:
+                if (text := getattr(self, key)) is not None:
+                    parse(text)
+            except ValueError as error:
+                found.append(Remark(key, str(error)))
+        return found
 
     def __str__(self) -> str:
-        return self.node if self.index is None else f"{self.node} [{self.index}]"
+        element = None if self.index is None else f"[{self.index}]"
+        return " ".join(filter(None, (self.node or self.path, element, self.field)))

@@ -5,9 +5,9 @@ will not monitor are polled, and quiet ones are read now and then to prove that 
 """
 
 import asyncio
+import logging
 import struct
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 from asyncua import ua
@@ -16,6 +16,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
+from asyncua.ua.uaerrors import BadTooManyMonitoredItems
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from connectors.opcua.reader import Reader
@@ -30,6 +31,9 @@ _DATA_CHANGE = ua.NodeId(ua.Int32(ObjectIds.DataChangeNotification_Encoding_Defa
 _STATUS_CHANGE = ua.NodeId(ua.Int32(ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
 
 
+log = logging.getLogger(__name__)
+
+
 class Subscription:
     def __init__(self, session: Session, reader: Reader, first: Samples, period: float) -> None:
         self._session, self._reader, self._samples = session, reader, first
@@ -40,18 +44,15 @@ class Subscription:
         self._items = np.full(count, -1)  # the server's id for each node's monitored item
         self._monitored = np.zeros(count, bool)
         self._quiet = np.ones(count, bool)
-        self._heard = False
+        self._sluggish = np.zeros(count, bool)  # the server would sample them too slowly
+        self._period, self._limits = period, reader.limits
 
     async def latest(self) -> Samples:
-        """Returns only once the server has spoken again: old values must not look live."""
         polled = np.flatnonzero(~self._monitored)
         if len(polled):
             fresh = await self._reader.read(polled)
             polled = polled[~self._monitored[polled]]
             self._samples.put(polled, fresh.take(polled))
-        elif not self._heard:  # the server may have granted slower keep-alives than we asked for
-            await self._session.server_value(ObjectIds.Server_ServerStatus_State)
-        self._heard = False
         return self._samples
 
     async def follow(self) -> None:
@@ -61,14 +62,19 @@ class Subscription:
         request.Parameters.RequestedLifetimeCount = ua.UInt32(SESSION_LIFETIME / self._interval)
         try:
             granted = (await self._session.call(request, ua.CreateSubscriptionResponse)).Parameters
-        except UaStatusCodeError:
-            return  # and every node stays polled
+        except UaStatusCodeError as error:
+            return self._tell(f"refuses a subscription ({ua.StatusCode(error.code).name})")
         self._id = granted.SubscriptionId
+        if (interval := granted.RevisedPublishingInterval / 1000) > 1.01 * self._period:
+            return self._tell(f"reports changes only every {interval:g} s")
         silence = granted.RevisedPublishingInterval / 1000 * (granted.RevisedMaxKeepAliveCount + 1)
         advertised = await self._session.limit(
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
         )
-        await together(self._listen(silence), self._tend(min(advertised, MOST_PER_CALL)))
+        return await together(self._listen(silence), self._tend(min(advertised, MOST_PER_CALL)))
+
+    def _tell(self, what: str, which: str = "all nodes") -> None:
+        log.warning("%s %s, so %s are polled.", self._limits.url, what, which)
 
     async def _listen(self, longest_silence: float) -> None:
         received: list[int] = []
@@ -78,7 +84,6 @@ class Subscription:
                 ua.SubscriptionAcknowledgement(self._id, ua.UInt32(number)) for number in received
             ]
             received = self._take_message(await self._session.send(request, longest_silence))
-            self._heard = True
 
     def _take_message(self, reply: Buffer) -> list[int]:
         """Follow a PublishResponse, and return the sequence numbers to acknowledge."""
@@ -103,9 +108,17 @@ class Subscription:
         while True:
             stale = ~self._monitored & (self._items >= 0)
             await in_batches(self._forget, np.flatnonzero(stale).tolist(), most)
-            wanted = ~self._monitored & (self._samples.status >> 31 == 0)
-            with suppress(UaStatusCodeError):  # those refused stay polled
-                await in_batches(self._monitor, np.flatnonzero(wanted).tolist(), most)
+            wanted = ~self._monitored & ~self._sluggish & (self._samples.status >> 31 == 0)
+            cap = self._limits.monitored
+            room = None if cap is None else max(cap - int(self._monitored.sum()), 0)
+            try:
+                await in_batches(self._monitor, np.flatnonzero(wanted).tolist()[:room], most)
+            except UaStatusCodeError as error:  # those refused stay polled
+                if error.code == StatusCodes.BadTooManyMonitoredItems:
+                    self._limits.monitored = taken = int(self._monitored.sum())
+                    self._tell(
+                        f"monitors only {taken} nodes (BadTooManyMonitoredItems)", "the rest"
+                    )
             self._quiet[:] = True
             await asyncio.sleep(AUDIT_INTERVAL)
             await self._audit()
@@ -122,7 +135,7 @@ class Subscription:
         request.Parameters.SubscriptionId = self._id
         for position in batch:
             item = ua.MonitoredItemCreateRequest(MonitoringMode=ua.MonitoringMode.Reporting)
-            item.ItemToMonitor.NodeId = self._reader.node_id(position) or ua.NodeId()
+            item.ItemToMonitor.NodeId = self._reader.directory.nodes[position] or ua.NodeId()
             item.ItemToMonitor.AttributeId = ua.UInt32(AttributeIds.Value)
             item.RequestedParameters.ClientHandle = position
             item.RequestedParameters.SamplingInterval = ua.Double(1000 * self._interval)
@@ -130,8 +143,15 @@ class Subscription:
             request.Parameters.ItemsToCreate.append(item)
         results = (await self._session.call(request, ua.CreateMonitoredItemsResponse)).Results
         for position, result in zip(batch, results, strict=False):
-            self._monitored[position] = result.StatusCode.is_good()
-            self._items[position] = result.MonitoredItemId if self._monitored[position] else -1
+            made = result.StatusCode.is_good()
+            self._items[position] = result.MonitoredItemId if made else -1
+            sluggish = made and result.RevisedSamplingInterval > 1010 * self._period
+            if sluggish and not self._sluggish.any():
+                seconds = result.RevisedSamplingInterval / 1000
+                self._tell(f"samples some nodes only every {seconds:g} s", "those")
+            self._sluggish[position], self._monitored[position] = sluggish, made and not sluggish
+        if any(each.StatusCode.value == StatusCodes.BadTooManyMonitoredItems for each in results):
+            raise BadTooManyMonitoredItems
         return results
 
     async def _forget(self, batch: Sequence[int]) -> list[int]:

@@ -1,7 +1,10 @@
 """Whether to believe a peer's certificate: by pinned fingerprint or by trust folder, only."""
 
+import logging
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 
 from cryptography import x509
@@ -14,6 +17,8 @@ from connectors.opcua.settings import bare_fingerprint
 from pipeline.errors import UserError
 
 MOST_REJECTED = 20
+
+log = logging.getLogger(__name__)
 
 
 class UntrustedServer(UserError):
@@ -31,9 +36,13 @@ def check_pin(certificate: x509.Certificate, pinned: str) -> None:
         )
 
 
-def check_folder(certificate: x509.Certificate, host: str, folder: Path, rejected: Path) -> None:
-    if not (doubt := doubt_about(certificate, folder, host)):
+def check_folder(
+    certificate: x509.Certificate, host: str, folder: Path, rejected: Path, require_crl: bool | None
+) -> None:
+    if not (doubt := doubt_about(certificate, folder, host, require_crl)):
         return
+    if "revo" in doubt:  # which no fingerprint should be offered to cure
+        raise UserError(f"the server's certificate {doubt}: {certificates.describe(certificate)}")
     cure = "set `fingerprint` to that"
     if copy := keep_rejected(certificate, rejected, folder):
         cure += f", or move {copy} into {folder}"
@@ -44,27 +53,30 @@ def check_folder(certificate: x509.Certificate, host: str, folder: Path, rejecte
     )
 
 
-def doubt_about(certificate: x509.Certificate, folder: Path, host: str | None) -> str | None:
+def doubt_about(
+    certificate: x509.Certificate, folder: Path, host: str | None, require_crl: bool | None = None
+) -> str | None:
     """Why `folder` does not vouch for a certificate; None if it or its issuer is there."""
     trusted = [
         each
         for path in _files(folder, ".der", ".pem", ".crt", ".cer")
         for each in certificates.read_certificates(path)
     ]
+    chain = [certificate]
+    while issuer := next((c for c in trusted if c not in chain and _issued(c, chain[-1])), None):
+        chain.append(issuer)
+    for issued, issuer in pairwise(chain):
+        if doubt := _revocation(issued, issuer, folder, require_crl):
+            return doubt if issued is certificate else f"has an issuer that {doubt}"
     if certificate in trusted:
         return None
-    issuer = next((each for each in trusted if _issued(each, certificate)), None)
-    if issuer is None:
+    if len(chain) == 1:
         return "is not trusted"
     now = datetime.now(UTC)
-    if not all(
-        c.not_valid_before_utc <= now <= c.not_valid_after_utc for c in (certificate, issuer)
-    ):
+    if not all(each.not_valid_before_utc <= now <= each.not_valid_after_utc for each in chain):
         return "or its issuer's is out of date"
-    if any(_revokes(path, certificate) for path in _files(folder, ".crl")):
-        return "is revoked"
     # An authority vouches for many machines, so the name must show that this is the right one.
-    if host is not None and host.lower() not in _hosts(certificate):
+    if host is not None and host.lower() not in certificates.hosts(certificate):
         return f"is not made out to {host}"
     return None
 
@@ -101,16 +113,33 @@ def _issued(issuer: x509.Certificate, certificate: x509.Certificate) -> bool:
     return True
 
 
-def _revokes(path: Path, certificate: x509.Certificate) -> bool:
+def _revocation(
+    certificate: x509.Certificate, issuer: x509.Certificate, folder: Path, require_crl: bool | None
+) -> str | None:
+    """The two revocation steps of OPC 10000-4, 6.1.3. Only a list that the issuer signed counts."""
+    named = [crl for crl in map(_read_crl, _files(folder, ".crl")) if crl.issuer == issuer.subject]
+    genuine = [crl for crl in named if crl.is_signature_valid(issuer.public_key())]  # type: ignore[arg-type]
+    serial, now = certificate.serial_number, datetime.now(UTC)
+    if any(crl.get_revoked_certificate_by_serial_number(serial) is not None for crl in genuine):
+        return "is revoked"
+    if any(crl.last_update_utc <= now <= (crl.next_update_utc or now) for crl in genuine):
+        return None
+    state = "out of date" if genuine else "not signed by it" if named else "missing"
+    lack = f"the revocation list of {issuer.subject.rfc4514_string()!r} in {folder} is {state}"
+    if bool(named) if require_crl is None else require_crl:
+        return f"may be revoked, since {lack}. Put a current one there, or set require_crl = false"
+    _warn_once(lack)
+    return None
+
+
+@lru_cache(maxsize=100)
+def _warn_once(lack: str) -> None:
+    log.warning("A revoked certificate would go unnoticed: %s.", lack)
+
+
+def _read_crl(path: Path) -> x509.CertificateRevocationList:
     data = certificates.read_file(path)
     try:
-        crl = (x509.load_pem_x509_crl if b"-----BEGIN" in data else x509.load_der_x509_crl)(data)
+        return (x509.load_pem_x509_crl if b"-----BEGIN" in data else x509.load_der_x509_crl)(data)
     except ValueError:
         raise UserError(f"{path} is not a revocation list: replace or remove it") from None
-    entry = crl.get_revoked_certificate_by_serial_number(certificate.serial_number)
-    return crl.issuer == certificate.issuer and entry is not None
-
-
-def _hosts(certificate: x509.Certificate) -> set[str]:
-    names = extension(certificate, x509.SubjectAlternativeName) or ()
-    return {str(n.value).lower() for n in names if isinstance(n, x509.DNSName | x509.IPAddress)}

@@ -82,7 +82,8 @@ class Doorman(UserManager):
         certificate = certificates.leading_certificate(chain)
         if bare_fingerprint(certificates.fingerprint(certificate)) in self._pinned:
             return None
-        if not (doubt := trust.doubt_about(certificate, self._trusted, host=None)):
+        require_crl = self._settings.require_crl
+        if not (doubt := trust.doubt_about(certificate, self._trusted, None, require_crl)):
             return None
         cure = "add that fingerprint to opcua_server.fingerprints"
         if copy := trust.keep_rejected(certificate, self._rejected, self._trusted):

@@ -15,6 +15,7 @@ from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
 from connectors.opcua import certificates
 from connectors.opcua_server.access import Doorman, GuardedServer, ReadOnly
+from connectors.opcua_server.addresses import addresses_of
 from connectors.opcua_server.settings import OpcuaServerSettings
 from connectors.opcua_server.space import Space
 from connectors.readings import Frame, Layout
@@ -96,8 +97,10 @@ class ValueServer:
         return server
 
     async def _identify(self, server: Server) -> None:
-        own = self._folder / "own"
-        identity = await asyncio.to_thread(certificates.own_identity, own, "tagwarden-server")
+        own, names = self._folder / "own", addresses_of(self._settings)
+        identity = await asyncio.to_thread(
+            certificates.own_identity, own, "tagwarden-server", names
+        )
         await server.set_application_uri(identity.uri)
         if self._settings.security == "none":
             return
@@ -105,6 +108,14 @@ class ValueServer:
         log.info(
             "The OPC UA server's certificate: %s.", certificates.describe(identity.certificate)
         )
+        # It is never replaced unasked, since clients have been told to trust it.
+        if unnamed := sorted(set(names) - certificates.hosts(identity.certificate)):
+            log.warning(
+                "It does not name %s, so a client that connects there may refuse it. "
+                "Remove %s and restart to make a new one.",
+                ", ".join(unnamed),
+                own,
+            )
         if warning := certificates.expiry_warning(str(identity.path), identity.certificate):
             log.warning("%s. Remove its folder and restart to make a new one.", warning)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from connectors.opcua.settings import bare_fingerprint
+from connectors.opcua.settings import REQUIRE_CRL, bare_fingerprint
 from connectors.secrets import Secret
 
 
@@ -13,6 +13,10 @@ class OpcuaServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
     host: Annotated[str, Meta(min_length=1, description="The address to listen on.")] = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535, description="The port to listen on.")] = 4841
+    names: Annotated[
+        tuple[Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]+\Z")], ...],
+        Meta(description="Other names or addresses that clients use, for its certificate."),
+    ] = ()
     security: Annotated[
         Literal["encrypt", "none"],
         Meta(description="encrypt admits only clients with trusted certificates; none, anyone."),
@@ -21,6 +25,7 @@ class OpcuaServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         tuple[str, ...],
         Meta(description="SHA-256 fingerprints of trusted clients, besides the trust folder."),
     ] = ()
+    require_crl: Annotated[bool, Meta(description=REQUIRE_CRL)] | None = None
     username: Annotated[str, Meta(min_length=1, description="Ask clients to log in.")] | None = None
     password: Annotated[Secret, Meta(description="Where their password is kept.")] | None = None
 

@@ -34,15 +34,24 @@ class Network:
 
     def reset(self):
         self.errors = {}  # added to a flow's reading
+        self.fixed = {}  # a value and a status in place of a flow's reading
+        self.plant.report()
         self.stamp = lambda: datetime.now(UTC) - timedelta(seconds=5)
         self._noise = np.random.default_rng(1)
 
     def _fresh(self, parameters):
         names = [node.NodeId.Identifier for node in parameters.NodesToRead]
-        if not set(names) <= FLOWS.keys():
+        if (
+            not set(names) <= FLOWS.keys()
+            or parameters.NodesToRead[0].AttributeId != ua.AttributeIds.Value
+        ):
             return self._read(parameters)
         values = [FLOWS[name] + self._noise.normal() + self.errors.get(name, 0) for name in names]
-        return [ua.DataValue(ua.Variant(value), SourceTimestamp=self.stamp()) for value in values]
+        samples = (self.fixed.get(name, (v, 0)) for name, v in zip(names, values, strict=True))
+        return [
+            ua.DataValue(ua.Variant(value), ua.StatusCode(status), SourceTimestamp=self.stamp())
+            for value, status in samples
+        ]
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,8 @@ const ua = require("node-opcua");
 const { port, folder, tags = 250, limit = 100, open = false } = JSON.parse(process.argv[2]);
 const { DataType, MessageSecurityMode, SecurityPolicy, StatusCodes, VariantArrayType } = ua;
 
+const SMALL = { receiveBufferSize: 8192, sendBufferSize: 8192, maxMessageSize: 65536, maxChunkCount: 8 };
+
 function manager(name) {
   const rootFolder = path.join(folder, name);
   return new ua.OPCUACertificateManager({ rootFolder, automaticallyAcceptUnknownCertificate: open });
@@ -31,6 +33,10 @@ function populate(space) {
     // Filling a folder takes quadratic time, and the large runs don't browse.
     add(`T${number}`, "Double", number + 0.5, number < 1000 ? bulk : null);
   }
+
+  // Listing this folder takes more than one message of a small server.
+  const wide = namespace.addFolder(space.rootFolder.objects, { browseName: "Wide" });
+  for (let number = 0; number < 150; number++) add(`${number}`.padEnd(190, "w"), "Double", 1, wide);
 
   for (const type of ["SByte", "Int16", "Int32", "Float"]) add(type, type, -7);
   for (const type of ["Byte", "UInt16", "UInt32", "UInt64"]) add(type, type, 200);
@@ -58,6 +64,7 @@ async function main() {
     securityModes: [MessageSecurityMode.SignAndEncrypt, ...(open ? [MessageSecurityMode.None] : [])],
     securityPolicies: [...policies, ...(open ? ["None"] : [])].map((name) => SecurityPolicy[name]),
     allowAnonymous: open,
+    transportSettings: open ? undefined : { adjustTransportLimits: () => SMALL },
     userManager: { isValidUser: (name, password) => name === "reader" && password === "s3cret" },
     serverCertificateManager: manager("applications"),
     userCertificateManager: manager("users"),

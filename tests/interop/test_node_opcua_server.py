@@ -1,4 +1,4 @@
-"""The OPC UA source against node-opcua: secured, with a login and a read limit of 100."""
+"""The OPC UA source against node-opcua: secured, with a login, small messages and a read limit."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from agent.onboarding import steps
 from agent.onboarding.selection import Selection
-from connectors.opcua import browse, session
+from connectors.opcua import session
 from connectors.opcua.certificates import fingerprint, own_identity, read_certificates
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
 from connectors.protocols import open_source
@@ -117,14 +117,15 @@ async def test_the_channel_renews_under_load(peer, monkeypatch, mode):
     assert (sink.losses, relay.connections) == ([], 2)
 
 
-def test_browsing_keeps_to_the_limits_and_finds_units_and_ranges(peer, monkeypatch):
-    monkeypatch.setattr(browse, "MOST_REFERENCES", 40)  # so that a folder takes several pages
+def test_browsing_keeps_to_the_limits_and_finds_units_and_ranges(peer):
     _, entries = steps.from_server(peer.settings, peer.state, Selection((), ()), None)
     tags = {(entry.asset, entry.name): entry for entry in entries}
     assert {name for asset, name in tags if asset == "Bulk"} == {f"T{n}" for n in range(250)}
+    assert sum(asset == "Wide" for asset, _ in tags) == 150
     drum = tags["Boiler", "Drum temperature"]
     assert drum.address.node == "nsu=urn:plant;s=TT101"
-    assert (drum.spec.unit, drum.spec.min, drum.spec.max) == ("°C", -8, 420)
+    assert (drum.spec.unit, drum.spec.min, drum.spec.max) == ("°C", None, None)
+    assert drum.comment == "range 0 to 400"
     assert tags["Boiler", "Profile[2]"].address.index == 2
     assert ("Boiler", "Failed") in tags
     assert ("Boiler", "String") not in tags

@@ -1,10 +1,13 @@
 """An asyncua server on loopback, with the faults that real ones have."""
 
-from contextlib import asynccontextmanager
+import asyncio
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
 
 from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.uaprocessor import UaProcessor
 
 from connectors.opcua.certificates import own_identity
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
@@ -26,6 +29,29 @@ def unsecured(port, **keys):
 
 def nodes(*names):
     return [OpcUaAddress(node=f"nsu={URI};s={name}") for name in names]
+
+
+def moment(seconds):
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+def answer_out_of_turn(monkeypatch, delay):
+    """As a gateway does. `delay(request)` is in seconds, or None for no answer at all."""
+    process, tasks = UaProcessor._process_message, set()
+
+    async def later(seconds, *request):
+        await asyncio.sleep(seconds)
+        with suppress(Exception):  # the client may have gone
+            await process(*request)
+
+    async def out_of_turn(self, kind, header, sequence, body):
+        if (seconds := delay(bytes(body))) == 0:
+            return await process(self, kind, header, sequence, body)
+        if seconds:
+            tasks.add(asyncio.create_task(later(seconds, self, kind, header, sequence, body)))
+        return True
+
+    monkeypatch.setattr(UaProcessor, "_process_message", out_of_turn)
 
 
 class Plant:
@@ -63,6 +89,32 @@ class Plant:
         attribute.value = sample
         for handle, callback in list(attribute.datachange_callbacks.items()):
             await callback(handle, sample)
+
+    def report(self, state=0, level=255):
+        """What the server says of its own health."""
+        for node, value in [
+            (ua.ObjectIds.Server_ServerStatus_State, ua.Variant(state, ua.VariantType.Int32)),
+            (ua.ObjectIds.Server_ServiceLevel, ua.Variant(level, ua.VariantType.Byte)),
+        ]:
+            attribute = self.server.iserver.aspace[ua.NodeId(node)].attributes[
+                ua.AttributeIds.Value
+            ]
+            attribute.value, attribute.value_callback = ua.DataValue(value), None
+
+    def keep_history(self, samples, page=10_000):
+        """`samples(name, start, end)` gives (time, value, status) in order. Served as asyncua's
+        own stores serve it: with no bounds, and cut at the number asked for without a word."""
+
+        async def read(node, start, end, most):
+            span = sorted((start.timestamp(), end.timestamp()))
+            found = samples(node.Identifier, *span)[:: 1 if start < end else -1][: most or None]
+            values = [
+                ua.DataValue(ua.Variant(value), ua.StatusCode(status), SourceTimestamp=moment(at))
+                for at, value, status in found[: page + 1]
+            ]
+            return values[:page], values[page].SourceTimestamp if values[page:] else None
+
+        self.server.iserver.history_manager.storage.read_node_history = read
 
     async def delete(self, name):
         await self.server.delete_nodes([self.server.get_node(self.node_id(name))])

@@ -16,6 +16,7 @@ class Delivery(NamedTuple):
     quality: np.ndarray
     times: np.ndarray | None
     at: float
+    tick: int
 
 
 class Recorder:
@@ -26,12 +27,14 @@ class Recorder:
         self.reason = None
         self.problems = {}
         self.task = None
+        self.ticks = 0
 
     async def tick(self):
         await asyncio.sleep(self.period - time.monotonic() % self.period)
+        self.ticks += 1
 
     def deliver(self, values, quality, times=None):
-        self.deliveries.append(Delivery(values, quality, times, time.monotonic()))
+        self.deliveries.append(Delivery(values, quality, times, time.monotonic(), self.ticks))
         self.reason = None
 
     def lost(self, reason):

@@ -12,10 +12,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
+from msgspec.structs import replace
 
 from connectors.opcua import certificates, session, trust
 from connectors.opcua.certificates import fingerprint, own_identity
 from connectors.opcua.settings import OpcUaSettings
+from connectors.opcua_server.addresses import addresses_of
+from connectors.opcua_server.settings import OpcuaServerSettings
 from connectors.protocols import open_source
 from connectors.secrets import Secret
 from pipeline.errors import UserError
@@ -198,18 +201,88 @@ def test_an_authority_vouches_only_for_the_named_current_unrevoked_server(tmp_pa
         builder = x509.CertificateBuilder(authority, name, key.public_key(), serial, start, end)
         return builder.add_extension(extension, critical=False).sign(signer, hashes.SHA256())
 
-    def doubt(serial, host="10.0.0.5", **keys):
+    def doubt(serial, host="10.0.0.5", require_crl=None, listed=False, **keys):
         names = x509.SubjectAlternativeName([x509.IPAddress(ip_address("10.0.0.5"))])
         server = issue(x509.Name.from_rfc4514_string("CN=dcs"), serial, names, **keys)
-        return trust.doubt_about(server, tmp_path, host)
+        if listed:
+            (tmp_path / "server.der").write_bytes(server.public_bytes(Encoding.DER))
+        return trust.doubt_about(server, tmp_path, host, require_crl)
 
     root = issue(authority, 1, x509.BasicConstraints(ca=True, path_length=None))
     (tmp_path / "ca.pem").write_bytes(root.public_bytes(Encoding.PEM))
     revoked = [x509.RevokedCertificateBuilder(3, now).build()]
-    crl = x509.CertificateRevocationListBuilder(authority, now, now, [], revoked)
-    (tmp_path / "ca.crl").write_bytes(crl.sign(key, hashes.SHA256()).public_bytes(Encoding.DER))
+
+    def publish(entries, days=1, signer=key):
+        span = now - timedelta(days=9), now + timedelta(days=days)
+        crl = x509.CertificateRevocationListBuilder(authority, *span, [], entries)
+        signed = crl.sign(signer, hashes.SHA256())
+        (tmp_path / "ca.crl").write_bytes(signed.public_bytes(Encoding.DER))
+
+    assert doubt(2) is None
+    assert "is missing" in doubt(2, require_crl=True)
+    publish([], signer=forger)
+    assert "not signed by it" in doubt(2)
+    publish(revoked, days=-1)
+    assert "is out of date" in doubt(2)
+    assert [doubt(2, require_crl=False), doubt(3, require_crl=False)] == [None, "is revoked"]
+    publish(revoked)
     assert doubt(2) is None
     assert doubt(2, host="10.0.0.6") == "is not made out to 10.0.0.6"
     assert "out of date" in doubt(2, days=-1)
     assert doubt(2, signer=forger) == "is not trusted"
-    assert doubt(3) == "is revoked"
+    assert doubt(3) == doubt(3, listed=True) == "is revoked"
+
+    unit = x509.Name.from_rfc4514_string("CN=Unit CA")
+    between = issue(unit, 3, x509.BasicConstraints(ca=True, path_length=None))
+    (tmp_path / "unit.der").write_bytes(between.public_bytes(Encoding.DER))
+    below = x509.CertificateBuilder(unit, unit, forger.public_key(), 9, now, now + timedelta(1))
+    assert trust.doubt_about(below.sign(key, hashes.SHA256()), tmp_path, None) == (
+        "has an issuer that is revoked"
+    )
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "0.0.0.0"])
+def test_our_servers_certificate_names_its_addresses(tmp_path, host):
+    addresses = addresses_of(OpcuaServerSettings(host=host, names=("Edge.example", "10.1.2.3")))
+    made = own_identity(tmp_path / "own", "server", addresses).certificate
+    names = certificates.extension(made, x509.SubjectAlternativeName)
+    assert {"localhost", "edge.example"} <= set(names.get_values_for_type(x509.DNSName))
+    numeric = set(map(str, names.get_values_for_type(x509.IPAddress)))
+    assert {"127.0.0.1", "10.1.2.3"} <= numeric
+    assert "0.0.0.0" not in numeric
+
+
+@on_the_servers_loop
+async def test_a_password_goes_in_clear_only_if_that_is_asked_for(plant, state, monkeypatch):
+    for endpoint in plant.server.iserver.endpoints:
+        for policy in endpoint.UserIdentityTokens:
+            uri = "http://opcfoundation.org/UA/SecurityPolicy#None"
+            monkeypatch.setattr(policy, "SecurityPolicyUri", uri)
+    monkeypatch.setenv("WORD", PASSWORD)
+    login = {"username": "reader", "password": Secret(env="WORD")}
+    async with Relay(plant.port) as relay:
+        assert await read(pinned(plant, relay.port, **login), state) == 12.5
+        with pytest.raises(UserError, match="clear_password = true"):
+            await read(pinned(plant, relay.port, security="sign", **login), state)
+        assert PASSWORD.encode() not in b"".join(relay.requests)
+    assert await read(pinned(plant, security="sign", clear_password=True, **login), state) == 12.5
+
+
+@on_the_servers_loop
+@pytest.mark.parametrize("path", ["", "/discovery"])
+async def test_discovery_on_a_path_of_its_own(plant, state, path):
+    hellos = []
+
+    def as_ignition(request):
+        """An open channel only for discovery, and nothing else there."""
+        if request.startswith(b"HEL"):
+            hellos.append(request.endswith(b"/discovery"))
+        elif request.startswith(b"OPN") and (b"#None" in request) != hellos[-1]:
+            raise ConnectionError
+
+    async with Relay(plant.port) as relay:
+        relay.swallow = as_ignition
+        relay.alter = lambda reply: reply.replace(b"/discovery", b"/sessions!")
+        settings = pinned(plant, relay.port)
+        assert await read(replace(settings, url=settings.url + path), state) == 12.5
+    assert hellos[-2:] == [True, False]

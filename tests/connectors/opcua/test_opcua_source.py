@@ -11,7 +11,7 @@ from asyncua import ua
 from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import nodeid_from_binary
 
-from connectors.opcua import reader, session, subscription
+from connectors.opcua import directory, session, subscription
 from connectors.opcua.nodes import NodeName
 from connectors.opcua.settings import OpcUaAddress
 from connectors.protocols import open_source
@@ -39,7 +39,7 @@ async def shared_plant():
 @pytest.fixture
 def plant(shared_plant, monkeypatch):
     monkeypatch.setattr(subscription, "AUDIT_INTERVAL", 0.2)
-    monkeypatch.setattr(reader, "NAMESPACE_RETRY", 0.1)
+    monkeypatch.setattr(directory, "RETRY", 0.1)
     shared_plant.reset()
     return shared_plant
 
@@ -241,7 +241,7 @@ async def test_awkward_ids_name_the_exact_node(plant):
 
 @both_modes
 async def test_status_is_judged_by_its_severity_bits(plant, mode):
-    codes = [0x00000400, 0x00960000, 0x40000000, 0x40940600, 0x808C0000, 0x80000100, 0xC0000000]
+    codes = [0x00000400, 0x00300000, 0x40000000, 0x40940600, 0x808C0000, 0x80000100, 0xC0000000]
     names = [f"status-{mode}-{code}" for code in codes]
     for name, code in zip(names, codes, strict=True):
         await plant.add(name, 0.0)
