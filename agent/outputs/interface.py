@@ -12,7 +12,7 @@ from agent.payloads import AlarmEvent, Command
 from connectors.mqtt.settings import MqttSettings
 from connectors.readings import Trouble
 from pipeline.spec import AssetSpec
-from pipeline.types import Floats, Results
+from pipeline.types import Floats, Indices, Results
 
 
 class Output(Protocol):
@@ -38,8 +38,10 @@ class Forwarder(Protocol):
     def trouble(self) -> Trouble | None:
         """Why it does not deliver."""
 
-    def late_frame(self, asset: str, results: Results, kpis: Floats) -> None:
-        """Rows from a source's history, which must not be taken for live."""
+    def late_frame(
+        self, asset: str, results: Results, kpis: Floats, row: int, columns: Indices
+    ) -> None:
+        """Some tags of a row from a source's history, which must not be taken for live."""
 
 
 class PipelineView(Protocol):

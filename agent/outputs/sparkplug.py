@@ -16,7 +16,7 @@ from connectors.sparkplug.backlog import Backlog
 from connectors.sparkplug.link import DROPPED, EdgeLink
 from connectors.sparkplug.node import EdgeNode
 from connectors.sparkplug.settings import SparkplugSettings
-from pipeline.types import Floats, Results
+from pipeline.types import Floats, Indices, Results
 
 STANDING, LATEST = "Alarms/Standing", "Alarms/Latest"
 
@@ -56,10 +56,15 @@ class SparkplugOutput:
     def trouble(self) -> Trouble | None:
         return self._link.trouble if self._link else None
 
-    def late_frame(self, asset: str, results: Results, kpis: Floats) -> None:
-        for row in range(len(results.time)):
-            if self._link:
-                self._link.store(segment(asset), frame_of(self._agent, asset, results, kpis, row))
+    def late_frame(
+        self, asset: str, results: Results, kpis: Floats, row: int, columns: Indices
+    ) -> None:
+        frame = frame_of(self._agent, asset, results, kpis, row)
+        if len(columns) < results.raw.shape[1]:
+            readings = list(frame.readings.items())
+            frame = Frame(frame.time, dict(readings[column] for column in columns.tolist()))
+        if self._link:
+            self._link.store(segment(asset), frame)
 
     def alarm(self, event: AlarmEvent) -> None:
         (self._standing.add if event.stands else self._standing.discard)((event.asset, event.id))

@@ -25,6 +25,7 @@ from agent.payloads import (
 )
 from agent.service import systemd, watch
 from agent.service.asset import LiveAsset
+from agent.service.backfill import Backfill
 from agent.service.clock import Clock
 from agent.service.inputs import Inputs
 from agent.service.outputs import Outputs
@@ -67,8 +68,17 @@ class Service:
         history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher = Publisher(self._topics, self._outbox, self.alarms, history)
         self._outputs = Outputs(self, self._tasks, self._publisher.outputs)
+        self._backfill = Backfill(
+            clock, self._outbox, self._publisher, self.alarms, lambda: self._link.keeps_up
+        )
         self._loop = WorkLoop(
-            config.agent, clock, self._inputs, self.alarms, self._publisher, self._files
+            config.agent,
+            clock,
+            self._inputs,
+            self.alarms,
+            self._publisher,
+            self._files,
+            self._backfill,
         )
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)
         self._pace = watch.PaceWatch(self._loop)
@@ -124,7 +134,9 @@ class Service:
             await self._outputs.follow(config, assets_changed)
             await self._inputs.follow(setup.plan)
             self._loop.serve(config.agent, self.assets)
+            self._backfill.serve(setup.plan, self._inputs, self.assets, config.agent.period)
             self._tasks.start("work", self._loop.run())
+            self._tasks.start("backfill", self._backfill.run())
 
     def _adopt(self, setup: Setup) -> None:
         config, now = setup.config, time.time()
@@ -151,7 +163,7 @@ class Service:
 
     async def _halt_loop(self) -> None:
         async with self._loop.between_frames:
-            await self._tasks.stop("work")
+            await self._tasks.stop("work", "backfill")
 
     async def _wind_down(self) -> None:
         self.stop()

@@ -43,7 +43,7 @@ class Feed:
         self.created = time.monotonic()
         self._labels, self._schedule, self._clock, self._news = labels, schedule, clock, news
         self._timeout = timeout
-        self._silence = 0.0
+        self._silence = self._frame = 0.0
         self._answered = -math.inf  # the last tick that was answered
         self._delay = 0.0  # and how long that took
         self._logged, self._log_minute = 0, 0
@@ -51,6 +51,14 @@ class Feed:
     @property
     def heard(self) -> bool:
         return bool(self.deliveries or self.reason)
+
+    @property
+    def overdue(self) -> bool:
+        """Lost, or its last reading is about to stand in for a second poll."""
+        return (
+            bool(self.reason)
+            or self._silence > max(self._schedule.period, self._delay) + self._frame / 2
+        )
 
     async def tick(self) -> None:
         if not self.called:
@@ -108,7 +116,7 @@ class Feed:
 
     def age(self, seconds: float) -> None:
         """A frame has gone by. Counted so, a stall of our own is never blamed on the source."""
-        self._silence += seconds
+        self._silence, self._frame = self._silence + seconds, seconds
         longest = 2 * max(self._schedule.period, self._delay) + self._timeout
         if self.deliveries and not self.reason and self._silence > longest + seconds:
             self.lost(f"it has given no reading for {longest:.1f} s")

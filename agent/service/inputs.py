@@ -51,6 +51,7 @@ class Plan:
 class Inputs:
     def __init__(self, clock: Clock, tasks: Tasks) -> None:
         self.feeds: dict[str, Feed] = {}
+        self.sources: dict[str, Source] = {}
         self.groups: list[Group] = []
         self._orders: dict[str, Order] = {}
         self._clock, self._tasks = clock, tasks
@@ -65,9 +66,10 @@ class Inputs:
             schedule = Schedule(self._clock, plan.orders[name].period)
             timeout = plan.sources[name].patience
             feed = Feed(name, plan.labels[name], schedule, timeout, self._clock, self._news)
-            self.feeds[name] = feed
+            self.feeds[name], self.sources[name] = feed, plan.sources[name]
             self._tasks.start(f"source {name}", plan.sources[name].run(feed))
         self._orders = plan.orders
+        self.sources = {name: self.sources[name] for name in self.feeds}
         self.groups = group(
             {
                 asset: [Tap(self.feeds[source], position) for source, position in taps]

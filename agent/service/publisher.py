@@ -5,12 +5,14 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from agent.alarms import orders
 from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.alarms.lifecycle import Condition
 from agent.outputs.exception import ExceptionFilter
-from agent.outputs.interface import Output
+from agent.outputs.interface import Forwarder, Output
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import (
     AGENT,
@@ -44,6 +46,7 @@ class _Stream:
     seq: int
     encoder: DataEncoder
     filter: ExceptionFilter | None
+    late_filter: ExceptionFilter | None
     out_of_service: frozenset[str]  # by the config
 
 
@@ -79,6 +82,7 @@ class Publisher:
                 self._outbox.last_seq(name),
                 DataEncoder(asset.pipeline.tags, asset.kpis.names),
                 ExceptionFilter(exception, len(asset.pipeline.tags)) if exception else None,
+                ExceptionFilter(exception, len(asset.pipeline.tags)) if exception else None,
                 frozenset(tag for tag, spec in asset.spec.tags.items() if not spec.in_service),
             )
             for name, asset in assets.items()
@@ -88,10 +92,11 @@ class Publisher:
             self.announce(self._book.remove(gone, now))
             self._outbox.note(_ALARMS + gone, None)
 
-    def frame(self, asset: str, results: Results, kpis: Floats) -> None:
+    def frame(self, asset: str, results: Results, kpis: Floats, withheld: bool = False) -> None:
+        """A frame that is `withheld` makes no data message: a late one will take its place."""
         stream = self._streams[asset]
-        only = stream.filter.select(results) if stream.filter else None
-        if only is None or only.size:
+        only = stream.filter.select(results) if stream.filter and not withheld else None
+        if not withheld and (only is None or only.size):
             self._put_row(stream, results, kpis, only=only)
         for notice in results.notices:
             event = NoticeEvent(
@@ -101,6 +106,20 @@ class Publisher:
             log.debug("%s: %s", asset, notice.message)
         if self.outputs:
             self._frames.append((asset, stream.seq, results, kpis))
+
+    def late_frame(
+        self, asset: str, results: Results, kpis: Floats, row: int, columns: Indices
+    ) -> None:
+        """One row from a source's history, with those of the asset's tags that it has."""
+        stream, only = self._streams[asset], columns
+        if stream.late_filter:
+            only = np.intersect1d(stream.late_filter.select(results, row), columns)
+        whole = len(columns) == results.raw.shape[1]
+        if only.size:
+            self._put_row(stream, results, kpis if whole else None, row, only, late=True)
+        for output in self.outputs.values():
+            if isinstance(output, Forwarder):
+                output.late_frame(asset, results, kpis, row, columns)
 
     def shrink(self, message: Message, limit: int) -> bytes | None:
         """Cut a frame that was stored before the limit was known. Its other parts go last."""
@@ -180,7 +199,7 @@ class Publisher:
         self,
         stream: _Stream,
         results: Results,
-        kpis: Floats,
+        kpis: Floats | None,
         row: int = 0,
         only: Indices | None = None,
         late: bool = False,

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from agent.alarms.book import AlarmBook
 from agent.config.service import AgentSettings
 from agent.service.asset import LiveAsset
+from agent.service.backfill import Backfill
 from agent.service.clock import Clock, Schedule
 from agent.service.feed import PATIENCE
 from agent.service.frames import Frame, Group
@@ -33,6 +34,7 @@ class WorkLoop:
         book: AlarmBook,
         publisher: Publisher,
         files: StateFiles,
+        backfill: Backfill,
     ) -> None:
         self.ready = asyncio.Event()
         self.between_frames = asyncio.Lock()
@@ -43,6 +45,7 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
+        self._backfill = backfill
         self._saves_left = 0
         self._last_due = -1.0
         self._moved = time.monotonic()
@@ -120,11 +123,12 @@ class WorkLoop:
         asset, shift = self.assets[frame.asset], self._clock.step
         if stamp := frame.source_time(steady + shift):
             shift = stamp - steady
+        withheld = self._backfill.withholds(asset, steady)
         results = asset.judge(frame.block, shift)
         kpis, breaches = asset.kpis.process(results)
         if results.findings or results.notices or breaches:
             await self._save(asset, results.findings + breaches, bool(results.notices))
-        self._publisher.frame(asset.name, results, kpis)
+        self._publisher.frame(asset.name, results, kpis, withheld)
         if events := self._book.take(asset.name, results, breaches):
             self._publisher.announce(events)
         self.values += results.raw.size
