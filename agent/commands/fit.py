@@ -11,10 +11,16 @@ from connectors.history.options import ReadOptions
 
 @with_read_options
 def fit(
-    history: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")],
+    history: Annotated[
+        Path | None, typer.Argument(help="A CSV, Excel or Parquet file, wide or long.")
+    ] = None,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     config: ConfigOption = None,
+    days: Annotated[
+        float | None,
+        typer.Option(help="In place of a file, the last days on the config's servers."),
+    ] = None,
     workers: WorkersOption = None,
     dask: DaskOption = None,
     reading: ReadOptions,
@@ -29,6 +35,11 @@ def fit(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
 
+    if history is None or days is not None:
+        from agent.replay.server_fit import fit_from_server
+
+        fit_from_server(config, days, reading.period, output, history)
+        return
     check_outputs({"-o": output}, {"the history": history, "the config": config})
     settings = load_config(config, live=False) if config else None
     model, lines = {}, list[str]()

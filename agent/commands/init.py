@@ -11,7 +11,9 @@ _PATTERN = "names with * and ?, joined by /, such as 'Boiler/FT*'. May be repeat
 
 
 def init(
-    url: Annotated[str, Argument(help="opc.tcp://HOST:PORT, or a Modbus URL with --tags.")],
+    url: Annotated[
+        str | None, Argument(help="opc.tcp://HOST:PORT, or a Modbus URL with --tags.")
+    ] = None,
     output: Annotated[Path, Option("--output", "-o", help="The config to write.")] = Path(
         "config.toml"
     ),
@@ -24,6 +26,9 @@ def init(
     depth: Annotated[
         int | None, Option(min=0, help="Make assets of the folders this many levels down.")
     ] = None,
+    by_path: Annotated[
+        bool, Option("--by-path", help="Address nodes by browse path, not by id.")
+    ] = False,
     tags: Annotated[Path | None, Option(help="Take the tags from this CSV or Excel file.")] = None,
     sheet: Annotated[str | None, Option(help="The Excel sheet of --tags.")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding of --tags.")] = None,
@@ -38,6 +43,9 @@ def init(
     password_env: Annotated[
         str | None, Option(help="An environment variable that holds the password.")
     ] = None,
+    clear_password: Annotated[
+        bool, Option("--clear-password", help="Send it even if others can read it.")
+    ] = False,
     user_certificate: Annotated[Path | None, Option(help="Log in with this certificate.")] = None,
     user_key: Annotated[Path | None, Option(help="The key of --user-certificate.")] = None,
     timeout: Annotated[float | None, Option(help="Seconds to wait for each reply.")] = None,
@@ -49,16 +57,43 @@ def init(
         Option(help="For certificates and state; `state` beside the config if left out."),
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace the config if it exists.")] = False,
+    update: Annotated[
+        bool, Option("--update", help="Add new tags to the config, and keep all else.")
+    ] = False,
 ) -> None:
     """Browse a server, or read a tag list, and write a working config."""
     from agent.config.service import AgentSettings
     from agent.onboarding import draft, options, steps
     from agent.onboarding.selection import Selection
     from agent.onboarding.tag_list import read_tag_list
+    from agent.onboarding.update import update_config
     from connectors.history.options import ReadOptions
+    from connectors.protocols import SourceSettings
 
+    selection = Selection(include or (), exclude or ())
+    tag_list = read_tag_list(tags, ReadOptions(sheet=sheet, encoding=encoding)) if tags else None
+
+    def find(source: SourceSettings, state: Path) -> steps.Findings:
+        if tag_list:
+            return steps.from_list(source, state, selection, tag_list)
+        return steps.from_server(source, state, selection, depth, by_path)
+
+    if update:
+        links = (security, fingerprint, username, password_file, password_env, user_certificate)
+        if force or any((*links, user_key, clear_password, timeout, name, period, state_dir)):
+            raise UserError(
+                "--update takes its settings from the config. Give it only the URL, -o, and the "
+                "options that choose tags."
+            )
+        update_config(output, url, find, complete=not (include or exclude or tags))
+        return
+    if url is None:
+        raise UserError("name the server, as in: tagwarden init opc.tcp://HOST:4840")
     if output.is_file() and not force:
-        raise UserError(f"{output} exists. Name another file with -o, or replace it with --force.")
+        raise UserError(
+            f"{output} exists. Add new tags to it with --update, name another file with -o, "
+            "or replace it with --force."
+        )
     if output.is_dir() or not output.parent.is_dir():
         raise UserError(f"cannot write {output}: name a file in a folder that exists.")
     agent = options.settings_from(
@@ -73,13 +108,9 @@ def init(
         password=options.password_from(password_env, password_file),
         user_certificate=user_certificate and user_certificate.absolute(),
         user_key=user_key and user_key.absolute(),
+        clear_password=clear_password or None,
         timeout=timeout,
     )
-    state = output.absolute().parent / agent.state_dir
-    selection = Selection(include or (), exclude or ())
-    if tags:
-        tag_list = read_tag_list(tags, ReadOptions(sheet=sheet, encoding=encoding))
-        source, entries = steps.from_list(source, state, selection, tag_list)
-    else:
-        source, entries = steps.from_server(source, state, selection, depth)
+    source, entries = find(source, output.absolute().parent / agent.state_dir)
     steps.write(output, draft.render(agent, mqtt, source, entries), entries)
+    steps.offer_fit(output, entries)

@@ -24,16 +24,21 @@ class Review(NamedTuple):
     warnings: list[str]
 
 
-def load_config(path: Path, *, live: bool = True) -> Config:
-    """Unless `live`, addresses are ignored, and no source or certificate need exist."""
-    return review_config(path, live=live).config
+def load_config(path: Path, *, live: bool = True, with_model: bool = True) -> Config:
+    """Unless `live`, addresses are ignored, and no source or certificate need exist.
+
+    Unless `with_model`, agent.model is ignored: it may be what is about to be made.
+    """
+    return review_config(path, live=live, with_model=with_model).config
 
 
-def review_config(path: Path, *, live: bool | None = True) -> Review:
+def review_config(path: Path, *, live: bool | None = True, with_model: bool = True) -> Review:
     """Raises one `UserError` that lists every problem. With None, any source makes it `live`."""
     text = syntax.read_text(path)
     with _no_garbage_collection():
         document = syntax.parse(text, path)
+        if not with_model and isinstance(agent := document.get("agent"), dict):
+            agent.pop("model", None)
         if live is None:
             live = "sources" in document or bool(re.search(r"(?m)^[^#\n]*?\bsource\s*=", text))
         return _review(document, path, text, live)

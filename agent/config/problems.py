@@ -44,7 +44,7 @@ def dotted(place: Place) -> str:
 
 def describe(problems: list[Problem], path: Path, text: str) -> list[str]:
     """Give a line for each problem, in the file's order. One made many times over is counted."""
-    lines = _key_lines(text) if problems else {}
+    lines = key_lines(text) if problems else {}
 
     def line_of(problem: Problem) -> int:
         place = problem.place
@@ -64,7 +64,7 @@ def describe(problems: list[Problem], path: Path, text: str) -> list[str]:
     ]
 
 
-def _key_lines(text: str) -> dict[Place, int]:
+def key_lines(text: str) -> dict[Place, int]:
     """TOML parsers keep no positions, so find the line on which each key starts."""
     lines: dict[Place, int] = {}
     table: Place = ()

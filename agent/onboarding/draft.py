@@ -15,10 +15,13 @@ from agent.config.service import AgentSettings
 from agent.config.tables import FORMAT
 from connectors.modbus.settings import ModbusSettings
 from connectors.mqtt.settings import MqttSettings
+from connectors.opcua.browse import Variable
 from connectors.protocols import Address, SourceSettings
 from pipeline.spec import TagSpec
 
 LONGEST_COMMENT = 100
+MODEL = "plant.model"
+MODEL_LINE = f'model = "{MODEL}"  # from `tagwarden fit`: no wait while the agent learns'
 
 _SOURCE_COMMENTS = {
     "security": '"sign_and_encrypt" (the default), "sign" or "none"',
@@ -34,6 +37,7 @@ class Entry(NamedTuple):
     address: Address
     spec: TagSpec
     comment: str = ""
+    variable: Variable | None = None  # if it was browsed
 
 
 def render(
@@ -48,7 +52,7 @@ def render(
         _setting("name", agent.name, "part of every MQTT topic"),
         _setting("period", agent.period, "seconds between frames"),
         _setting("state_dir", agent.state_dir, "certificates, unsent messages, what was learned"),
-        '# model = "plant.model"  # from `tagwarden fit`: no wait while the agent learns',
+        f"# {MODEL_LINE}",
         "",
         "# [web]  # the live page",
         "",
@@ -75,13 +79,14 @@ def render(
     for entry in entries:
         assets[entry.asset].append(entry)
     for name, own in assets.items():
-        lines += _asset(name, own, source_name)
+        lines += asset_lines(name, own, source_name)
     return "\n".join(lines)
 
 
 def _hints(source: SourceSettings) -> Iterator[str]:
     if not isinstance(source, ModbusSettings):
         yield '# mode = "subscribe"  # have the server report changes, in place of polling'
+        yield "# backfill = 3600  # after a gap, read up to this many seconds of its history"
         return
     yield _setting("device", source.device, "for tags that name none")
     if source.serial:
@@ -90,15 +95,27 @@ def _hints(source: SourceSettings) -> Iterator[str]:
         yield _setting("stop_bits", source.stop_bits)
 
 
-def _asset(name: str, entries: list[Entry], source_name: str) -> Iterator[str]:
+def asset_lines(name: str, entries: list[Entry], source_name: str) -> Iterator[str]:
     yield f"[assets.{_key(name)}]"
     yield '# balances = ["inflow_a + inflow_b = outflow"]'
     yield ""
     yield f"[assets.{_key(name)}.tags]"
-    for entry in entries:
-        keys = {"source": source_name} | _given(entry.address) | _given(entry.spec)
-        yield _setting(entry.name, keys, entry.comment)
+    yield from (tag_line(entry, source_name) for entry in entries)
     yield ""
+
+
+def tag_line(entry: Entry, source_name: str) -> str:
+    return _setting(entry.name, _tag_keys(entry, source_name), entry.comment)
+
+
+def tag_table(entry: Entry, source_name: str) -> Iterator[str]:
+    yield f"[assets.{_key(entry.asset)}.tags.{_key(entry.name)}]"
+    yield from (_setting(key, value) for key, value in _tag_keys(entry, source_name).items())
+    yield ""
+
+
+def _tag_keys(entry: Entry, source_name: str) -> dict[str, object]:
+    return {"source": source_name} | _given(entry.address) | _given(entry.spec)
 
 
 def _given(settings: Struct) -> dict[str, object]:

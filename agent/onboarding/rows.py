@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 
 from agent.onboarding.draft import Entry
 from agent.onboarding.tag_list import Row, number
-from agent.onboarding.tree import DEFAULT_ASSET, comment_on, failure_limits, spec_of
+from agent.onboarding.tree import DEFAULT_ASSET, comment_on, failure_limits, role_of, spec_of
 from connectors.modbus.settings import TABLES, ModbusAddress
 from connectors.opcua.browse import Variable
 from connectors.opcua.nodes import NodeName
@@ -107,6 +107,11 @@ def _entry(row: Row, finder: Finder | None) -> Entry:
     if "low" in cells and "high" in cells:
         low, high = failure_limits(number(cells["low"]), number(cells["high"]))
         known = replace(known, min=low, max=high)
+    unit = cells.get("unit", known.unit)
+    if known.role == "sensor" and (
+        role := role_of(cells["name"], cells.get("description", ""), unit)
+    ):
+        known = replace(known, role=role)
     spec = _convert(TagSpec, cells, asdict(known))
     if spec.min is not None and spec.max is not None and spec.min >= spec.max:
         raise ValueError("min must be below max")

@@ -4,12 +4,13 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 from agent.config.assets import RESERVED_NAME
 from agent.onboarding.draft import Entry
 from connectors.opcua.browse import Place, Variable
+from connectors.opcua.nodes import NodePath
 from connectors.opcua.settings import OpcUaAddress
+from pipeline.signals.names import Role, loop_of, role_from_name
 from pipeline.spec import MOST_TAGS, TagSpec
 
 LONGEST_ARRAY = 64
@@ -17,15 +18,28 @@ LONGEST_NAME = 200
 DEFAULT_ASSET = "plant"
 
 _PROCESS_VALUE = re.compile(r"pv|value|process_?value", re.IGNORECASE)
-_SETPOINT = re.compile(r"(.*[\W_])?(sp|set_?point)", re.IGNORECASE)
-_OUTPUT = re.compile(r"(.*[\W_])?op", re.IGNORECASE)
+_ELEMENT = re.compile(r"[0-9]+|.*(\[[0-9, ]+\]|[_.][0-9]+)", re.DOTALL)
 
 
 def usable(variable: Variable) -> bool:
     return variable.kind != "other" and (variable.length or 0) <= LONGEST_ARRAY
 
 
-def entries_of(variables: Sequence[Variable], depth: int | None) -> list[Entry]:
+def each_once(variables: Sequence[Variable]) -> list[Variable]:
+    """Some servers show an array and its elements too. Only a short one is read whole."""
+    arrays = {each.place: each for each in variables if each.length is not None}
+    doubles: set[Place] = set()
+    for each in variables:
+        name, bare = each.place[-1], each.place[-1].partition("[")[0]
+        array = arrays.get(each.place[:-1]) or arrays.get((*each.place[:-1], bare))
+        if array and usable(array) and each.length is None and _ELEMENT.fullmatch(name):
+            doubles.add(each.place)
+    return [each for each in variables if each.place not in doubles]
+
+
+def entries_of(
+    variables: Sequence[Variable], depth: int | None, by_path: bool = False
+) -> list[Entry]:
     """Each folder that holds variables is an asset, unless it is only one instrument."""
     instruments = {each.place for each in variables} | {
         each.place[:-1] for each in variables if _PROCESS_VALUE.fullmatch(each.place[-1])
@@ -43,7 +57,7 @@ def entries_of(variables: Sequence[Variable], depth: int | None) -> list[Entry]:
     for folder, own in folders.items():
         name = ".".join(folder if shared[folder[-1:]] > 1 else folder[-1:]) or DEFAULT_ASSET
         tag_names = Names()
-        tags = [tag for each in own for tag in _tags(each, len(folder), tag_names)]
+        tags = [tag for each in own for tag in _tags(each, len(folder), tag_names, by_path)]
         size = math.ceil(len(tags) / math.ceil(len(tags) / MOST_TAGS))
         for start in range(0, len(tags), size):
             asset = asset_names.claim(name)
@@ -52,12 +66,30 @@ def entries_of(variables: Sequence[Variable], depth: int | None) -> list[Entry]:
 
 
 def spec_of(variable: Variable) -> TagSpec:
-    low, high = failure_limits(*variable.range) if variable.range else (None, None)
-    return TagSpec(unit=variable.unit, min=low, max=high, role=_role(variable))
+    """Only the instrument's range says what is impossible. EURange says what is usual."""
+    span = variable.instrument_range
+    low, high = failure_limits(*span) if span else (None, None)
+    role = role_of(".".join(variable.place[-2:]), variable.description, variable.unit)
+    if variable.kind in ("boolean", "enumeration"):
+        return TagSpec(role=role or "output", kind="state")
+    return TagSpec(unit=variable.unit, min=low, max=high, role=role or "sensor")
+
+
+def role_of(name: str, description: str, unit: str) -> Role | None:
+    """A valve's travel is a share, so with another unit "Steam valve" only says where it is."""
+    if loop_of(name):
+        return role_from_name(name)
+    role = (
+        role_from_name(name.rpartition(".")[2])
+        or role_from_name(name)
+        or role_from_name(description)
+    )
+    return None if role == "output" and unit not in ("", "%") else role
 
 
 def comment_on(variable: Variable) -> str:
-    span = "range {:g} to {:g}".format(*variable.range) if variable.range else ""
+    ends = variable.range or variable.instrument_range
+    span = "range {:g} to {:g}".format(*ends) if ends else ""
     description = "" if variable.description == variable.place[-1] else variable.description
     return "; ".join(filter(None, (description[:70], span)))
 
@@ -87,21 +119,12 @@ class Names:
         return name
 
 
-def _tags(variable: Variable, depth: int, names: Names) -> Iterator[Entry]:
+def _tags(variable: Variable, depth: int, names: Names, by_path: bool) -> Iterator[Entry]:
     name, spec = ".".join(variable.place[depth:]), spec_of(variable)
     comment = comment_on(variable)
     for index in [None] if variable.length is None else range(variable.length):
         address = OpcUaAddress(node=str(variable.node), index=index)
-        yield Entry(
-            "", names.claim(name if index is None else f"{name}[{index}]"), address, spec, comment
-        )
-
-
-def _role(variable: Variable) -> Literal["sensor", "setpoint", "output"]:
-    if _SETPOINT.fullmatch(variable.place[-1]):
-        return "setpoint"
-    return (
-        "output"
-        if variable.kind == "boolean" or _OUTPUT.fullmatch(variable.place[-1])
-        else "sensor"
-    )
+        if by_path:
+            address = OpcUaAddress(path=str(NodePath(variable.place)), index=index)
+        tag = names.claim(name if index is None else f"{name}[{index}]")
+        yield Entry("", tag, address, spec, comment, variable)

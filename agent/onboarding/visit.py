@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from agent.onboarding.selection import Selection
 from agent.terminal import say
+from connectors.history.account import some
 from connectors.opcua.browse import Variable, browse
 from connectors.opcua.certificates import fingerprint, thumbprint
 from connectors.opcua.security import NotOffered, agent_identity
@@ -56,7 +57,10 @@ async def _browse(
         if selection is None:
             return []
         say([f"Connected to {settings.url}. Browsing..."])
-        return await browse(session, selection.enters, selection.takes)
+        variables, unseen = await browse(session, selection.enters, selection.takes)
+        if names := [f"/{'/'.join(place)} ({why})" for place, why in unseen.items()]:
+            say([f"Left out what the server would not show below {some(names, 20)}"])
+        return variables
 
 
 def _settle_security(settings: OpcUaSettings, error: NotOffered) -> OpcUaSettings:

@@ -7,6 +7,7 @@ import sys
 import pytest
 import pytest_asyncio
 from asyncua import ua
+from asyncua.common.utils import ServiceError
 
 from agent.commands.init import init
 from agent.config import load_config
@@ -52,6 +53,9 @@ async def shared_plant(tmp_path_factory):
         unit = ua.EUInformation(DisplayName=ua.LocalizedText("t/h"))
         await flow.add_property(plant.namespace, "EngineeringUnits", unit)
         await flow.add_property(plant.namespace, "EURange", ua.Range(0.0, 200.0))
+        await flow.add_property(plant.namespace, "InstrumentRange", ua.Range(0.0, 400.0))
+        other = plant.server.get_node(plant.node_id("Plant.Boiler.FT102"))
+        await other.add_property(plant.namespace, "EURange", ua.Range(0.0, 100.0))
         note = ua.DataValue(ua.Variant(ua.LocalizedText("Feed\nwater")))
         await flow.write_attribute(ua.AttributeIds.Description, note)
         yield plant
@@ -92,7 +96,8 @@ async def test_the_folder_tree_becomes_a_config_that_reads_the_right_nodes(plant
     }
     config = load_config(path)
     tags = config.assets["Boiler"].spec.tags
-    assert (tags["FT101"].unit, tags["FT101"].min, tags["FT101"].max) == ("t/h", -4, 210)
+    assert (tags["FT101"].unit, tags["FT101"].min, tags["FT101"].max) == ("t/h", -8, 420)
+    assert (tags["FT102"].min, tags["FT102"].max, tags["Running"].kind) == (None, None, "state")
     roles = {name: tag.role for name, tag in tags.items() if tag.role != "sensor"}
     assert roles == {"Running": "output", "FIC103.SP": "setpoint", "FIC103.OP": "output"}
     assert (config.agent.name, config.mqtt.host, config.mqtt.port) == ("east", "hub", 8883)
@@ -190,3 +195,116 @@ async def test_a_mistake_is_named_and_writes_nothing(plant, path, options, words
     with pytest.raises(UserError, match=words):
         await asyncio.to_thread(init, plant.url, path, **options)
     assert not path.exists()
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def unit(plant):
+    """A folder that lasts one test, and what adds a variable to it."""
+    folder = await plant.server.nodes.objects.add_folder(plant.namespace, "Unit")
+
+    async def add(name, value, parent=folder, description=None, **keys):
+        node = await parent.add_variable(plant.namespace, name, value, **keys)
+        if description:
+            text = ua.DataValue(ua.Variant(ua.LocalizedText(description)))
+            await node.write_attribute(ua.AttributeIds.Description, text)
+        return node
+
+    yield folder, add
+    await plant.server.delete_nodes([folder], recursive=True)
+
+
+async def first_config(plant, path, **options):
+    await asyncio.to_thread(init, plant.url, path, security="none", include=["/Unit"], **options)
+
+
+async def test_roles_and_states_follow_from_names_descriptions_and_types(plant, path, unit):
+    _, add = unit
+    for name in ("feed_valve", "pressure_setpoint", "valve_inlet_flow"):
+        await add(name, 1.0)
+    await add("fuel", 0.5, description="Fuel valve")
+    flow = await add("FT7", 1.0, description="Fuel valve")
+    rate = ua.EUInformation(DisplayName=ua.LocalizedText("t/h"))
+    await flow.add_property(plant.namespace, "EngineeringUnits", rate)
+    await add("mode", 1, varianttype=ua.VariantType.Int32, datatype=ua.ObjectIds.ServerState)
+    await (await add("step", 1)).add_property(0, "EnumStrings", [ua.LocalizedText("Fill")])
+    await first_config(plant, path)
+    tags = load_config(path).assets["Unit"].spec.tags
+    assert {name: (tag.role, tag.kind) for name, tag in tags.items()} == {
+        **dict.fromkeys(["feed_valve", "fuel"], ("output", None)),
+        **dict.fromkeys(["valve_inlet_flow", "FT7"], ("sensor", None)),
+        **dict.fromkeys(["mode", "step"], ("output", "state")),
+        "pressure_setpoint": ("setpoint", None),
+    }
+
+
+async def test_an_array_and_its_browsable_elements_are_listed_once(plant, path, unit, capsys):
+    _, add = unit
+    for name, length in (("short", 2), ("long", 65)):
+        array = await add(name, [float(number) for number in range(length)])
+        for number in range(2):
+            await add(str(number), float(number), array)
+    await first_config(plant, path, by_path=True)
+    assert await readings(path) == {
+        "Unit": {"short[0]": 0, "short[1]": 1, "long.0": 0, "long.1": 1}
+    }
+    assert 'path = "Unit/long/1"' in path.read_text()
+    assert "Left out" not in capsys.readouterr().out
+
+
+async def test_a_branch_that_times_out_is_tried_again_or_named(plant, path, capsys, monkeypatch):
+    service, failures = plant.server.iserver.view_service, {"Plant.Boiler": 3, "Plant.Column": 99}
+    browse = service.browse
+
+    def flaky(parameters):
+        for name in {each.NodeId.Identifier for each in parameters.NodesToBrowse} & set(failures):
+            failures[name] -= 1
+            if failures[name] >= 0:
+                raise ServiceError(ua.StatusCodes.BadTimeout)
+        return browse(parameters)
+
+    monkeypatch.setattr(service, "browse", flaky)
+    await asyncio.to_thread(init, plant.url, path, security="none")
+    assert list(await readings(path)) == ["Boiler", "Pumps"]
+    assert "/Plant/Column (BadTimeout)" in capsys.readouterr().out
+
+
+async def test_an_update_adds_what_is_new_and_keeps_every_edit(plant, path, unit, capsys):
+    folder, add = unit
+    nodes = {name: await add(name, 1.0) for name in ("a", "b", "c", "gone")}
+    await first_config(plant, path)
+    edited = (
+        path.read_text()
+        .replace("assets.Unit", "assets.mine")
+        .replace("a = { source", "# my note\nd = { sigma = 2, source")
+        .replace("\nb = {", "\n# b = {")
+        .replace(f"nsu=urn:plant;i={nodes['c'].nodeid.Identifier}", nodes["c"].nodeid.to_string())
+    ) + '\n[assets.mine.kpis.k]  # last\nexpression = "2 * d"\n'
+    path.write_bytes(edited.replace("\n", "\r\n").encode())
+    path.chmod(0o640)
+    await add("d", 2.0)
+    await add("e", 3.0, await folder.add_folder(plant.namespace, "Fresh"))
+    await plant.server.delete_nodes([nodes["gone"]])
+    for _ in range(2):
+        await asyncio.to_thread(init, None, path, update=True, include=["/Unit"])
+    found = await readings(path)
+    assert (list(found["mine"]), found["mine"]["d_2"]) == (["d", "c", "gone", "d_2"], 2)
+    assert found["Fresh"] == {"e": 3}
+    lines = iter(path.read_bytes().decode().split("\r\n"))
+    assert all(line in lines for line in edited.splitlines())
+    assert path.stat().st_mode & 0o777 == 0o640
+    assert "Added 0 tags" in capsys.readouterr().out
+    await asyncio.to_thread(init, plant.url, path, update=True)
+    assert "did not find them: mine/gone" in capsys.readouterr().out
+
+
+async def test_an_update_follows_the_style_of_a_config_or_leaves_it_alone(plant, path, unit):
+    await unit[1]("new", 1.0)
+    head = f'[sources.dcs]\nurl = "{plant.url}"\nsecurity = "none"\n'
+    path.write_text(head + '[assets.Unit.tags.old]\nsource = "dcs"\nnode = "i=2267"')
+    await asyncio.to_thread(init, None, path, update=True, include=["/Unit"])
+    assert await readings(path) == {"Unit": {"old": 255, "new": 1}}
+    text = head + '[assets.Unit]\ntags = { old = { source = "dcs", node = "i=2267" } }'
+    path.write_text(text)
+    with pytest.raises(UserError, match="left as it is"):
+        await asyncio.to_thread(init, None, path, update=True, include=["/Unit"])
+    assert path.read_text() == text
