@@ -19,6 +19,23 @@ SIGMAS = {tag.name: tag.sigma for tag in UNIT.tags} | {
 WIDTH = len(SIGMAS)
 SEED, HISTORY = 1, 14_400
 SPACING = 1000.0  # between numbered tags, each of which reads its number times this
+CHAOS_PERIOD = 0.1
+NOT_A_READ = "not a read:"  # how the server logs any request that might change it
+_STAMPS = 999_999  # hundredths of a second, after which they repeat
+
+
+def stamped(numbers: Floats, moment: float) -> Floats:
+    """Numbered tags' readings, whose third to eighth decimals tell when they were made."""
+    noise = np.random.default_rng([round(100 * moment), int(numbers[0])]).normal(size=len(numbers))
+    return SPACING * numbers + noise.round(2) + (round(100 * moment) % _STAMPS + 1) * 1e-8
+
+
+def stamp_of(reading: float, not_after: float) -> float | None:
+    """When a reading was made, or None if it doesn't tell."""
+    if not (stamp := round(reading * 1e8) % 1_000_000):
+        return None
+    latest = round(100 * not_after) + 100
+    return (latest - (latest - stamp + 1) % _STAMPS) / 100
 
 
 def readings(rows: int) -> Floats:

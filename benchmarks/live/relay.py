@@ -1,4 +1,4 @@
-"""A TCP relay that can swallow traffic while its sockets stay open."""
+"""A TCP relay that can cut its connections, or swallow traffic while they stay open."""
 
 import asyncio
 import threading
@@ -12,7 +12,7 @@ class Relay:
 
     def __init__(self, target: int) -> None:
         self.port = free_port()
-        self.swallowing = False
+        self.swallowing = self.cut = False
         self._target = target
         threading.Thread(target=asyncio.run, args=(self._listen(),), daemon=True).start()
 
@@ -30,7 +30,7 @@ class Relay:
         """TCP never delivers what follows a hole, so a stream that lost bytes stays silent."""
         broken = False
         with suppress(OSError):
-            while data := await reader.read(1 << 16):
+            while (data := await reader.read(1 << 16)) and not self.cut:
                 broken |= self.swallowing
                 if not broken:
                     writer.write(data)

@@ -1,8 +1,8 @@
 """The processes of a benchmark, and a subscriber that records what it hears."""
 
-import getpass
 import json
 import os
+import pwd
 import shutil
 import socket
 import subprocess
@@ -100,7 +100,8 @@ def mosquitto(folder: Path, port: int) -> Program:
         sys.exit("This benchmark needs Mosquitto.")
     config = folder / "mosquitto.conf"
     config.write_text(
-        f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\n"
+        f"user {pwd.getpwuid(os.getuid()).pw_name}\n"
+        f"listener {port} 127.0.0.1\nallow_anonymous true\n"
         f"set_tcp_nodelay true\nmax_queued_messages 1000000\n"
         f"persistence true\npersistence_location {folder}/\n"
     )

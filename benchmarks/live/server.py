@@ -1,7 +1,8 @@
 """An OPC UA server that answers a read of 60,000 tags in milliseconds, as a real DCS does.
 
 It is asyncua's, except that replies about our tags are packed by NumPy. Each read of a tag gives
-its next row. Given a Modbus port, each tag reads its own number, and Modbus registers do too.
+its next row. Given a Modbus port, each tag reads its own number, and Modbus registers do too;
+the tags then have a history, and any request that is not a read is logged.
 
     python -m benchmarks.live.server PORT [MODBUS_PORT]
 """
@@ -14,14 +15,16 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from datetime import UTC, datetime
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from asyncua import ua
 from asyncua.server.server import Server
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary
+from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
@@ -32,6 +35,9 @@ REGISTERED_TAGS = 200
 _READ = ua.ReadRequest().TypeId
 _SAMPLE = np.dtype([("mask", "u1"), ("type", "u1"), ("value", "<f8"), ("time", "<i8")])
 _VALUE_AND_SOURCE_TIME, _DOUBLE = 5, 11
+_HARMLESS = {"GetEndpoints", "Read", "HistoryRead", "CloseSecureChannel"}
+_HARMLESS |= {"CreateSession", "ActivateSession", "CloseSession"}
+_LOGGING_PERIOD = 0.1
 _ROWS = 100_000
 _SECONDS_SINCE_1601 = 11_644_473_600
 
@@ -48,6 +54,9 @@ def _answer_reads(values: Callable[[Indices, int], Floats]) -> None:
     async def process(self: Any, kind: ua.NodeId, header: Any, sequence: Any, body: Any) -> Any:
         request = bytes(body) if kind == _READ else b""
         if b"Refinery.PV" not in request:
+            name = ua.ObjectIdNames[cast(int, kind.Identifier)].partition("Request")[0]
+            if name not in _HARMLESS:
+                print(plant.NOT_A_READ, name, flush=True)
             return await usual(self, kind, header, sequence, body)
         self.session_last_activity = time.monotonic()
         self.session.touch()
@@ -71,15 +80,36 @@ def _answer_reads(values: Callable[[Indices, int], Floats]) -> None:
     setattr(UaProcessor, "_process_message", process)  # noqa: B010
 
 
+async def _history(
+    node: Any, start: datetime, end: datetime, most: int
+) -> tuple[list[ua.DataValue], None]:
+    """From the last value before `start`, as a server that gives bounds has it."""
+    number = np.array([float(node.Identifier[-6:])])
+    first = int(start.timestamp() // _LOGGING_PERIOD)
+    last = min(int(end.timestamp() // _LOGGING_PERIOD), first + most - 1)
+    moments = [count * _LOGGING_PERIOD for count in range(first, last + 1)]
+    return [
+        ua.DataValue(
+            ua.Variant(plant.stamped(number, moment).item()),
+            SourceTimestamp=cast(ua.DateTime, datetime.fromtimestamp(moment, UTC)),
+        )
+        for moment in moments
+    ], None
+
+
+def _note_writes(sending: bool, message: ModbusPDU) -> ModbusPDU:
+    if not sending and message.function_code > 4:
+        print(plant.NOT_A_READ, message, flush=True)
+    return message
+
+
 async def _serve(port: int, modbus_port: int | None) -> None:
     if modbus_port:
-        noise = np.random.default_rng(2)
-        _answer_reads(lambda numbers, _: plant.SPACING * numbers + noise.normal(size=len(numbers)))
+        _answer_reads(lambda numbers, _: plant.stamped(numbers.astype(float), time.time()))
         values = [plant.SPACING * number for number in range(REGISTERED_TAGS)]
         device = SimDevice(0, [SimData(0, values=values, datatype=DataType.FLOAT32)])
-        await ModbusTcpServer(device, address=("127.0.0.1", modbus_port)).serve_forever(
-            background=True
-        )
+        modbus = ModbusTcpServer(device, address=("127.0.0.1", modbus_port), trace_pdu=_note_writes)
+        await modbus.serve_forever(background=True)
     else:
         rows = plant.readings(plant.HISTORY + _ROWS)[plant.HISTORY :]
         _answer_reads(
@@ -87,6 +117,7 @@ async def _serve(port: int, modbus_port: int | None) -> None:
         )
     server = Server()
     await server.init()
+    setattr(server.iserver.history_manager.storage, "read_node_history", _history)  # noqa: B010
     server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     async with server:
