@@ -53,7 +53,6 @@ Event = Literal[
     "unsuppressed",
     "out_of_service",
     "in_service",
-    "relearned",
 ]
 Verb = Literal["acknowledge", "shelve", "unshelve", "out_of_service", "in_service", "relearn"]
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ class AlarmEvent(Struct, frozen=True, kw_only=True):
     """A change in one alarm, on alarms/<asset>/<id>, and one line of an alarm file."""
 
     id: str
-    event: Event
+    event: Literal[Event, "relearned"]  # which only the history holds
     kind: Kind
     time: Time
     asset: str

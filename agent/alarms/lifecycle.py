@@ -1,6 +1,7 @@
 """The alarm states of ISA-18.2 and every way between them."""
 
 from enum import Enum, auto
+from typing import Literal
 
 from msgspec import Struct
 
@@ -142,7 +143,7 @@ class Alarm(Struct, kw_only=True):
     def allows(self, trigger: Trigger) -> bool:
         return (self.state, trigger) in TRANSITIONS
 
-    def describe(self, asset: str, event: Event, now: float) -> AlarmEvent:
+    def describe(self, asset: str, event: Event | Literal["relearned"], now: float) -> AlarmEvent:
         condition, since = self.condition, iso_time(self.since)
         shelved_until = self.expires if self.state == "shelved" else None
         return AlarmEvent(

@@ -1,21 +1,20 @@
 """Carries out an operator's command, on the alarm book and on the asset's pipeline."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Literal, Protocol
 
 from agent.alarms.book import AlarmBook
 from agent.payloads import (
     AlarmEvent,
     AlarmEvidence,
     Command,
-    Event,
     Reply,
     decode_command,
     iso_time,
 )
 from pipeline.errors import UserError
 
-_DEEDS: dict[str, tuple[Event, str]] = {
+_DEEDS: dict[str, tuple[Literal["out_of_service", "in_service", "relearned"], str]] = {
     "out_of_service": ("out_of_service", "was taken out of service"),
     "in_service": ("in_service", "was put back in service"),
     "relearn": ("relearned", "was relearned: it is taken to be right as it now reads"),

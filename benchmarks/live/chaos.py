@@ -86,7 +86,7 @@ class Chaos:
             lines.append(f't{number} = {{ {address}, unit = "{"m" * (variant == 3)}" }}')
         self._config.write_text("\n".join(lines))
 
-    def pause(self, longest: float = 1.0) -> None:
+    def pause(self, longest: float = 0.8) -> None:
         time.sleep(self.chance.uniform(0.05, longest))
 
     def link_cut(self) -> None:
@@ -262,9 +262,9 @@ def _strike(chaos: Chaos, schedule: list[str]) -> float:
         with agent.log.open("a") as log:
             print(f"-- fault {number}: {kind}", file=log)
         getattr(chaos, kind)()
-        if chaos.chance.random() < 0.3:  # else the next one strikes during the recovery
+        if chaos.chance.random() < 0.2:  # else the next one strikes during the recovery
             chaos.recover()
-        chaos.pause(0.3)
+        chaos.pause(0.2)
     chaos.recover()
     growth = agent.megabytes() - megabytes
     agent.stop()  # a new start ends the alarm that lingers after losses at the cap

@@ -23,6 +23,7 @@ import numpy as np
 from asyncua import ua
 from asyncua.server.server import Server
 from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.object_ids import ObjectIdNames
 from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary
 from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
@@ -54,7 +55,7 @@ def _answer_reads(values: Callable[[Indices, int], Floats]) -> None:
     async def process(self: Any, kind: ua.NodeId, header: Any, sequence: Any, body: Any) -> Any:
         request = bytes(body) if kind == _READ else b""
         if b"Refinery.PV" not in request:
-            name = ua.ObjectIdNames[cast(int, kind.Identifier)].partition("Request")[0]
+            name = ObjectIdNames[cast(int, kind.Identifier)].partition("Request")[0]
             if name not in _HARMLESS:
                 print(plant.NOT_A_READ, name, flush=True)
             return await usual(self, kind, header, sequence, body)

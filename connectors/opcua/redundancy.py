@@ -18,6 +18,8 @@ from connectors.tasks import together
 from pipeline.errors import UserError
 from pipeline.types import Block, Codes, Floats
 
+GATHERING = 0.5  # seconds
+
 log = logging.getLogger(__name__)
 
 
@@ -94,6 +96,10 @@ class RedundantSource:
         return await self._active.source.history(times)
 
     async def _lead(self, sink: Sink) -> None:
+        with suppress(TimeoutError):  # so that the first choice is among them all
+            async with asyncio.timeout(GATHERING):
+                while not all(member.ready or member.reason for member in self._members):
+                    await self._hear()
         while True:
             while not any(member.ready for member in self._members):
                 if all(member.reason for member in self._members):
@@ -119,7 +125,7 @@ class RedundantSource:
 
         def merit(member: _Member) -> tuple[int, bool, int]:
             level = member.source.level or 0
-            return min(level, HEALTHY), member is self._active, level
+            return min(level, HEALTHY), member is self._active and self._delivered > 0, level
 
         if (best := max(ready, key=merit)) is not self._active:
             log.info("Reading from %s in place of %s.", best.url, self._active.url)

@@ -14,7 +14,7 @@ from connectors.opcua.lanes import Lanes
 from connectors.opcua.reader import Limits, Reader
 from connectors.opcua.session import FAILURES, LoginRefused, Session, connect
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
-from connectors.opcua.subscription import Subscription
+from connectors.opcua.subscription import UNREAD, Subscription
 from connectors.opcua.tags import Readings, TagMap
 from connectors.opcua.values import Samples
 from connectors.opcua.vitals import BEST, HEALTHY, Pulse
@@ -116,12 +116,13 @@ class OpcUaSource:
     async def _follow(self, session: Session, reader: Reader, sink: Sink) -> None:
         await reader.prepare()
         if self._settings.mode == "subscribe":
-            subscription = Subscription(session, reader, await reader.read(), self._period)
+            subscription = Subscription(session, reader, self._period)
             everything = np.ones(len(self._tags.nodes), bool)
 
             async def latest(pulse: Awaitable[None]) -> tuple[Samples, Mask, Mask]:
+                samples = await subscription.latest()
                 await pulse  # old values must not look live
-                return await subscription.latest(), everything, ~everything
+                return samples, everything, samples.status == UNREAD
 
             await together(subscription.follow(), self._each_tick(session, reader, latest, sink))
         else:

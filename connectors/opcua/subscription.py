@@ -16,16 +16,19 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
-from asyncua.ua.uaerrors import BadTooManyMonitoredItems
+from asyncua.ua.uaerrors import BadTimeout, BadTooManyMonitoredItems
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from connectors.opcua.reader import Reader
 from connectors.opcua.session import SESSION_LIFETIME, Session, in_batches
 from connectors.opcua.values import Samples, decode_changes
 from connectors.tasks import together
+from pipeline.types import Indices
 
 AUDIT_INTERVAL = 5.0
 MOST_PER_CALL = 500  # asyncua encodes these, which holds up the event loop
+
+UNREAD = StatusCodes.BadWaitingForInitialData
 
 _DATA_CHANGE = ua.NodeId(ua.Int32(ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
 _STATUS_CHANGE = ua.NodeId(ua.Int32(ObjectIds.StatusChangeNotification_Encoding_DefaultBinary))
@@ -35,12 +38,14 @@ log = logging.getLogger(__name__)
 
 
 class Subscription:
-    def __init__(self, session: Session, reader: Reader, first: Samples, period: float) -> None:
-        self._session, self._reader, self._samples = session, reader, first
+    def __init__(self, session: Session, reader: Reader, period: float) -> None:
+        self._session, self._reader = session, reader
+        count = len(reader.directory.nodes)
+        self._samples = Samples.blank(count, UNREAD)
+        self._tried = asyncio.Event()  # a first read has shown which nodes are worth monitoring
         # Twice a period, so that every tick has news or a keep-alive behind it.
         self._interval = min(period, SESSION_LIFETIME / 3) / 2
         self._id = ua.UInt32(0)
-        count = len(first.status)
         self._items = np.full(count, -1)  # the server's id for each node's monitored item
         self._monitored = np.zeros(count, bool)
         self._quiet = np.ones(count, bool)
@@ -50,10 +55,21 @@ class Subscription:
     async def latest(self) -> Samples:
         polled = np.flatnonzero(~self._monitored)
         if len(polled):
-            fresh = await self._reader.read(polled)
+            fresh = await self._read(polled)
             polled = polled[~self._monitored[polled]]
             self._samples.put(polled, fresh.take(polled))
+        self._tried.set()
         return self._samples
+
+    async def _read(self, positions: Indices) -> Samples:
+        """One dead device behind the server can hold up a read, and is no lost link."""
+        try:
+            return await self._reader.read(positions)
+        except (TimeoutError, BadTimeout):
+            await self._session.show_life()
+            if len(positions) == len(self._quiet):
+                self._reader.went_unanswered()
+            return Samples.blank(len(self._quiet), UNREAD)
 
     async def follow(self) -> None:
         request = ua.CreateSubscriptionRequest()
@@ -105,10 +121,12 @@ class Subscription:
         return [sequence] if count > 0 else []
 
     async def _tend(self, most: int) -> None:
+        await self._tried.wait()
         while True:
             stale = ~self._monitored & (self._items >= 0)
             await in_batches(self._forget, np.flatnonzero(stale).tolist(), most)
-            wanted = ~self._monitored & ~self._sluggish & (self._samples.status >> 31 == 0)
+            status = self._samples.status
+            wanted = ~self._monitored & ~self._sluggish & ((status >> 31 == 0) | (status == UNREAD))
             cap = self._limits.monitored
             room = None if cap is None else max(cap - int(self._monitored.sum()), 0)
             try:
@@ -125,8 +143,9 @@ class Subscription:
 
     async def _audit(self) -> None:
         """A server may forget to monitor a node that was deleted and made again."""
-        fresh = await self._reader.read(np.flatnonzero(self._quiet & self._monitored))
-        wrong = np.flatnonzero(self._quiet & self._monitored & fresh.differs(self._samples))
+        fresh = await self._read(np.flatnonzero(self._quiet & self._monitored))
+        differs = fresh.differs(self._samples) & (fresh.status != UNREAD)
+        wrong = np.flatnonzero(self._quiet & self._monitored & differs)
         self._samples.put(wrong, fresh.take(wrong))
         self._monitored[wrong] = False
 

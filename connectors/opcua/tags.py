@@ -74,7 +74,7 @@ class TagMap:
             for tag, steps in parts:
                 values[tag] = _number(whole, steps)
         quality, times = _judge(values, status), samples.times[self._node_of]
-        if fresh is not None and silent is not None and not fresh.all():
+        if fresh is not None and silent is not None and (silent | ~fresh).any():
             old, gone = ~fresh[self._node_of], silent[self._node_of]
             quality[old & (quality == Quality.GOOD)] = Quality.HELD
             quality[gone], values[gone], times[old] = Quality.OFFLINE, np.nan, np.nan

@@ -29,8 +29,9 @@ def _plain(address: str) -> str:
 
 def _ipv4() -> list[str]:
     found = []
+    # Not socket.if_nameindex, which needs a kind of socket that our systemd unit forbids.
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        for _, name in socket.if_nameindex():
+        for name in sorted(path.name for path in Path("/sys/class/net").glob("*")):
             with suppress(OSError):  # it has none
                 answer = fcntl.ioctl(probe, _SIOCGIFADDR, name.encode().ljust(40, b"\0"))
                 found.append(socket.inet_ntoa(answer[20:24]))

@@ -178,7 +178,7 @@ class EdgeLink:
                     await self._subscribe(session, self._node.topic("NCMD"))
                 except HungUp:
                     self._hang_ups[birth.topic] += 1
-                    if self._hang_ups[birth.topic] >= HANG_UPS and "/DBIRTH/" in birth.topic:
+                    if self._hang_ups[birth.topic] >= HANG_UPS:
                         self._limit = max(proven, int(0.8 * birth.size))  # births vary in size
                     raise
                 proven = birth.size

@@ -23,6 +23,7 @@ from connectors.sparkplug.settings import SparkplugSettings
 
 NAMESPACE = "spBv1.0"
 REBIRTH = "Node Control/Rebirth"
+_BESIDE_TEXT = 400  # bytes of the node's birth
 _UNREAD = Reading(nan, nan, nan, nan, "bad", None, None)
 
 
@@ -73,8 +74,8 @@ class EdgeNode:
         payload = Payload(timestamp=milliseconds(now))
         add_simple(payload, self.bd_seq, name="bdSeq")
         add_simple(payload, False, name=REBIRTH)
-        for name, value in self.metrics.items():
-            add_simple(payload, value, name=name, alias=self._own_aliases[name])
+        for name in self.metrics:
+            add_simple(payload, self._own(name), name=name, alias=self._own_aliases[name])
         yield self._packet(payload, "NBIRTH")
         for device in self._layout:
             yield from self._device_birth(device, now)
@@ -83,7 +84,7 @@ class EdgeNode:
     def own_data(self, names: Iterable[str], now: float) -> Packet:
         payload = Payload(timestamp=milliseconds(now))
         for name in names:
-            add_simple(payload, self.metrics[name], alias=self._own_aliases[name])
+            add_simple(payload, self._own(name), alias=self._own_aliases[name])
         return self._packet(payload, "NDATA")
 
     def live_data(self, device: str, changes: Frame, now: float) -> Iterator[Packet]:
@@ -104,6 +105,14 @@ class EdgeNode:
             if device in self._alive:
                 yield from self._data(device, frame, now, historical=True)
         yield from self._deaths(revived, now)
+
+    def _own(self, name: str) -> int | str:
+        """A text that the broker would not take is left empty, or the node could not be born."""
+        value = self.metrics[name]
+        too_long = (
+            isinstance(value, str) and len(value.encode()) > self.largest_packet - _BESIDE_TEXT
+        )
+        return "" if too_long else value
 
     def _device_birth(self, device: str, now: float) -> Iterator[Packet]:
         if device in self.left_out:

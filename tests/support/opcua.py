@@ -36,7 +36,7 @@ def moment(seconds):
 
 
 def answer_out_of_turn(monkeypatch, delay):
-    """As a gateway does. `delay(request)` is in seconds, or None for no answer at all."""
+    """As a gateway does with reads. `delay(request)` is in seconds, or None for no answer."""
     process, tasks = UaProcessor._process_message, set()
 
     async def later(seconds, *request):
@@ -45,7 +45,7 @@ def answer_out_of_turn(monkeypatch, delay):
             await process(*request)
 
     async def out_of_turn(self, kind, header, sequence, body):
-        if (seconds := delay(bytes(body))) == 0:
+        if kind != ua.ReadRequest().TypeId or (seconds := delay(bytes(body))) == 0:
             return await process(self, kind, header, sequence, body)
         if seconds:
             tasks.add(asyncio.create_task(later(seconds, self, kind, header, sequence, body)))

@@ -93,6 +93,15 @@ async def test_one_slow_device_makes_only_its_own_tags_late(plant, monkeypatch, 
     assert ((values == range(8)) | np.isnan(values)).all()
 
 
+async def test_a_subscription_outlives_reads_that_a_dead_device_holds_up(plant, monkeypatch):
+    monkeypatch.setattr(subscription, "AUDIT_INTERVAL", 0.05)
+    answer_out_of_turn(monkeypatch, lambda body: None if b"T5" in body else 0)
+    settings = unsecured(plant.port, mode="subscribe", timeout=0.5)
+    async with recording(settings, nodes("T1", "T5")) as sink:
+        await sink.reads(1, 5)
+    assert not sink.problems
+
+
 async def test_a_reply_too_large_is_remembered_and_reported(plant, caplog):
     def refuse(results):
         if len(results) > 20:
