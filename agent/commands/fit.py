@@ -35,10 +35,10 @@ def fit(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
 
-    if history is None or days is not None:
+    if not history or days is not None:
         from agent.replay.server_fit import fit_from_server
 
-        fit_from_server(config, days, reading.period, output, history)
+        fit_from_server(config, days, reading.period, output, with_file=bool(history))
         return
     check_outputs({"-o": output}, {"the history": history, "the config": config})
     settings = load_config(config, live=False) if config else None

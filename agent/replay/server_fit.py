@@ -37,15 +37,15 @@ def fit_from_server(
     days: float | None,
     period: float | None,
     output: Path,
-    file: Path | None = None,
+    with_file: bool = False,
 ) -> None:
     """`period` is the seconds between rows; if None, the agent's, or the history's if longer."""
-    if file or days is None or path is None:
+    if with_file or days is None or path is None:
         raise UserError(
             "give either a file of history, or -c CONFIG with --days N to read it from the "
             "config's OPC UA servers. `tagwarden init` writes a config."
         )
-    if not 0 < days <= LONGEST or not 0.001 <= (period or 1) < math.inf or period == 0:
+    if not 0 < days <= LONGEST or not (period is None or 0.001 <= period < math.inf):
         raise UserError(
             f"--days must be above 0 and at most {LONGEST:g}, and --period 0.001 or more."
         )
@@ -61,7 +61,7 @@ def fit_from_server(
             block = asyncio.run(reading.run(period, _part_of(progress, done, len(config.assets))))
             try:
                 if not len(block.time):
-                    raise UserError(reading.refusal or f"no history in the last {days:g} days")
+                    raise UserError(reading.refusal or "the server kept nothing in that time")
                 arrays, survey = fit(asset.spec, block)
             except UserError as error:
                 lines += ["", f"Asset {name} is left out, and will learn as it runs: {error}"]
@@ -72,7 +72,7 @@ def fit_from_server(
                 *reading.account(block),
             ]
     if not model:
-        cure = "nothing could be learned. Turn history on in the server, or export a file."
+        cure = "nothing could be learned. Give more --days, or turn the server's history on."
         raise UserError("\n  ".join([cure, *[line for line in lines if line][:10]]))
     with writing():
         save_model(output, model)

@@ -15,6 +15,7 @@ from agent.config import load_config
 from agent.replay.model import load_model
 from agent.replay.server_fit import fit_from_server
 from agent.service import backfill
+from connectors.sparkplug.payload import Payload
 from pipeline.errors import UserError
 from tests.end_to_end.conftest import FLOWS
 from tests.support.broker import Subscriber, until
@@ -75,13 +76,17 @@ async def test_the_time_that_the_agent_was_down_is_filled_once(site, historian, 
     monkeypatch.setattr(time, "time", lambda: real() + 15)  # for the server's clock too
     monkeypatch.setattr("connectors.opcua.history.SMALLEST_SKEW", 60)
     monkeypatch.setattr(backfill, "BURST", 10)
-    async with site.service():  # and it is stopped halfway
-        await until(lambda: late(site))
     with Subscriber(site.broker.port, "spBv1.0/+/DDATA/#") as host:
+
+        def historical():
+            payloads = (Payload.FromString(message.payload) for message in list(host.messages))
+            return {p.metrics[0].timestamp for p in payloads if p.metrics[0].is_historical}
+
+        async with site.service():  # and it is stopped halfway
+            await until(lambda: late(site))
         async with site.service():
-            await until(lambda: late(site)[-1] and seconds(late(site)[-1]) > stopped + 15)
-            await site.frames(3)
-            await until(lambda: len(host.messages) > 20)
+            await until(lambda: seconds(late(site)[-1]) > stopped + 15 - 2 * PERIOD)
+            await until(lambda: len(historical()) > 140)
     filled = sorted(seconds(frame) for frame in late(site) if seconds(frame) < stopped + 15)
     assert np.diff([stopped, *filled]).max() < 2.5 * PERIOD
     assert len(filled) > 140

@@ -77,8 +77,9 @@ class Recorder:
 
 
 @asynccontextmanager
-async def recording(settings, addresses, state_dir=None, period=0.05):
-    recorder = Recorder(period)
+async def recording(settings, addresses, state_dir=None, period=0.05, tick=None):
+    """`tick` is the time between polls, if it is not the period that the source is told."""
+    recorder = Recorder(tick or period)
     source = open_source(settings, addresses, state_dir, period)
     async with running(source.run(recorder)) as (recorder.task,):
         yield recorder

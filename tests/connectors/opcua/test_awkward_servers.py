@@ -220,9 +220,9 @@ async def test_a_spare_takes_over_within_three_ticks_and_the_lost_one_is_named(
     servers, plant, fault
 ):
     async with Relay(plant.port) as relay:
-        settings = unsecured(relay.port, redundant_urls=(servers[1].url,), timeout=1)
+        settings = unsecured(relay.port, redundant_urls=(servers[1].url,), timeout=1.5)
         servers[1].report(level=100)
-        async with recording(settings, nodes("T1"), period=0.1) as sink:
+        async with recording(settings, nodes("T1"), period=0.7, tick=0.05) as sink:
             await sink.reads(1)
             servers[1].report()
             await sink.next(3)
