@@ -66,9 +66,10 @@ class Lanes:
         main = asyncio.create_task(self._read(np.flatnonzero(self._prompt)))
         try:
             self._start_others()
-            await asyncio.sleep(
-                0
-            )  # the pulse goes last, so a server that works in turn is no suspect
+            # The pulse goes after the reads, so that a server which works in turn is no suspect.
+            # A read of several requests takes two turns of the loop to send its first ones.
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
             await pulse
             self._limit = max(self._period, SHORTEST_LATE) + 2 * (time.monotonic() - began)
             self._judge_main(await main)

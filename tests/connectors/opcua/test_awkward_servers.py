@@ -1,4 +1,5 @@
 import struct
+import time
 from math import nan
 
 import numpy as np
@@ -91,6 +92,15 @@ async def test_one_slow_device_makes_only_its_own_tags_late(plant, monkeypatch, 
     assert not sink.problems
     values = np.array([delivery.values for delivery in sink.deliveries])
     assert ((values == range(8)) | np.isnan(values)).all()
+
+
+async def test_a_server_that_is_slow_in_all_it_does_is_not_searched(plant, monkeypatch):
+    monkeypatch.setattr(lanes, "SHORTEST_LATE", 0.05)
+    plant.on_read = lambda results: time.sleep(0.06) or results
+    settings = unsecured(plant.port, max_per_read=4)
+    async with recording(settings, nodes(*MANY[:8]), period=0.02) as sink:
+        await sink.next(5)
+    assert set(plant.read_sizes) == {4}
 
 
 async def test_a_subscription_outlives_reads_that_a_dead_device_holds_up(plant, monkeypatch):
