@@ -16,6 +16,7 @@ import numpy as np
 
 from agent.alarms.book import AlarmBook
 from agent.payloads import encode, iso_time
+from agent.service import memory
 from agent.service.asset import LiveAsset, Saved
 from agent.service.clock import Clock
 from agent.service.feed import Feed
@@ -113,9 +114,10 @@ class Backfill:
         while True:
             await asyncio.sleep(RETRY if failures else 0.1)
             gap = job.gaps.oldest()
-            if not job.gaps.pending:
+            if job.snapshots and not job.gaps.pending:
                 job.snapshots.clear()
                 job.copies.clear()
+                await asyncio.to_thread(memory.give_back)
             now = self._clock.steady(self._clock.elapsed())
             if not gap or job.feed.overdue or not job.snapshots or now < gap.before + SETTLE:
                 continue

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable
 
 from agent.config import Config
-from agent.service import systemd
+from agent.service import memory, systemd
 from agent.service.core import Service
 from pipeline.errors import UserError
 
@@ -56,7 +56,7 @@ async def _reload_on(
     hung_up: asyncio.Event, service: Service, read_config: Callable[[], Config]
 ) -> None:
     await service.ready.wait()
-    _settle_memory()
+    memory.settle()
     summary = _summary(service)
     log.info("%s.", summary)
     while True:
@@ -77,13 +77,8 @@ async def _reload_on(
             log.info("Reloaded. %s.", summary)
             gc.unfreeze()
             gc.collect()
-            _settle_memory()
-
-
-def _settle_memory() -> None:
-    """Hide what lives for ever from the collector, whose full pass would stall a frame."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+            memory.settle()
+            memory.give_back()
 
 
 def _summary(service: Service) -> str:

@@ -1,5 +1,6 @@
 """Holding all that a subscriber received to the agent's promises."""
 
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import datetime
@@ -101,6 +102,11 @@ def _check_values(body: Any, heard_at: float, steps: Steps, counts: Counter[str]
             until = heard_at if body.get("late") else made + slack
             times = (dated - offset for offset in _offsets(steps, made - slack, until))
             verdicts[made] = next((time for time in times if abs(time - made) <= slack), None)
+            if verdicts[made] is None:
+                print(
+                    f"Misdated: a value made at {made:.2f} is in {body | {'tags': 0}}",
+                    file=sys.stderr,
+                )
         counts["dated"] += 1
         counts["misdated"] += verdicts[made] is None
         tick = verdicts[made] or tick

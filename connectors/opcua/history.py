@@ -1,6 +1,7 @@
 """A server's raw history (OPC 10000-11, 6.5.3) as rows: each tag's last value at each time."""
 
 import asyncio
+import math
 import struct
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -31,6 +32,7 @@ MOST_NODES, MOST_VALUES = 50, 10_000  # in one request; live reads may queue beh
 FEWEST_VALUES = 10
 LOOK_BACK = 30 * 86_400.0  # for the last value of a tag that rarely changes
 SMALLEST_SKEW = 2.0  # seconds; a smaller difference between the clocks can't be measured
+CLOCK_READINGS, QUICK_TRIP = 5, 0.02
 
 _CROWDED = {*TOO_LARGE, StatusCodes.BadNoContinuationPoints, StatusCodes.BadTimeout}
 _NOT_OFFERED = {
@@ -81,11 +83,15 @@ class Archive:
 
     async def _skew(self) -> float:
         """How far the server's clock, which dates its history, is ahead of ours."""
-        before = time.time()
-        theirs = await self.session.clock()
-        after = time.time()
-        skew = theirs - (before + after) / 2
-        return skew if theirs > 0 and abs(skew) > SMALLEST_SKEW + after - before else 0.0
+        doubt, skew = math.inf, 0.0
+        for _ in range(CLOCK_READINGS):  # one slow reply would shift every row
+            before = time.time()
+            theirs = await self.session.clock()
+            if 0 <= (trip := time.time() - before) < doubt and theirs > 0:
+                doubt, skew = trip, theirs - before - trip / 2
+            if doubt < QUICK_TRIP:
+                break
+        return skew if abs(skew) > SMALLEST_SKEW + doubt else 0.0
 
     async def _read_all(self, positions: list[int], start: float, end: float, grid: Grid) -> None:
         done = 0

@@ -1,3 +1,4 @@
+import asyncio
 import struct
 import time
 from math import nan
@@ -302,10 +303,12 @@ async def test_history_becomes_rows_however_it_is_served(plant, monkeypatch, ser
 
         monkeypatch.setattr(manager, "read_history", one_at_a_time)
     elif behind:
-        clock = session.Session.clock
+        clock, delays = session.Session.clock, [0.6]
 
         async def ahead(self):
-            return await clock(self) + behind
+            theirs = await clock(self) + behind
+            await asyncio.sleep(delays.pop() if delays else 0)  # the first reply is slow
+            return theirs
 
         monkeypatch.setattr(session.Session, "clock", ahead)
     block = await rows_of(plant, NOON + 0.25 - behind)
