@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, Struct
 
-from agent.alarms.health import HEALTH_BY_CODES, Health
+from agent.ne107 import HEALTH_BY_CODES, Health
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
@@ -83,7 +83,10 @@ class Data(Struct, omit_defaults=True, gc=False):
     time: Time
     tags: dict[str, Result]
     kpis: dict[str, float | None] | None = None
-    partial: Annotated[bool, Meta(description="Tags that have not changed are left out.")] = False
+    partial: Annotated[
+        bool, Meta(description="Some tags are left out: unchanged, or in another message.")
+    ] = False
+    late: Annotated[bool, Meta(description="Older than messages before it: not live.")] = False
 
 
 class AlarmEvidence(Struct, frozen=True, kw_only=True):
@@ -100,7 +103,7 @@ class AlarmEvent(Struct, frozen=True, kw_only=True):
     """A change in one alarm, on alarms/<asset>/<id>, and one line of an alarm file."""
 
     id: str
-    event: Event
+    event: Literal[Event, "relearned"]  # which only the history holds
     kind: Kind
     time: Time
     asset: str
@@ -208,6 +211,7 @@ class DataEncoder:
         row: int = 0,
         only: Indices | None = None,
         out_of_service: frozenset[str] = frozenset(),
+        late: bool = False,
     ) -> bytes:
         """`kpis` is rows by KPIs. `only` picks the tags to report by exception."""
         at = row if only is None else (row, only)
@@ -234,6 +238,7 @@ class DataEncoder:
             )
         }
         data = Data(seq, iso_time(results.time.item(row)), tags, None, len(tags) < len(self._tags))
+        data.late = late
         if self._kpis and kpis is not None:
             data.kpis = dict(zip(self._kpis, kpis[row].tolist(), strict=True))
         return encode(data)
@@ -260,6 +265,7 @@ class Topics:
         self.commands = f"{self.root}/commands"
         self.replies = f"{self.root}/replies"
         self.alarms = f"{self.root}/alarms/#"
+        self.check = f"{self.root}/check"
 
     def data(self, asset: str) -> str:
         return f"{self.root}/data/{segment(asset)}"

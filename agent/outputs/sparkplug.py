@@ -7,16 +7,16 @@ from msgspec.structs import replace
 
 from agent.outputs.exception import ExceptionFilter
 from agent.outputs.frames import frame_of, layout
+from agent.outputs.interface import Agent
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import AlarmEvent, encode, segment
-from agent.service.interface import Agent
 from connectors.mqtt.session import Login
-from connectors.readings import Frame
+from connectors.readings import Frame, Trouble
 from connectors.sparkplug.backlog import Backlog
 from connectors.sparkplug.link import DROPPED, EdgeLink
 from connectors.sparkplug.node import EdgeNode
 from connectors.sparkplug.settings import SparkplugSettings
-from pipeline.types import Floats, Results
+from pipeline.types import Floats, Indices, Results
 
 STANDING, LATEST = "Alarms/Standing", "Alarms/Latest"
 
@@ -51,6 +51,20 @@ class SparkplugOutput:
                 picked += range(results.value.shape[1], len(names))
             changes = Frame(frame.time, {names[i]: frame.readings[names[i]] for i in picked})
         self._link.send(segment(asset), frame, changes)
+
+    @property
+    def trouble(self) -> Trouble | None:
+        return self._link.trouble if self._link else None
+
+    def late_frame(
+        self, asset: str, results: Results, kpis: Floats, row: int, columns: Indices
+    ) -> None:
+        frame = frame_of(self._agent, asset, results, kpis, row)
+        if len(columns) < results.raw.shape[1]:
+            readings = list(frame.readings.items())
+            frame = Frame(frame.time, dict(readings[column] for column in columns.tolist()))
+        if self._link:
+            self._link.store(segment(asset), frame)
 
     def alarm(self, event: AlarmEvent) -> None:
         (self._standing.add if event.stands else self._standing.discard)((event.asset, event.id))

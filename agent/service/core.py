@@ -12,13 +12,22 @@ from agent.alarms import orders
 from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.config import Config
-from agent.payloads import AgentStatus, Command, Topics, decode_command, encode, iso_time
+from agent.outputs.health import BrokerHealth, Health, OutboxHealth
+from agent.outputs.interface import Output
+from agent.payloads import (
+    AgentStatus,
+    AlarmEvent,
+    Command,
+    Topics,
+    decode_command,
+    encode,
+    iso_time,
+)
 from agent.service import systemd, watch
 from agent.service.asset import LiveAsset
+from agent.service.backfill import Backfill
 from agent.service.clock import Clock
-from agent.service.health import BrokerHealth, Health, OutboxHealth
 from agent.service.inputs import Inputs
-from agent.service.interface import Output
 from agent.service.outputs import Outputs
 from agent.service.publisher import Publisher
 from agent.service.setup import Setup
@@ -28,6 +37,7 @@ from agent.service.work import WorkLoop
 from connectors.mqtt import link
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
+from connectors.outbox.store import Message
 from pipeline.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -58,8 +68,17 @@ class Service:
         history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher = Publisher(self._topics, self._outbox, self.alarms, history)
         self._outputs = Outputs(self, self._tasks, self._publisher.outputs)
+        self._backfill = Backfill(
+            clock, self._outbox, self._publisher, self.alarms, lambda: self._link.keeps_up
+        )
         self._loop = WorkLoop(
-            config.agent, clock, self._inputs, self.alarms, self._publisher, self._files
+            config.agent,
+            clock,
+            self._inputs,
+            self.alarms,
+            self._publisher,
+            self._files,
+            self._backfill,
         )
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)
         self._pace = watch.PaceWatch(self._loop)
@@ -108,13 +127,16 @@ class Service:
                     self._topics.status, self._topics.alarms, self._topics.commands
                 )
                 self._link = link.Link(setup.login, topics, self._outbox, self)
+                self._publisher.limit = self._link.sender.limit
                 self._tasks.start("broker", self._link.run())
             assets_changed = list(setup.assets.values()) != list(self.assets.values())
             self._adopt(setup)
             await self._outputs.follow(config, assets_changed)
             await self._inputs.follow(setup.plan)
             self._loop.serve(config.agent, self.assets)
+            self._backfill.serve(setup.plan, self._inputs, self.assets, config.agent.period)
             self._tasks.start("work", self._loop.run())
+            self._tasks.start("backfill", self._backfill.run())
 
     def _adopt(self, setup: Setup) -> None:
         config, now = setup.config, time.time()
@@ -141,7 +163,7 @@ class Service:
 
     async def _halt_loop(self) -> None:
         async with self._loop.between_frames:
-            await self._tasks.stop("work")
+            await self._tasks.stop("work", "backfill")
 
     async def _wind_down(self) -> None:
         self.stop()
@@ -160,35 +182,38 @@ class Service:
             conditions = [
                 *watch.source_conditions(self._inputs.feeds),
                 *watch.pipeline_conditions(self.assets),
-                *watch.output_conditions(self._outputs.failures),
+                *watch.output_conditions(self._outputs, self._link),
                 *self._delivery.conditions(self._link),
                 *self._pace.conditions(),
             ]
             self._publisher.assert_conditions(conditions, self._undecided, time.time())
 
     def _undecided(self, key: str) -> bool:
-        return watch.undecided(key, self._inputs.feeds, self._link)
+        return watch.undecided(key, self._inputs.feeds, self._link, self._outputs)
 
     def command(self, command: Command) -> None:
         """Obey an operator and publish what follows, or raise `UserError`."""
         pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
-        self._publisher.announce(orders.obey(command, self.alarms, pipelines, time.time()))
-        if asset := self.assets.get(command.asset):
-            self._files.save_soon(asset)
-        self._publisher.commit()
+        self._obeyed(command, orders.obey(command, self.alarms, pipelines, time.time()))
 
     def obey(self, payload: bytes, retained: bool) -> None:
         pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
         reply, events = orders.answer(payload, retained, self.alarms, pipelines, time.time())
         if reply.ok:
             log.info("Command over MQTT. %s", reply.message)
-            if asset := self.assets.get(decode_command(payload).asset):
-                self._files.save_soon(asset)
+            self._obeyed(decode_command(payload), events)
         else:
             log.warning("A command was refused. %s", reply.message)
-        self._publisher.announce(events)
         self._publisher.reply(reply)
         self._publisher.commit()
+
+    def _obeyed(self, command: Command, events: list[AlarmEvent]) -> None:
+        if asset := self.assets.get(command.asset):
+            self._files.save_soon(asset)
+        self._publisher.record(command, events, time.time())
+
+    def shrink(self, message: Message, limit: int) -> bytes | None:
+        return self._publisher.shrink(message, limit)
 
     def retain_again(self, held: Collection[str]) -> None:
         self._publisher.retain_again(held)
@@ -240,4 +265,6 @@ class Service:
             outbox=OutboxHealth(
                 backlog=outbox.backlog, size=outbox.size, cap=outbox.cap, dropped=outbox.dropped
             ),
+            outputs=self._outputs.failures
+            | {name: trouble.reason for name, trouble in self._outputs.troubles.items()},
         )

@@ -16,6 +16,7 @@ class Delivery(NamedTuple):
     quality: np.ndarray
     times: np.ndarray | None
     at: float
+    tick: int
 
 
 class Recorder:
@@ -26,12 +27,14 @@ class Recorder:
         self.reason = None
         self.problems = {}
         self.task = None
+        self.ticks = 0
 
     async def tick(self):
         await asyncio.sleep(self.period - time.monotonic() % self.period)
+        self.ticks += 1
 
     def deliver(self, values, quality, times=None):
-        self.deliveries.append(Delivery(values, quality, times, time.monotonic()))
+        self.deliveries.append(Delivery(values, quality, times, time.monotonic(), self.ticks))
         self.reason = None
 
     def lost(self, reason):
@@ -74,8 +77,9 @@ class Recorder:
 
 
 @asynccontextmanager
-async def recording(settings, addresses, state_dir=None, period=0.05):
-    recorder = Recorder(period)
+async def recording(settings, addresses, state_dir=None, period=0.05, tick=None):
+    """`tick` is the time between polls, if it is not the period that the source is told."""
+    recorder = Recorder(tick or period)
     source = open_source(settings, addresses, state_dir, period)
     async with running(source.run(recorder)) as (recorder.task,):
         yield recorder
