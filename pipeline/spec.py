@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from pipeline.classify.settings import ClassifierSettings
 from pipeline.modes.settings import ModeSettings
+from pipeline.reconciliation.equipment import EquipmentSettings, StreamSettings
 from pipeline.witnesses.balances.settings import BalanceSettings
 from pipeline.witnesses.past.settings import PastSettings
 from pipeline.witnesses.physics.settings import PhysicsSettings
@@ -30,9 +31,12 @@ def fixed_and_share(amount: float | str | None) -> tuple[float, float]:
 class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What is known of one tag."""
 
-    unit: Annotated[str, Meta(description="Engineering unit, for display.")] = ""
+    unit: Annotated[str, Meta(description="Engineering unit, for display and conversion.")] = ""
     sigma: (
-        Annotated[float, Meta(gt=0, description="Measurement noise; estimated if left out.")] | None
+        Annotated[
+            Amount, Meta(description='Measurement noise: a number, or "1%"; estimated if left out.')
+        ]
+        | None
     ) = None
     role: Annotated[
         Literal["sensor", "setpoint", "output"],
@@ -68,6 +72,14 @@ class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     in_service: Annotated[
         bool, Meta(description="If false, the tag is estimated from others and raises no alarm.")
     ] = True
+    ignore_when: Annotated[
+        str, Meta(description='While this holds, the reading is not used: "cal_bit or flow < 5".')
+    ] = ""
+
+    @property
+    def fixed_sigma(self) -> float | None:
+        """The noise, unless it goes with the reading or is not given."""
+        return fixed_and_share(self.sigma)[0] or None
 
 
 class AssetSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -75,7 +87,7 @@ class AssetSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     tags: Annotated[dict[str, TagSpec], Meta(description="The asset's tags, by name.")]
     balances: Annotated[
-        tuple[str, ...], Meta(description='Linear balances, such as "water + spray = steam".')
+        tuple[str, ...], Meta(description='Equations, such as "water + spray = steam".')
     ] = ()
     sensitivity: Annotated[
         float,
@@ -91,3 +103,5 @@ class AssetSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     physics: PhysicsSettings | None = None
     classifier: ClassifierSettings = ClassifierSettings()
     modes: ModeSettings = ModeSettings()
+    streams: dict[str, StreamSettings] = {}
+    equipment: dict[str, EquipmentSettings] = {}

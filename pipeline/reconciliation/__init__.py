@@ -1,0 +1,1 @@
+"""Weighted least squares under any equations: from the config to values and uncertainties."""

@@ -1,0 +1,159 @@
+"""Minimise (y − x)ᵀ V⁻¹ (y − x) where the equations hold, within bounds, by Gauss-Newton."""
+
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.expressions.syntax import STEAM, shorten
+from pipeline.reconciliation import start
+from pipeline.reconciliation.algebra import DEPENDENT, TERM, is_closed, stride
+from pipeline.reconciliation.linearised import Errors, Linearised, Spread
+from pipeline.reconciliation.system import System
+from pipeline.reconciliation.tape import Tape
+from pipeline.types import Floats
+
+SETTLED = 2e-3  # deviations: no measured value moves further in the last step
+MOST_STEPS = 60
+MOST_HALVINGS = 12
+MOST_STARTS = 3  # that lead to a point where the equations hold
+
+
+class Solution(NamedTuple):
+    x: Floats  # the variables; those that are unobservable are at some value that fits
+    values: Floats  # the variables, then the terms; NaN if unobservable
+    variances: Floats
+    chi2: float
+    dof: int
+    spread: Spread
+
+
+class Unsolved(Exception):
+    """The row has no solution that can be vouched for. The message says why."""
+
+
+class Solver:
+    """It keeps nothing from row to row: the caller gives the last solution."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self._equations = system, len(system.equations)
+        self.tape = Tape([*system.equations, *system.terms.values()], system.variables)
+        self.linearised = Linearised(self._equations, len(system.terms), len(system.variables))
+        self.usual = start.usual_values(system, self.tape)
+        self._bounds = np.repeat([[-np.inf], [np.inf]], len(system.variables), axis=1)
+        for place, name in enumerate(system.tags):
+            tag = system.spec.tags[name]
+            self._bounds[0, place] = -np.inf if tag.min is None else tag.min
+            self._bounds[1, place] = np.inf if tag.max is None else tag.max
+        self._strayed = ""  # why the last point that had no value had none
+
+    def solve(self, y: Floats, errors: Errors, last: Floats) -> Solution:
+        """`y` is NaN where the variance is infinite. `last` is an earlier `x`, or NaN."""
+        self._strayed = ""
+        with np.errstate(all="ignore"):
+            if last[0] == last[0] and (solution := self._from(last, y, errors)):
+                return solution
+            points = (self._project(x, errors) for x in start.guesses(y, self.usual, last))
+            for x in islice((x for x in points if x is not None), MOST_STARTS):
+                if solution := self._from(x, y, errors):
+                    return solution
+        raise Unsolved(self._strayed or "the equations did not converge")
+
+    def relinearise(self, x: Floats, errors: Errors) -> None:
+        """At a point where the equations hold, and at which the tape stands."""
+        self.linearised.forget_dependence()
+        self.linearised.reduce(self.tape.matrix, x, x, errors)
+
+    def _project(self, x: Floats, errors: Errors) -> Floats | None:
+        if not self._evaluate(x):
+            return None
+        return start.project(self.tape, self._equations, x, errors.variance)
+
+    def _evaluate(self, x: Floats) -> bool:
+        if (row := self.tape.evaluate(x)) >= self._equations:
+            return True
+        if not self._strayed:
+            step, text = self.tape.culprit(row), shorten(self.system.texts[row][1])
+            what = "is outside the steam tables" if step.operation in STEAM else "has no value"
+            self._strayed = f'{step.operation} {what} at column {step.column} of "{text}"'
+        return False
+
+    def _from(self, x: Floats, y: Floats, errors: Errors) -> Solution | None:
+        """Which equations are dependent is decided where they hold: at the start, and the end."""
+        linear, matrix, variance = self.linearised, self.tape.matrix, errors.variance
+        if not self._evaluate(x):
+            return None
+        linear.forget_dependence()
+        share, before, decided = 1.0, np.inf, True
+        for _ in range(MOST_STEPS):
+            linear.reduce(matrix, x, y, errors)
+            target = linear.target(x, y, errors)
+            length, crossed = stride(x, target, variance, self._bounds)
+            if crossed and length < np.inf:
+                target = self._bounded(target, linear.spread(errors))
+                length = stride(x, target, variance, self._bounds)[0]
+            if not length < np.inf:
+                return None
+            if length < SETTLED and is_closed(matrix, x, variance, linear.roles, DEPENDENT):
+                if not is_closed(matrix, x, variance, linear.roles, TERM) and decided:
+                    return None
+                if decided or DEPENDENT not in linear.roles.tolist():
+                    return self._solution(x, y, errors)
+                linear.forget_dependence()
+                decided = True
+                continue
+            # With large adjustments the steps may swing to and fro.
+            share = max(share / 2, 0.1) if length > max(0.9 * before, SETTLED) else share
+            step = target - x if share == 1 or length < SETTLED else share * (target - x)
+            for _ in range(MOST_HALVINGS):
+                if self._evaluate(moved := x + step):
+                    break
+                step /= 2
+            else:
+                return None
+            x, before, decided = moved, length, False
+        return None
+
+    def _bounded(self, target: Floats, spread: Spread) -> Floats:
+        """The nearest solution within the bounds, from the dual: a non-negative least squares."""
+        from scipy.optimize import nnls
+
+        names, (low, high) = np.arange(len(target)), self._bounds
+        gains = spread.following(names)
+        observable, moved = ~np.isnan(gains[:, 0]), target
+        gains[~observable] = 0.0
+        signs = np.zeros(len(target))  # +1 for a lower bound that has been crossed
+        while (crossed := ((moved < low) | (moved > high)) & observable & (signs == 0)).any():
+            signs[crossed] = np.where(moved < low, 1.0, -1.0)[crossed]
+            held = signs.nonzero()[0]
+            pulls = gains @ spread.errors.weigh(spread.gains(held) * signs[held, None]).T
+            gaps = (np.where(signs > 0, low, high) - target)[held] * signs[held]
+            gram = pulls[held] * signs[held, None]
+            scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+            try:
+                root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(held)))
+                forces = nnls(root.T, np.linalg.solve(root, gaps / scale))[0] / scale
+            except (ValueError, RuntimeError, np.linalg.LinAlgError):
+                return target * np.nan
+            moved = target + pulls @ forces
+        return np.where(observable, np.clip(moved, low, high), target)
+
+    def _solution(self, x: Floats, y: Floats, errors: Errors) -> Solution:
+        spread = self.linearised.spread(errors)
+        values = np.concatenate((x, self.tape.matrix[self._equations :, -1]))
+        variances = spread.variances(len(values))
+        values += 0 * variances  # NaN where they are
+        variances += 0 * values
+        return Solution(x, values, variances, _chi2(y - x, errors), len(spread.h), spread)
+
+
+def _chi2(adjustments: Floats, errors: Errors) -> float:
+    measured = errors.variance < np.inf
+    squares = adjustments**2 / errors.variance
+    if not len(errors.shared):
+        return float(squares[measured].sum())
+    linked = np.intersect1d(errors.pairs, measured.nonzero()[0])
+    measured[linked] = False
+    covariance = errors.weigh(1.0 * (linked[:, None] == np.arange(len(measured))))[:, linked]
+    joint = adjustments[linked] @ np.linalg.solve(covariance, adjustments[linked])
+    return float(squares[measured].sum() + joint)
