@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import asdict
 
 from agent.alarms.health import HEALTH_BY_CODES, Health
+from agent.reconciled import PeriodTotal, Reconciled, reconciled_row
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
@@ -84,6 +86,10 @@ class Data(Struct, omit_defaults=True, gc=False):
     tags: dict[str, Result]
     kpis: dict[str, float | None] | None = None
     partial: Annotated[bool, Meta(description="Tags that have not changed are left out.")] = False
+    kpi_uncertainty: Annotated[
+        dict[str, float | None] | None, Meta(description="Half-width of the 95 % interval.")
+    ] = None
+    reconciliation: Reconciled | None = None
 
 
 class AlarmEvidence(Struct, frozen=True, kw_only=True):
@@ -236,6 +242,14 @@ class DataEncoder:
         data = Data(seq, iso_time(results.time.item(row)), tags, None, len(tags) < len(self._tags))
         if self._kpis and kpis is not None:
             data.kpis = dict(zip(self._kpis, kpis[row].tolist(), strict=True))
+            if (doubts := results.kpi_uncertainty) is not None:
+                data.kpi_uncertainty = dict(zip(self._kpis, doubts[row].tolist(), strict=True))
+        if book := results.reconciliation:
+            data.reconciliation = reconciled_row(book, row)
+            data.reconciliation.totals = tuple(
+                PeriodTotal(**asdict(total) | {"start": iso_time(total.start)})
+                for total in book.totals
+            )
         return encode(data)
 
 

@@ -1,15 +1,16 @@
 """One asset's pipeline: blocks of readings in, results and findings out."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pipeline import migration, snapshots
-from pipeline.arbiter.estimate import CODES, NUMBERS
+from pipeline.arbiter.estimate import CODES, NUMBERS, RECONCILED
 from pipeline.arbiter.findings import Findings
 from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
+from pipeline.conditions import Conditions
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
@@ -20,9 +21,12 @@ from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
 from pipeline.witnesses.balances.witness import BalanceWitness
-from pipeline.witnesses.interface import Grounds, History, Means, Outside
+from pipeline.witnesses.interface import Grounds, History, Means, Outside, Witness
 from pipeline.witnesses.panel import GROUNDS, NAMES, blank_testimony, convene, summon
 from pipeline.witnesses.reference.witness import ReferenceWitness
+
+if TYPE_CHECKING:
+    from pipeline.witnesses.equations.accounts import Accounts
 
 
 class Pipeline:
@@ -47,6 +51,7 @@ class Pipeline:
             for name, witness in self.witnesses.items()
             if isinstance(witness, Outside)
         ]
+        self._conditions, self._accounts = Conditions(spec), _accounts(self.witnesses, balances)
         self._classifier = Classifier(spec.classifier)
         self.modes = SystemModeTracker(spec)
         rows = max(self.modes.window, RUN_ROWS)
@@ -84,12 +89,13 @@ class Pipeline:
         return self.reference.calibration(self.tags.index(tag))
 
     def process(self, block: Block) -> Results:
-        block = _checked(block, len(self.tags))
-        count = len(block.time)
+        block = self._conditions.apply(_checked(block, len(self.tags)))
+        count, accounts = len(block.time), self._accounts
+        book, declared = accounts.open(count) if accounts else None, len(self.spec.balances)
         output = Output(
             np.empty((len(NUMBERS), count, len(self.tags))),
             np.empty((len(CODES), count, len(self.tags)), np.uint8),
-            np.empty((count, len(self.spec.balances))),
+            np.empty((count, max(declared, len(self.balances.network.balances)))),
         )
         findings: list[Finding] = []
         notices: list[Notice] = []
@@ -97,6 +103,7 @@ class Pipeline:
         while at < count:
             end, news = self._run(block, output, at, min(count, at + self._pause - self._rows))
             self._rows, at = self._rows + end - at, end
+            notices += accounts.take_notices() if accounts else ()
             if news:
                 findings += self._findings.review(float(block.time[at - 1]))
                 notices += self._note_shutdown(float(block.time[at - 1]))
@@ -105,8 +112,9 @@ class Pipeline:
         raw, value, reconciled, uncertainty, expected, band = output.numbers
         status, fault, checked = output.codes
         numbers = (raw, value, reconciled, uncertainty, expected, band)
-        verdicts = (status, fault, output.imbalance, findings, notices, checked.view(np.bool_))
-        return Results(block.time, *numbers, *verdicts)
+        imbalance = output.imbalance[:, :declared] if accounts else output.imbalance
+        verdicts = (status, fault, imbalance, findings, notices, checked.view(np.bool_))
+        return Results(block.time, *numbers, *verdicts, book)
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""
@@ -210,6 +218,9 @@ class Pipeline:
         outcome = run_rows(*parts, (at, at + 1), True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
+        if self._accounts:
+            reconciled = output.numbers[RECONCILED, at]
+            self._accounts.enter(at, float(block.time[at]), reconciled, output.imbalance[at])
         return outcome
 
     def _note_shutdown(self, time: float) -> list[Notice]:
@@ -260,6 +271,14 @@ class Pipeline:
         """The row count at which per-window work is next due."""
         window_end = (self._rows // self.modes.hop + 1) * self.modes.hop
         return min(window_end, self.learner.next_turn(self._rows))
+
+
+def _accounts(witnesses: dict[str, Witness], balances: BalanceWitness) -> "Accounts | None":
+    if "equations" not in witnesses:
+        return None
+    from pipeline.witnesses.equations.accounts import Accounts
+
+    return Accounts(witnesses["equations"], balances.state.streams)
 
 
 def warm_up(spec: AssetSpec) -> None:

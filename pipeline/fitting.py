@@ -1,16 +1,20 @@
 """Learn an asset from its history."""
 
 import numpy as np
+from msgspec.structs import replace
 
 from pipeline import snapshots
+from pipeline.conditions import Conditions
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
 from pipeline.learning import LONGEST_WAIT, SHORTEST_WAIT
+from pipeline.reconciliation.description import after_fit
 from pipeline.reservoir import RUN_ROWS
 from pipeline.screen import junk_among
 from pipeline.spec import AssetSpec
 from pipeline.survey import survey
 from pipeline.types import Arrays, Block, Fault, Floats, Mask, Quality, Survey
+from pipeline.witnesses.balances.settings import BalanceSettings
 from pipeline.witnesses.interface import History
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS
 
@@ -25,6 +29,7 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
             f"The history has {len(block.time)} rows, and {FEWEST_ROWS} are the least to learn "
             "from. Export a longer period: a few thousand rows are best."
         )
+    block = Conditions(spec).apply(block)
     steps = np.diff(block.time, prepend=np.nan)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     follows, pipeline = steps < 1.5 * period, Pipeline(spec)
@@ -40,7 +45,9 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
     plant = pipeline.arbiter.plant
     plant["rows"], plant["period"], plant["time"] = RUN_ROWS, period, block.time[-1]
     plant["acquainted"], plant["mature"] = True, len(values) >= MATURE_ROWS
-    return pipeline.snapshot(), survey(pipeline, learned, history, len(values))
+    model, found = pipeline.snapshot(), survey(pipeline, learned, history, len(values))
+    equations = after_fit(spec, learned.get("equations"), history.values)
+    return model, replace(found, equations=tuple(equations))
 
 
 def _usable(block: Block) -> Floats:
@@ -58,6 +65,7 @@ def _screened(pipeline: Pipeline, block: Block) -> Floats:
         AssetSpec(
             tags=spec.tags,
             peers=False,
+            reconciliation=BalanceSettings(barometer=spec.reconciliation.barometer),
             past=spec.past,
             modes=spec.modes,
             spike_false_rate=spec.spike_false_rate,

@@ -38,7 +38,7 @@ class Screened(IntEnum):
 
 LIMITS = np.dtype(
     [
-        *((name, "f8") for name in ("min", "max", "sigma")),
+        *((name, "f8") for name in ("min", "max", "sigma", "sigma_share")),
         *((name, "f8") for name in ("accuracy", "accuracy_share", "tolerance", "tolerance_share")),
     ],
     align=True,
@@ -69,7 +69,8 @@ def declared_limits(spec: AssetSpec) -> Records:
         (
             -LARGEST if tag.min is None else tag.min,
             LARGEST if tag.max is None else tag.max,
-            tag.sigma or np.nan,
+            tag.fixed_sigma or np.nan,
+            fixed_and_share(tag.sigma)[1],
             *fixed_and_share(tag.accuracy),
             *fixed_and_share(tag.tolerance),
         )
@@ -178,6 +179,8 @@ def screen(
         reading.accuracy = limits[tag].accuracy / Z95
         if limits[tag].accuracy_share and habit.last == habit.last:
             reading.accuracy = limits[tag].accuracy_share * abs(habit.last) / Z95
+        if limits[tag].sigma_share and habit.last == habit.last:
+            limits[tag].sigma = limits[tag].sigma_share * abs(habit.last)
         reading.fresh = usable and quality[tag] != Quality.HELD
         reading.trusted = habit.screened == Screened.PASSED
         reading.released = reading.accepted = False

@@ -9,12 +9,14 @@ import numpy as np
 from msgspec import Struct
 
 from pipeline.errors import UserError
+from pipeline.reconciliation.system import is_linear, units_of
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Finding, Records
 
 VERSION = 2
 # These follow from the config, or last for one row only.
 _NOT_SAVED = ("limits", "row", "trials", "scratch", "testimony")
+_NO_STATE = ("publish", "start", "units", "day_starts")  # settings that change nothing learned
 
 
 class Heading(Struct, frozen=True):
@@ -31,6 +33,9 @@ def structure_of(spec: AssetSpec) -> str:
         for name, tag in spec.tags.items()
     ]
     methods = [_chosen(part) for part in (spec.past, spec.reconciliation, spec.physics, spec.modes)]
+    if not is_linear(spec):
+        units = units_of(spec).of
+        methods.append({"streams": spec.streams, "equipment": spec.equipment, "units": units})
     return msgspec.json.encode((tags, spec.balances, spec.peers, methods), enc_hook=str).decode()
 
 
@@ -40,7 +45,7 @@ def _chosen(settings: Struct | None) -> dict[str, Any] | None:
         return None
     values = msgspec.structs.asdict(settings)
     defaults = _defaults(type(settings))
-    return {name: value for name, value in values.items() if value != defaults[name]}
+    return {n: value for n, value in values.items() if value != defaults[n] and n not in _NO_STATE}
 
 
 @functools.cache

@@ -63,7 +63,7 @@ def _capability(pipeline: Pipeline, tag: int, deviations: Floats, values: Floats
     drift[np.array(GROUNDS) <= Grounds.TRACKED] = np.nan
     usable = np.isfinite(estimated) & (signal["role"] == Role.SENSOR) & (norm["high"] > norm["low"])
     others = usable[PAST + 1 :].any()
-    noise = pipeline.spec.tags[name].sigma if signal["kind"] < Kind.TOTAL else None
+    noise = pipeline.spec.tags[name].fixed_sigma if signal["kind"] < Kind.TOTAL else None
     return Capability(
         tag=name,
         witnesses=tuple(NAMES[witness] for witness in np.flatnonzero(usable)),

@@ -96,6 +96,33 @@ class Notice(Struct, frozen=True, kw_only=True):
     message: str
 
 
+class Total(Struct, frozen=True, kw_only=True):
+    """One name's reconciled values, summed over an hour or a day."""
+
+    period: Literal["hour", "day"]
+    start: float
+    name: str
+    mean: float
+    total: float | None  # over the time that is covered; None unless its unit is a rate
+    uncertainty: float | None  # of `total`, at 95 %, if all errors last for the whole period
+    unit: str  # of `total`
+    coverage: float  # share of the period in which it had a value
+
+
+class Reconciliation(NamedTuple):
+    """The solution of an asset's equations. Arrays are rows by names, with NaN for null."""
+
+    names: tuple[str, ...]  # the tags in the equations, then all that has no meter
+    units: tuple[str, ...]
+    tags: int  # how many of the names are tags
+    value: Floats
+    uncertainty: Floats  # half-width of the 95 % interval
+    chi2: Floats  # by row: the global test
+    dof: Indices
+    reasons: list[str]  # by row: why there is no solution, or ""
+    totals: tuple[Total, ...] = ()  # of the periods that have just ended
+
+
 class Results(NamedTuple):
     """The verdict on a block. Arrays are rows by tags unless noted, with NaN for null."""
 
@@ -112,6 +139,8 @@ class Results(NamedTuple):
     findings: list[Finding]
     notices: list[Notice]
     checked: Mask | None = None  # whether anything could have found a bias in the reading
+    reconciliation: Reconciliation | None = None
+    kpi_uncertainty: Floats | None = None  # rows by KPIs, once the agent has worked them out
 
 
 class Calibration(Struct, frozen=True, kw_only=True):
@@ -146,3 +175,4 @@ class Survey(Struct, frozen=True, kw_only=True):
     imbalances: tuple[str, ...]  # a sentence for each declared balance
     suggested_balances: tuple[str, ...]  # as they would be written in the config
     modes: int
+    equations: tuple[str, ...] = ()  # sentences on the equations as a whole

@@ -17,6 +17,7 @@ def check(
     """Check a config, and report every problem with its place."""
     from agent.config import review_config
     from agent.terminal import counted, say
+    from pipeline.reconciliation.description import before_readings
 
     settings, warnings = review_config(config, live=True if connect else None)
     assets = [asset.spec for asset in settings.assets.values()]
@@ -27,6 +28,9 @@ def check(
         counted(sum(len(spec.balances) for spec in assets), "balance"),
     ]
     say([*warnings, f"{config} is valid: {', '.join(contents)}."])
+    for name, asset in settings.assets.items():
+        if sentences := before_readings(asset.spec):
+            say([f"Asset {name}:", *(f"  {sentence}" for sentence in sentences)])
     if not settings.sources:
         say(["With no sources it serves `fit` and `validate`, but not `run`."])
     if connect:

@@ -21,6 +21,12 @@ def validate(
     alarms: Annotated[Path | None, typer.Option(help="Write alarm events, as JSON lines.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report, as one HTML file.")] = None,
     kpis: Annotated[Path | None, typer.Option(help="Write the config's KPIs, as CSV.")] = None,
+    reconciled: Annotated[
+        Path | None, typer.Option(help="Write reconciled values and their uncertainty, as CSV.")
+    ] = None,
+    totals: Annotated[
+        Path | None, typer.Option(help="Write hourly and daily reconciled totals, as CSV.")
+    ] = None,
     workers: WorkersOption = None,
     dask: DaskOption = None,
     reading: ReadOptions,
@@ -36,6 +42,7 @@ def validate(
     from agent.terminal import progress_bar, say
 
     outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
+    outputs |= {"--reconciled": reconciled, "--totals": totals}
     check_outputs(outputs, {"the data": data, "the config": config, "the model": model})
     settings = load_config(config, live=False) if config else None
     learned = load_model(model) if model else None
@@ -47,5 +54,7 @@ def validate(
     ):
         orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
         destinations = Destinations(output, alarms, kpis, report, title=data.name)
+        orders = orders._replace(reconcile=bool(reconciled or totals))
+        destinations = destinations._replace(reconciled=reconciled, totals=totals)
         summary = replay(history, parts, crew, orders, destinations, progress)
     say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

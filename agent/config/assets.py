@@ -7,8 +7,9 @@ from agent.config.problems import Place, Problem, dotted, nearest
 from agent.config.tables import Asset, AssetKeys, SourceKey, Wiring
 from agent.kpis.settings import kpi_problems
 from connectors.protocols import PROTOCOLS, Protocol
+from pipeline.conditions import condition_problems
+from pipeline.reconciliation.system import equation_problems
 from pipeline.spec import MOST_TAGS, AssetSpec, TagSpec
-from pipeline.witnesses.balances.parser import balance_problems
 from pipeline.witnesses.physics.settings import physics_problems
 
 RESERVED_NAME = "_agent"
@@ -43,15 +44,17 @@ def read_asset(
         decoder.require_files(spec.physics, (*place, "physics"))
     asset = Asset(spec=replace(spec, tags=tags), wiring=wiring, **asdict(keys))
     decoder.problems += [Problem.within(place, each) for each in _cross_check(asset)]
+    for tag, problem in condition_problems(asset.spec):
+        decoder.complain((*place, "tags", tag, "ignore_when"), problem)
     return asset
 
 
 def _cross_check(asset: Asset) -> list[str]:
     spec = asset.spec
     return [
-        *balance_problems(spec.balances, spec.tags, spec.reconciliation),
+        *equation_problems(spec),
         *(physics_problems(spec.physics, spec.tags) if spec.physics else []),
-        *kpi_problems(asset.kpis, spec.tags),
+        *kpi_problems(asset.kpis, spec.tags, spec),
     ]
 
 

@@ -6,29 +6,18 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from agent.kpis.expression import Step, parse
+from agent.kpis.doubt import THROUGH_WINDOW, Doubts, carried, combined
+from agent.kpis.expression import parse, vocabulary
 from agent.kpis.settings import KpiSettings
+from agent.kpis.totals import SavedTotals, Totals
 from agent.kpis.window import STATISTICS, Window
 from pipeline.errors import UserError
+from pipeline.expressions.arrays import apply
+from pipeline.expressions.syntax import Step
+from pipeline.spec import AssetSpec
 from pipeline.types import Evidence, Finding, Floats, Mask, Results
 
 FORMAT = 1
-
-_OPERATIONS: dict[str, Callable[..., Floats]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "negate": np.negative,
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "ln": np.log,
-    "log10": np.log10,
-    "min": np.minimum,
-    "max": np.maximum,
-}
 
 
 class KpiResults(NamedTuple):
@@ -52,18 +41,26 @@ class _Memory(msgspec.Struct):
 class _Snapshot(msgspec.Struct):
     version: int
     memories: msgspec.Raw
+    totals: SavedTotals | None = None
 
 
 class Kpis:
     """Like the pipeline, it gives the same results however the rows are chunked."""
 
-    def __init__(self, settings: Mapping[str, KpiSettings], tags: Sequence[str]) -> None:
+    def __init__(
+        self, settings: Mapping[str, KpiSettings], tags: Sequence[str], spec: AssetSpec | None = None
+    ) -> None:
+        """With the `spec`, KPIs can convert units and use what is reconciled."""
         self.names = tuple(settings)
+        self.solved, units = vocabulary(spec)  # the reconciliation's names, with their units
+        self.totals = Totals(self.solved, spec.reconciliation.day_starts if spec else 0.0)
+        self._places = {name: place for place, name in enumerate(self.solved)}
+        self._uncertainty = np.zeros((0, 0))
         self._columns = {tag: column for column, tag in enumerate(tags)}
         self._kpis: dict[str, _Kpi] = {}
         for name, kpi in settings.items():
-            steps = parse(kpi.expression, self._columns.keys() | self._kpis.keys())
-            inputs = [step.name for step in steps if step.operation == "name"]
+            steps = parse(kpi.expression, {*tags, *self.solved, *self._kpis}, units)
+            inputs = [s.name for s in steps if s.name in self._columns or s.name in self._kpis]
             used = [t for n in inputs for t in (self._kpis[n].tags if n in self._kpis else (n,))]
             self._kpis[name] = _Kpi(name, kpi, steps, tuple(dict.fromkeys(used)))
         self.units = {name: kpi.unit for name, kpi in settings.items()}
@@ -76,15 +73,34 @@ class Kpis:
         computed: dict[str, _Series] = {}
 
         def look_up(name: str) -> _Series:
-            return computed.get(name) or _Series(results.value[:, self._columns[name]], None)
+            return computed.get(name) or self._input(results, name)
 
         findings: list[Finding] = []
+        self._uncertainty = np.empty(values.shape)
         with np.errstate(all="ignore"):
             for column, (name, kpi) in enumerate(self._kpis.items()):
                 computed[name] = series = kpi.evaluate(results.time, look_up)
                 values[:, column] = series.values
+                self._uncertainty[:, column] = combined(series.doubts) + 0 * series.values
                 findings += kpi.judge(results.time, series)
         return KpiResults(values, sorted(findings, key=lambda finding: finding.time))
+
+    def complete(self, results: Results) -> Results:
+        """Add the KPIs' uncertainty, and the totals that have ended. Call it after `process`."""
+        if book := results.reconciliation:
+            book = book._replace(totals=self.totals.add(results.time, book))
+        elif not self.names:
+            return results
+        uncertainty = self._uncertainty if self.names else None
+        return results._replace(reconciliation=book, kpi_uncertainty=uncertainty)
+
+    def _input(self, results: Results, name: str) -> "_Series":
+        if (column := self._columns.get(name)) is not None:
+            return _Series(results.value[:, column], None, {column: results.uncertainty[:, column]})
+        if not (book := results.reconciliation):
+            return _Series(np.full(len(results.time), np.nan), None, {})
+        place = self._places[name]
+        return _Series(book.value[:, place], None, {name: book.uncertainty[:, place]})
 
     def standing(self) -> list[Finding]:
         breaches = (b for kpi in self._kpis.values() for b in kpi.memory.breaches.values())
@@ -92,7 +108,8 @@ class Kpis:
 
     def snapshot(self) -> bytes:
         memories = msgspec.json.encode({name: kpi.memory for name, kpi in self._kpis.items()})
-        return msgspec.json.encode(_Snapshot(FORMAT, msgspec.Raw(memories)))
+        totals = self.totals.snapshot() if self.solved else None
+        return msgspec.json.encode(_Snapshot(FORMAT, msgspec.Raw(memories), totals))
 
     def restore(self, snapshot: bytes) -> None:
         """A KPI whose expression has changed starts afresh. Raises `UserError` if damaged."""
@@ -101,7 +118,9 @@ class Kpis:
             if saved.version > FORMAT:
                 raise UserError("The saved KPIs are from a later version. Upgrade Tagwarden.")
             memories = msgspec.json.decode(saved.memories, type=dict[str, _Memory])
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            if saved.totals:
+                self.totals.restore(saved.totals)
+        except (msgspec.DecodeError, ValueError, IndexError) as error:
             raise UserError(f"The saved KPIs are damaged ({error}).") from error
         for name, kpi in self._kpis.items():
             if name in memories and memories[name].expression == kpi.settings.expression:
@@ -112,6 +131,7 @@ class Kpis:
 class _Series(NamedTuple):
     values: Floats
     filling: Mask | None  # rows at which a window behind it is not yet full
+    doubts: Doubts
 
 
 class _Kpi:
@@ -127,23 +147,23 @@ class _Kpi:
         self.limits = {side: limit for side, limit in limits.items() if limit is not None}
 
     def evaluate(self, time: Floats, look_up: Callable[[str], _Series]) -> _Series:
-        stack: list[Floats] = []
-        filling: list[Mask | None] = []
+        stack: list[_Series] = []
+        masks: list[Mask] = []
         for position, step in enumerate(self.steps):
             operands = [stack.pop() for _ in range(step.operands)][::-1]
             if step.operation == "number":
-                series = _Series(np.full(len(time), step.number), None)
+                series = _Series(np.full(len(time), step.number), None, {})
             elif step.operation == "name":
                 series = look_up(step.name)
             elif step.operation in STATISTICS:
                 series = self._slide(position, time, operands[0])
             else:
-                series = _Series(_OPERATIONS[step.operation](*operands), None)
-            stack.append(series.values)
-            filling.append(series.filling)
-        masks = [mask for mask in filling if mask is not None]
-        values = np.where(np.isfinite(stack[0]), stack[0], np.nan)
-        return _Series(values, np.logical_or.reduce(masks) if masks else None)
+                values, slopes = apply(step.operation, [each.values for each in operands])
+                series = _Series(values, None, carried(slopes, [each.doubts for each in operands]))
+            stack.append(series)
+            masks += () if series.filling is None else (series.filling,)
+        values = np.where(np.isfinite(stack[0].values), stack[0].values, np.nan)
+        return _Series(values, np.logical_or.reduce(masks) if masks else None, stack[0].doubts)
 
     def judge(self, time: Floats, series: _Series) -> Iterator[Finding]:
         """A row with no value, or with a window still filling, changes no alarm."""
@@ -157,16 +177,17 @@ class _Kpi:
                 rows = zip(time.tolist(), values.tolist(), excess.tolist(), strict=True)
                 yield from self._follow(breach, side, rows)
 
-    def _slide(self, position: int, time: Floats, values: Floats) -> _Series:
+    def _slide(self, position: int, time: Floats, series: _Series) -> _Series:
         step = self.steps[position]
         window = self.memory.windows.setdefault(position, Window(step.number))
         statistic = STATISTICS[step.operation]
         figures, filling = [], []
-        for now, value in zip(time.tolist(), values.tolist(), strict=True):
+        for now, value in zip(time.tolist(), series.values.tolist(), strict=True):
             summary = window.add(now, value)
             figures.append(statistic(summary) if summary else np.nan)
             filling.append(not window.full(now))
-        return _Series(np.array(figures), np.array(filling, dtype=bool))
+        doubt = THROUGH_WINDOW[step.operation] * combined(series.doubts)
+        return _Series(np.array(figures), np.array(filling, bool), {f"{self.name} {position}": doubt})
 
     def _follow(
         self, breach: _Breach, side: str, rows: Iterator[tuple[float, float, float]]

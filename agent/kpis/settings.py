@@ -6,8 +6,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from agent.kpis.expression import parse
+from agent.kpis.expression import parse, vocabulary
 from pipeline.errors import UserError
+from pipeline.spec import AssetSpec
 
 MOST_KPIS = 500
 
@@ -42,19 +43,19 @@ class KpiSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     )
 
 
-def kpi_problems(kpis: Mapping[str, KpiSettings], tags: Collection[str]) -> list[str]:
+def kpi_problems(kpis: Mapping[str, KpiSettings], tags: Collection[str], spec: AssetSpec | None = None) -> list[str]:
     """Each problem starts with its place within the asset, such as `kpis.yield.expression: `."""
     if len(kpis) > MOST_KPIS:
         return [f"kpis: an asset may have {MOST_KPIS} KPIs at most. Split it."]
-    problems = []
-    known = set(tags)
+    problems, (solved, units) = [], vocabulary(spec if kpis else None)
+    known = {*tags, *solved}
     for name, kpi in kpis.items():
         try:
-            parse(kpi.expression, known)
+            parse(kpi.expression, known, units)
         except UserError as error:
             problems.append(f"kpis.{name}.expression: {error}")
         if name in known:
-            problems.append(f"kpis.{name}: a tag has this name too. Rename the KPI.")
+            problems.append(f"kpis.{name}: a tag or an unmeasured value has this name too. Rename the KPI.")
         if kpi.low is not None and kpi.high is not None and kpi.low >= kpi.high:
             problems.append(f"kpis.{name}.low: it must be below high ({kpi.high:g}).")
         problems += [

@@ -19,7 +19,8 @@ class ExceptionFilter:
         """The columns to send: all of them at a heartbeat, and often none."""
         settings, time, value = self._settings, results.time[row], results.value[row]
         verdict = results.status[row] << 4 | results.fault[row]
-        if 0 <= time - self._heartbeat < settings.heartbeat:
+        totals = results.reconciliation and results.reconciliation.totals
+        if 0 <= time - self._heartbeat < settings.heartbeat and not totals:
             deadband = np.fmax(  # skips an uncertainty that is not yet known
                 settings.deadband * results.uncertainty[row],
                 settings.deadband_percent / 100 * np.abs(self._value),

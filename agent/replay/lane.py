@@ -1,5 +1,6 @@
 """One worker's share of `validate`: some assets, from readings to finished lines."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,18 @@ from agent.kpis.calculator import Kpis
 from agent.payloads import AlarmEvent
 from agent.replay import rows
 from agent.replay.plan import ABSENT, Part
+from agent.replay.reconciled import publishing, reconciled_lines
 from agent.replay.workers import Desk
 from connectors.history.cells import Texts
 from pipeline.engine import Pipeline
-from pipeline.types import Block, Indices, Notice, Results, Status
+from pipeline.types import Block, Indices, Notice, Results, Status, Total
 
 
 class Orders(NamedTuple):
     alarms: AlarmSettings
     time_digits: int
     keep_results: bool
+    reconcile: bool = False
 
 
 class Outcome(NamedTuple):
@@ -32,14 +35,18 @@ class Outcome(NamedTuple):
     events: list[AlarmEvent]
     notices: list[tuple[str, Notice]]
     results: list[Results]  # for each asset, if the orders ask for them
+    reconciled_lines: Texts | None = None
+    totals: Sequence[tuple[str, Total]] = ()
 
 
 class Lane:
     def __init__(self, parts: list[Part], orders: Orders) -> None:
         self._orders = orders
         self._names = [part.name for part in parts]
-        self._pipelines = [Pipeline(part.asset.spec, part.name, part.learned) for part in parts]
-        self._kpis = [Kpis(part.asset.kpis, list(part.asset.spec.tags)) for part in parts]
+        specs = [publishing(p.asset.spec) if orders.reconcile else p.asset.spec for p in parts]
+        pairs = list(zip(parts, specs, strict=True))
+        self._pipelines = [Pipeline(spec, part.name, part.learned) for part, spec in pairs]
+        self._kpis = [Kpis(part.asset.kpis, list(spec.tags), spec) for part, spec in pairs]
         self._book = AlarmBook(orders.alarms)
         self._edges = np.cumsum([0, *(len(part.columns) for part in parts)])
         self._shown = np.flatnonzero(np.concatenate([part.columns for part in parts]) != ABSENT)
@@ -57,6 +64,7 @@ class Lane:
                 Block(block.time, block.values[own].copy(), block.quality[own].copy())
             )
             values, findings = self._kpis[place].process(results)
+            results = self._kpis[place].complete(results) if self._orders.reconcile else results
             verdicts.append(results)
             kpi_values.append(values)
             events += self._book.take(name, results, findings)
@@ -68,6 +76,8 @@ class Lane:
         times = rows.iso_times(block.time, self._orders.time_digits)
         numbers = [column(field) for field in ("raw", "value", "reconciled", "uncertainty")]
         status = column("status")
+        assets = zip(self._names, verdicts, self._kpis, kpi_values, strict=True)
+        books = zip(self._names, (each.reconciliation for each in verdicts), strict=True)
         return Outcome(
             rows.result_lines(times, self._labels, numbers, status, column("fault")),
             rows.kpi_lines(times, self._kpi_labels, np.hstack(kpi_values)),
@@ -75,7 +85,13 @@ class Lane:
             events,
             notices,
             verdicts if self._orders.keep_results else [],
+            reconciled_lines(times, assets) if self._orders.reconcile else None,
+            [(name, total) for name, book in books if book for total in book.totals],
         )
+
+    def last_totals(self) -> list[tuple[str, Total]]:
+        each = zip(self._names, self._kpis, strict=True)
+        return [(name, total) for name, kpis in each for total in kpis.totals.finish()]
 
     def vouchers(self) -> list[dict[str, list[str]]]:
         return [{tag: each.vouchers(tag) for tag in each.tags} for each in self._pipelines]
@@ -87,6 +103,10 @@ def open_lane(desk: Desk, parts: list[Part], orders: Orders) -> None:
 
 def process_block(desk: Desk, block: Block) -> Outcome:
     return Lane.process(desk.kept, block)
+
+
+def last_totals(desk: Desk) -> list[tuple[str, Total]]:
+    return Lane.last_totals(desk.kept)
 
 
 def list_vouchers(desk: Desk) -> list[dict[str, list[str]]]:

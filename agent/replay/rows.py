@@ -45,9 +45,9 @@ def result_lines(
     return _lines(times, tags, *columns, verdicts)
 
 
-def kpi_lines(times: list[str], names: list[str], values: Floats) -> Texts:
-    ends = pc.binary_join_element_wise(_number_texts(values.ravel()), "\n", "")
-    return _lines(times, names, ends)
+def kpi_lines(times: list[str], names: list[str], *columns: Floats) -> Texts:
+    *texts, last = (_number_texts(values.ravel()) for values in columns)
+    return _lines(times, names, *texts, pc.binary_join_element_wise(last, "\n", ""))
 
 
 def side_by_side(shares: Sequence[Texts]) -> memoryview:

@@ -28,6 +28,9 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
     if survey.imbalances:
         yield "Declared balances:"
         yield from (f"  {sentence}" for sentence in survey.imbalances)
+    if survey.equations:
+        yield "Reconciliation:"
+        yield from (f"  {sentence}" for sentence in survey.equations)
     if survey.suggested_balances:
         yield f"Balances seen in the data. Add the real ones under [{dotted(('assets', name))}]:"
         yield "  balances = ["

@@ -10,12 +10,14 @@ import numpy as np
 
 from agent.payloads import encode
 from agent.replay import rows
-from agent.replay.lane import Orders, Outcome, list_vouchers, open_lane, process_block
+from agent.replay.lane import Orders, Outcome, last_totals, list_vouchers, open_lane, process_block
 from agent.replay.plan import Part, select
+from agent.replay.reconciled import RECONCILED_HEADER, TOTALS_HEADER, total_lines
 from agent.replay.summary import Summary
 from agent.replay.workers import Worker
 from agent.storage import atomic_write
 from connectors.history.reader import History
+from pipeline.types import Total
 
 
 class Destinations(NamedTuple):
@@ -24,6 +26,8 @@ class Destinations(NamedTuple):
     kpis: Path | None
     report: Path | None
     title: str
+    reconciled: Path | None = None
+    totals: Path | None = None
 
 
 def replay(
@@ -42,12 +46,18 @@ def replay(
         results = _create(stack, to.results, rows.RESULTS_HEADER)
         kpis = to.kpis and _create(stack, to.kpis, rows.KPIS_HEADER)
         alarms = to.alarms and _create(stack, to.alarms, b"")
+        reconciled = to.reconciled and _create(stack, to.reconciled, RECONCILED_HEADER)
+        totals = to.totals and _create(stack, to.totals, TOTALS_HEADER)
+        ended: list[tuple[str, Total]] = []
         report = _Report(to.report, to.title, parts) if to.report else None
         for outcomes in _outcomes(history, lanes):
             events = sorted((e for each in outcomes for e in each.events), key=lambda e: e.time)
             results.write(rows.side_by_side([each.result_lines for each in outcomes]))
             if kpis:
                 kpis.write(rows.side_by_side([each.kpi_lines for each in outcomes]))
+            if reconciled:
+                reconciled.write(rows.side_by_side([each.reconciled_lines for each in outcomes]))
+            ended += (total for each in outcomes for total in each.totals if totals)
             if alarms:
                 alarms.writelines(encode(event) + b"\n" for event in events)
             if report:
@@ -55,6 +65,9 @@ def replay(
             notices = [notice for each in outcomes for notice in each.notices]
             summary.add(np.vstack([each.statuses for each in outcomes]), events, notices)
             progress(summary.rows / history.rows)
+        if totals:
+            ended += (total for worker in workers for total in worker.submit(last_totals)())
+            totals.write(total_lines(ended))
         if report:
             report.write(workers)
     return summary

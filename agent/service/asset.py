@@ -41,7 +41,7 @@ class LiveAsset:
     def __init__(self, name: str, recipe: Recipe, model: Arrays | None) -> None:
         self.name, self.recipe, self.spec = name, recipe, recipe.spec
         self.pipeline = Pipeline(recipe.spec, name, model)
-        self.kpis = Kpis(recipe.kpis, self.pipeline.tags)
+        self.kpis = Kpis(recipe.kpis, self.pipeline.tags, recipe.spec)
         self.kpi_units = {kpi: settings.unit for kpi, settings in recipe.kpis.items()}
         self.failure: str | None = None  # why its pipeline has stopped
 

@@ -122,6 +122,7 @@ class WorkLoop:
             shift = stamp - steady
         results = asset.judge(frame.block, shift)
         kpis, breaches = asset.kpis.process(results)
+        results = asset.kpis.complete(results)
         if results.findings or results.notices or breaches:
             await self._save(asset, results.findings + breaches, bool(results.notices))
         self._publisher.frame(asset.name, results, kpis)

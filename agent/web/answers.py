@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from agent.charts.figures import Figure, Span
 from agent.payloads import AlarmEvent, Severity
 from agent.service.health import Health
+from agent.reconciled import Reconciled
 from pipeline.types import Notice
 
 Row = TypeVar("Row")
@@ -77,6 +78,7 @@ class KpiRow(Struct):
     name: str
     unit: str
     value: float
+    uncertainty: float | None = None
 
 
 class Overview(Struct, kw_only=True):
@@ -94,6 +96,8 @@ class AssetDetail(Struct, kw_only=True):
     notices: list[Notice]
     figure: Figure
     charts: int  # balances and KPIs, of which the figure may hold only some
+    reconciliation: Reconciled | None = None
+    units: dict[str, str] = {}  # of its names
 
 
 class TagDetail(Struct, kw_only=True):

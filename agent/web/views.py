@@ -8,6 +8,7 @@ from agent.alarms.lifecycle import TRANSITIONS, Trigger
 from agent.charts import figures
 from agent.charts.figures import MOST_PEERS, Figure, Panel, Span
 from agent.payloads import AlarmEvent
+from agent.reconciled import reconciled_row
 from agent.web import answers
 from agent.web.answers import AlarmRow, AssetRow, KpiRow, Listing, Query, SensorRow
 from agent.web.watch import AssetWatch, Episode, Watch, is_loud
@@ -43,9 +44,12 @@ def asset_detail(watch: Watch, query: Query) -> answers.AssetDetail:
     asset = _find(watch, query.asset)
     alarms = [alarm for alarm in watch.alarms() if alarm.asset == query.asset]
     units = asset.view.kpi_units
+    book, doubts = None, None
+    if asset.latest:
+        book, doubts = asset.latest.reconciliation, asset.latest.kpi_uncertainty
     kpis = [
-        KpiRow(name, units[name], value)
-        for name, value in zip(asset.view.kpis.names, asset.kpis.tolist(), strict=True)
+        KpiRow(name, units[name], asset.kpis.item(at), None if doubts is None else doubts.item(at))
+        for at, name in enumerate(asset.view.kpis.names)
     ]
     balances = asset.view.spec.balances
     charts = [(balance, "imbalance: left minus right", True) for balance in balances]
@@ -65,6 +69,8 @@ def asset_detail(watch: Watch, query: Query) -> answers.AssetDetail:
         notices=list(reversed(asset.notices)),
         figure=_figure(asset, panels, ended, alarms),
         charts=len(charts),
+        reconciliation=reconciled_row(book, 0) if book else None,
+        units=asset.view.kpis.solved,
     )
 
 

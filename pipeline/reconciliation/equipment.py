@@ -74,10 +74,9 @@ class Flowsheet:
         if piece.kind == "drum":
             gained = f"{self._heat(piece.inlets)} + {duty} = {self._heat(piece.outlets)}"
             return [self._mass(piece.inlets, piece.outlets), gained, *known]
-        (hot_in, hot_out), (cold_in, cold_out) = piece.hot, piece.cold
+        (hot_in, hot_out), (cold_in, cold_out) = sides = piece.hot, piece.cold
         return [
-            self._mass((hot_in,), (hot_out,)),
-            self._mass((cold_in,), (cold_out,)),
+            *(self._mass((a,), (b,)) for a, b in sides if self._flow(a) != self._flow(b)),
             f"{duty} = {self._heat((hot_in,))} - {self._heat((hot_out,))}",
             f"{duty} = {self._heat((cold_out,))} - {self._heat((cold_in,))}",
             *known,

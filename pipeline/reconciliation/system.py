@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -120,9 +121,16 @@ def is_linear(spec: AssetSpec) -> bool:
     settings = spec.reconciliation
     if spec.equipment or settings.terms or settings.constants:
         return False
-    known = {*spec.tags, *settings.unmeasured}
-    shares = {name for name, tag in spec.tags.items() if isinstance(tag.sigma, str)}
-    for text in spec.balances[: MOST_EQUATIONS + 1]:
+    if not spec.balances:
+        return True
+    shares = frozenset(name for name, tag in spec.tags.items() if isinstance(tag.sigma, str))
+    return _are_sums(tuple(spec.balances), frozenset((*spec.tags, *settings.unmeasured)), shares)
+
+
+@lru_cache(maxsize=256)
+def _are_sums(balances: tuple[str, ...], known: frozenset[str], shares: frozenset[str]) -> bool:
+    """A balance that can't be read counts as one, and is refused by the checks for those."""
+    for text in balances[: MOST_EQUATIONS + 1]:
         with suppress(UserError):
             totals = as_sum(parse_equation(text, known))
             if totals is None or any(name in shares for name, _ in totals):

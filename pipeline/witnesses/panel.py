@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.jit import kernel
+from pipeline.reconciliation.system import is_solved
 from pipeline.spec import AssetSpec
 from pipeline.types import Records
 from pipeline.witnesses.interface import TESTIMONY, Grounds, Step, Witness
+from pipeline.witnesses.ties import NO_TIES, settle
 
 
 class Seat(NamedTuple):
@@ -29,18 +31,21 @@ SEATS = (
     Seat("sums", "SumsWitness", Grounds.SAME_QUANTITY, "other meters of the same quantity"),
     Seat("balances", "BalanceWitness", Grounds.DECLARED, "the balances"),
     Seat("physics", "PhysicsWitness", Grounds.DECLARED, "the plant model", lambda s: s.physics),
+    Seat("equations", "EquationsWitness", Grounds.DECLARED, "the plant's equations", is_solved),
 )
 
 NAMES = tuple(seat.name for seat in SEATS)
 GROUNDS = tuple(int(seat.grounds) for seat in SEATS)
 WITNESSES = len(SEATS)
 PAST, PEERS, REFERENCE = map(NAMES.index, ("past", "peers", "reference"))
+EQUATIONS = NAMES.index("equations")
 _COMPILED = [place for place, seat in enumerate(SEATS) if seat.wanted is None]
 
 
 class Panel(NamedTuple):
     states: Any  # of the compiled witnesses, as nested pairs: (first, (second, ...))
     testimony: Records  # witnesses by tags
+    ties: Records  # of the equations witness
 
 
 def summon(spec: AssetSpec) -> dict[str, Witness]:
@@ -65,7 +70,7 @@ def convene(witnesses: dict[str, Witness], testimony: Records) -> Panel:
     states: Any = 0
     for place in reversed(_COMPILED):
         states = (witnesses[NAMES[place]].state, states)
-    return Panel(states, testimony)
+    return Panel(states, testimony, getattr(witnesses.get("equations"), "ties", NO_TIES))
 
 
 @kernel
@@ -96,6 +101,7 @@ _learn_all = _in_turn("learn", _COMPILED)
 @kernel
 def hear(panel: Panel, row: Records, step: Step) -> None:
     _score_all(panel.states, row, step, panel.testimony)
+    settle(panel.ties, row, panel.testimony[EQUATIONS])
 
 
 @kernel
@@ -103,6 +109,7 @@ def hear_again(panel: Panel, row: Records, step: Step) -> None:
     """Ask those whose word depends on which tags are trusted: all but the tag's own past."""
     _, others = panel.states
     _score_others(others, row, step, panel.testimony)
+    settle(panel.ties, row, panel.testimony[EQUATIONS])
 
 
 @kernel

@@ -60,6 +60,16 @@ function pager({ charts, figure }, { first_chart: first }) {
     h("button", { "data-chart": end < charts ? end : 0 }, end < charts ? "Next" : "First"));
 }
 
+function reconciliationCard({ values, chi2, dof, limit, reason }, units) {
+  if (reason) return card("Reconciliation", remark(`The readings are passed on unreconciled: ${reason}.`));
+  const test = limit == null ? "Nothing is left to test" : chi2 > limit ? state("medium", "Over its limit") : state("good", "Passed");
+  return card("Reconciliation",
+    item("global test", "Global test", test, limit != null && `χ² ${amount(chi2)} on ${plural(dof, "degree")} of freedom; the 95 % limit is ${amount(limit)}`),
+    Object.entries(values).map(([label, { value, uncertainty }]) => item(`value ${label}`, name(label), value == null
+      ? h("span.muted", {}, "Not observable")
+      : [h("b", {}, amount(value, uncertainty)), h("small", {}, ` ± ${amount(uncertainty, uncertainty)} ${units[label]}`)])));
+}
+
 export function asset(view, status, choices) {
   const { asset: about, kpis, notices } = view;
   const empty = "This asset has no balances or KPIs. Declare them in the config to see them here.";
@@ -67,9 +77,11 @@ export function asset(view, status, choices) {
     h("div.heading", {}, h("h1", {}, about.name), tally(about.counts)),
     h("div.tiles", {},
       tile("Operation", modeOf(about), plural(total(about.counts), "tag")),
-      kpis.map((kpi) => tile(words(kpi.name), [amount(kpi.value), h("small", {}, ` ${kpi.unit}`)], "KPI"))),
+      kpis.map((kpi) => tile(words(kpi.name), [amount(kpi.value), h("small", {}, ` ${kpi.unit}`)],
+        kpi.uncertainty > 0 ? `KPI, ± ${amount(kpi.uncertainty, kpi.uncertainty)}` : "KPI"))),
     view.alarms.total > 0 && alarmCard(view.alarms, status, { detailed: true }),
     trendCard("Balances and KPIs", view.figure, choices, empty, pager(view, choices)),
+    !!view.reconciliation && reconciliationCard(view.reconciliation, view.units),
     columns(
       sensorCard(view.sensors, { withAsset: false }),
       card("Modes and notices", notices.length

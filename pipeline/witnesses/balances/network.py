@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.errors import UserError
+from pipeline.reconciliation.system import linear_part
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.balances.parser import Balance, balance_problems, parse_balance
@@ -20,6 +21,7 @@ class Network:
     """
 
     def __init__(self, spec: AssetSpec) -> None:
+        spec = linear_part(spec)
         settings = spec.reconciliation
         if problems := balance_problems(spec.balances, spec.tags, settings):
             raise UserError("\n".join(problems))
@@ -30,7 +32,7 @@ class Network:
         self.unmeasured = list(dict.fromkeys(settings.unmeasured))
         self.tags: Indices = np.flatnonzero([name in kinds for name in spec.tags])
         self.inventory: Mask = np.array([kinds[name] for name in self.names], bool)
-        self.sigma: Floats = np.array([spec.tags[name].sigma or np.nan for name in self.names])
+        self.sigma: Floats = np.array([spec.tags[n].fixed_sigma or np.nan for n in self.names])
         self.pairs = [
             (self.names.index(first), self.names.index(second), correlation)
             for first, second, correlation in settings.correlations

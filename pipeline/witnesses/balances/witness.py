@@ -27,7 +27,7 @@ class BalanceWitness(Witness):
         self._out_of_service = frozenset(n for n, tag in spec.tags.items() if not tag.in_service)
         self.network = Network(spec)
         self.state = blank_state(self.network, self._settings)
-        if spec.balances:
+        if self.network.balances:
             model = prior(self.network, self.network.sigma, self._settings.method)
             install(model, self.network, self.state)
             tuned: Arrays = {}

@@ -48,7 +48,7 @@ class PhysicsWitness(Outside):
         self._wiring = kernels.Wiring(
             np.array([names.index(tag) for tag in settings.input_tags], np.int64),
             np.array([names.index(tag) for tag in settings.output_tags], np.int64),
-            np.array([spec.tags[tag].sigma for tag in settings.output_tags], float) ** 2,
+            np.array([spec.tags[tag].fixed_sigma for tag in settings.output_tags], float) ** 2,
             states,
             float(settings.weakening if settings.method != "ukf" else np.inf),
         )

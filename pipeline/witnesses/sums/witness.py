@@ -83,7 +83,7 @@ class SumsWitness(Witness):
 
     def _balances_for(self, sums: Floats) -> BalanceWitness:
         names = [f"t{place}" for place in range(sums.shape[1])]
-        sigmas = (TagSpec(sigma=tag.sigma) for tag in self._spec.tags.values())
+        sigmas = (TagSpec(sigma=tag.fixed_sigma) for tag in self._spec.tags.values())
         spec = AssetSpec(tags=dict(zip(names, sigmas, strict=True)), balances=_written(sums, names))
         balances = BalanceWitness(spec)
         # Which side is the inflow is not known. Duplicates that join no sum may be no flows at all.

@@ -1,0 +1,1 @@
+"""Heat and component balances: speed, and a real boiler."""

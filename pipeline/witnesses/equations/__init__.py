@@ -1,0 +1,1 @@
+"""The witness that checks sensors against heat, component and other nonlinear balances."""

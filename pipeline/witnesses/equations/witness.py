@@ -1,0 +1,229 @@
+"""The equations witness: solve each row, and test every tag against the solution without it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.errors import UserError
+from pipeline.reconciliation.linearised import whitened
+from pipeline.reconciliation.solver import Solution, Solver, Unsolved
+from pipeline.reconciliation.structure import nearby_tags
+from pipeline.reconciliation.system import System, equation_problems, is_linear
+from pipeline.spec import AssetSpec
+from pipeline.types import Arrays, Floats, Mask, Records
+from pipeline.witnesses.balances.state import SCALES
+from pipeline.witnesses.equations import fitting
+from pipeline.witnesses.equations.hearing import Hearing, Tests, Tie
+from pipeline.witnesses.equations.meters import Meters, Readings
+from pipeline.witnesses.equations.standing import RATE, Standing, averaged
+from pipeline.witnesses.interface import History, Job, Outside, Step
+from pipeline.witnesses.ties import EXPLAINED, SPOKEN, TIE, TOGETHER
+
+WILDEST = 30.0  # deviations: a wild reading adds no more than this to the evidence
+BRIEF = 3  # rows of distrust that leave the evidence against a tag standing
+UNEASY = 4.0  # score from which the constants stand still, lest they take up a fault
+HOLD_MEMORY = 0.98
+STARTED, FINAL, NOTICED = range(3)
+
+
+class EquationState(NamedTuple):
+    last: Floats  # solution
+    evidence: Floats  # scales by variables: moving averages of the trusted readings' errors
+    own: Floats  # and of each distrusted one's
+    filled: Floats  # by scale: how much of its average is data
+    distrusted: Floats  # rows on end
+    holds: Floats  # for each variable, its present run of held readings, and its usual
+    marks: Floats  # whether a row has been solved; the standing is final; when a notice last went
+    noise: Floats  # these six are the `MeterState`
+    peak: Floats
+    previous: Floats
+    constants: Floats
+    covariance: Floats
+    leaning: Floats
+    centre: Floats  # and these five the `Standing`
+    direction: Floats
+    loads: Floats
+    curve: Floats
+    wander: Floats
+
+
+class Examined(NamedTuple):
+    """A row, solved with one choice of trusted tags."""
+
+    read: Readings
+    usable: Mask
+    solution: Solution | None
+    reason: str = ""  # why there is none
+    errors: Floats = np.zeros(0)  # readings minus solution, less what is usual
+    hearing: Hearing | None = None
+    tests: Tests | None = None
+
+
+class EquationsWitness(Outside):
+    """If all balances are linear it only keeps accounts, and the balance witness testifies."""
+
+    def __init__(self, spec: AssetSpec) -> None:
+        if problems := equation_problems(spec):
+            raise UserError("\n".join(problems))
+        self.system, self.testifies = System(spec), not is_linear(spec)
+        self.solver, self.meters = Solver(self.system), Meters(self.system)
+        count = len(self.system.variables)
+        self.columns = np.flatnonzero([name in self.system.used for name in spec.tags])
+        self.lent_noise: Floats | None = None
+        self.ties = np.zeros(len(self.columns) * self.testifies, TIE)
+        self._nearby = dict(zip(self.columns.tolist(), nearby_tags(self.system), strict=True))
+        self._sensors = np.zeros(count, np.bool_)
+        self._sensors[self.meters.tags] = [spec.tags[n].role == "sensor" for n in self.system.tags]
+        self._standing = Standing.none(count)
+        self.state = EquationState(
+            np.full(count, np.nan),
+            *(np.zeros(shape) for shape in ((SCALES, count), (SCALES, count), (SCALES, 1))),
+            *(np.zeros(shape) for shape in (count, (2, count))),
+            np.array([0.0, 0.0, -np.inf]),
+            *self.meters.state,
+            *self._standing,
+        )
+        self.examined: Examined
+
+    def score(self, row: Records, step: Step, testimony: Records) -> None:
+        if not self.testifies:
+            return
+        mine = row[self.columns]
+        self.examined = now = self._examine(mine, step)
+        testimony["expected"] = testimony["variance"] = np.nan
+        for field in ("sudden", "lasting", "offset", "rival"):
+            testimony[field] = 0.0
+        self.ties["group"] = 0
+        if now.hearing and now.tests:
+            heard = np.isfinite(now.read.values) & now.read.known
+            tests, ties = now.hearing.isolate(~(now.usable & heard), now.tests, heard)
+            said = self._spoken(tests, mine)
+            for field, values in zip(SPOKEN, said, strict=True):
+                testimony[field][self.columns] = values
+            self._declare(ties, said, mine, testimony)
+
+    def learn(self, row: Records, step: Step) -> None:
+        state, mine = self.state, row[self.columns]
+        if not self.testifies or (mine["trusted"] != self.examined.usable[self.meters.tags]).any():
+            self.examined = self._examine(mine, step)
+        now = self.examined
+        if now.solution:
+            state.last[:], state.marks[STARTED] = now.solution.x, True
+            if now.tests:
+                self._accumulate(now, now.tests, mine)
+            calm = not (now.tests and (now.tests.loudness() * now.usable > UNEASY).any())
+            if len(state.constants) and calm:
+                move = self.meters.improve_constants(now.read, now.solution)
+                state.evidence[:, self.meters.constants] += state.filled * move
+        self.meters.move_on(now.read, now.usable, step)
+        run, usual = state.holds[:, self.meters.tags]
+        run[:] = (run + 1) * (mine["trusted"] & ~mine["fresh"])
+        np.maximum(HOLD_MEMORY * usual, run, out=usual)
+
+    def fit(self, history: History) -> Job[Arrays]:
+        """Once final, the standing is kept until `relearn`: a refit would take up a slow drift."""
+        if self.state.marks[FINAL] and np.isfinite(self.state.noise).all():
+            return {}
+        as_written = self.system.spec.reconciliation.method == "steady"
+        learned = yield from fitting.learn(self.solver, history, self.columns, as_written)
+        return learned | {"settled": np.array([bool(history.means and history.means.settled)])}
+
+    def adopt(self, learned: Arrays) -> None:
+        state = self.state
+        if "noise" in learned:
+            kept = np.isnan(learned["noise"]) | (np.isfinite(state.noise) & (state.marks[FINAL] > 0))
+            state.noise[~kept] = learned["noise"][~kept]
+        if "curve" not in learned or state.marks[FINAL] or (state.distrusted > BRIEF).any():
+            return
+        if state.curve.any() or learned["curve"].any():
+            state.evidence[:] = state.filled[:] = 0.0
+        fresh = () if state.marks[STARTED] else ("peak", "constants", "covariance", "leaning")
+        for field in (*Standing._fields, *fresh):
+            getattr(state, field)[:] = learned[field]
+        closes = not (state.curve.any() or state.wander[0].any())
+        declared = (self.meters.given | self.meters.rated).all()
+        state.marks[FINAL] = learned["settled"][0] or (closes and declared)
+
+    def relearn(self, tags: list[int]) -> None:
+        """Say nothing of these tags until the next fit has seen how they now stand."""
+        mine = np.isin(self.columns, tags).nonzero()[0]
+        if len(mine):
+            self.state.evidence[:] = self.state.own[:] = self.state.filled[:] = 0.0
+            self.state.distrusted[mine], self.state.marks[FINAL] = 0, False
+            self.meters.doubt_constants()
+            if self.system.spec.reconciliation.method != "steady":
+                self.state.wander[:, mine] = np.nan
+
+    def vouchers(self, tag: int) -> list[int]:
+        near = self._nearby.get(tag, []) if self.testifies else []
+        return [int(self.columns[place]) for place in near]
+
+    def _examine(self, mine: Records, step: Step) -> Examined:
+        state, meters = self.state, self.meters
+        read = meters.read(mine["value"], step, self.lent_noise)
+        read.known[np.isnan(state.wander[0])] = False
+        usable, variance = meters.usable(read, mine["trusted"]), read.noise + read.lasting
+        if not usable[meters.tags].any():
+            return Examined(read, usable, None, "none of the tags has a usable reading")
+        errors = meters.errors(np.where(usable, variance, np.inf), read.lasting)
+        try:
+            solution = self.solver.solve(np.where(usable, read.values, np.nan), errors, state.last)
+        except Unsolved as failure:
+            return Examined(read, usable, None, str(failure))
+        if self.testifies and (usable != (variance < np.inf)).any():
+            self.solver.relinearise(solution.x, meters.errors(variance, read.lasting))
+        if not self.testifies or not len(checks := self.solver.linearised.checks()):
+            return Examined(read, usable, solution)
+
+        usual, doubt = self._standing.at(solution.values[: len(usable)])
+        seen = np.where(np.isfinite(read.values), read.values - solution.x, 0.0) - usual
+        noise = np.where(variance < np.inf, read.noise, 1.0)
+        spreads = np.fmax(averaged(noise, read.lasting, meters.rates, state.holds[1]), state.wander)
+        h = [whitened(checks, meters.errors(each, read.lasting)) for each in spreads + doubt]
+        means = (1 - RATE) * (state.evidence + state.own) + RATE * seen
+        hearing = Hearing(np.array(h), means, spreads[0] + doubt)
+        tests = hearing.without(~(usable & read.known) & (variance < np.inf))
+        return Examined(read, usable, solution, "", seen, hearing, tests)
+
+    def _spoken(self, tests: Tests, mine: Records) -> Floats:
+        """The fields of `SPOKEN`, by tags."""
+        now, tags = self.examined, self.meters.tags
+        assert now.solution
+        values = np.where(np.isnan(mine["value"]), now.solution.x[tags], mine["value"])
+        size = np.where(now.read.known[tags], tests.size[:, tags], np.nan)
+        judged = mine["fresh"] & np.isfinite(size[0])
+        scores = np.where(judged, [*tests.scores()[:, tags], size[-2]], 0.0)
+        return np.array([values - size[0], tests.variance[0, tags] + 0 * size[0], *scores])
+
+    def _declare(self, ties: list[Tie], said: Floats, mine: Records, testimony: Records) -> None:
+        """A tie with a constant, a rate or a setpoint is one with the process."""
+        filled = 0
+        for group, (members, tests) in enumerate(ties, 1):
+            sensors, together = members[self._sensors[members]], self._spoken(tests, mine)
+            rival = tests.loudness()[members[~self._sensors[members]]].max(initial=0.0)
+            testimony["rival"][self.columns[sensors]] = rival
+            entries = self.ties[filled : filled + len(sensors)]
+            entries["tag"], entries["group"] = self.columns[sensors], group
+            for field, joint, apart in zip(SPOKEN, together, said, strict=True):
+                entries[field][:, TOGETHER] = joint[sensors]
+                entries[field][:, EXPLAINED] = apart[sensors]
+            for field in ("sudden", "lasting"):
+                entries[field][sensors == members[0], EXPLAINED] = 0.0
+            filled += len(sensors)
+
+    def _accumulate(self, now: Examined, tests: Tests, mine: Records) -> None:
+        """A distrusted tag's error is kept apart, so that it goes when the tag is trusted again."""
+        state, tags = self.state, self.meters.tags
+        doubted = ~now.usable & np.isfinite(now.read.values)
+        limit = WILDEST * np.sqrt(np.fmax(tests.variance[0], 0.0))
+        own = np.where(doubted, np.clip(tests.blamed[0], -limit, limit), 0.0)
+        state.own[:] = (state.own + RATE * (own - state.own)) * ~now.usable
+        wildness = max(np.abs(tests.scores()[0] * now.usable).max() / WILDEST, 1.0)
+        state.evidence[:] += RATE * ((now.errors - tests.blamed[0]) / wildness - state.evidence)
+        state.filled[:] += RATE * (1 - state.filled)
+        released = np.zeros(len(doubted), np.bool_)
+        released[tags] = mine["released"] & (state.distrusted[tags] > BRIEF)
+        if released.any() and now.hearing:
+            remembered = now.hearing.of(state.evidence).without(released | ~now.usable).blamed
+            state.evidence[:, released] -= remembered[:, released]
+        state.distrusted[:] = (state.distrusted + doubted) * ~now.usable
