@@ -51,4 +51,6 @@ def global_limit(dof: int) -> float | None:
 def reconciled_row(book: Reconciliation, row: int) -> Reconciled:
     estimates = map(Estimate, book.value[row].tolist(), book.uncertainty[row].tolist())
     values, dof = dict(zip(book.names, estimates, strict=True)), book.dof.item(row)
-    return Reconciled(values, book.chi2.item(row), dof, global_limit(dof), book.reasons[row] or None)
+    return Reconciled(
+        values, book.chi2.item(row), dof, global_limit(dof), book.reasons[row] or None
+    )

@@ -157,12 +157,13 @@ class Pipeline:
         }
         for name, witness in self.witnesses.items():
             arrays |= {f"{name}:{key}": each.copy() for key, each in witness.outline().items()}
-        return arrays | {"heading": snapshots.encode_heading(heading)}
+        return arrays | self._classifier.own | {"heading": snapshots.encode_heading(heading)}
 
     def restore(self, arrays: Arrays) -> None:
         """Go on from a snapshot or a model. If the spec has changed, learn from its history."""
         heading = snapshots.heading_of(arrays)
         arrays = migration.upgraded(arrays, heading)
+        self._classifier.restore(arrays)
         alike = heading.structure == snapshots.structure_of(self.spec)
         if alike:
             for name, witness in self.witnesses.items():

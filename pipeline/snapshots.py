@@ -33,6 +33,8 @@ def structure_of(spec: AssetSpec) -> str:
         for name, tag in spec.tags.items()
     ]
     methods = [_chosen(part) for part in (spec.past, spec.reconciliation, spec.physics, spec.modes)]
+    if spec.filters:
+        methods.append(spec.filters)
     if not is_linear(spec):
         units = units_of(spec).of
         methods.append({"streams": spec.streams, "equipment": spec.equipment, "units": units})

@@ -8,6 +8,7 @@ from pipeline.classify.settings import ClassifierSettings
 from pipeline.modes.settings import ModeSettings
 from pipeline.reconciliation.equipment import EquipmentSettings, StreamSettings
 from pipeline.witnesses.balances.settings import BalanceSettings
+from pipeline.witnesses.filters.settings import FilterSettings
 from pipeline.witnesses.past.settings import PastSettings
 from pipeline.witnesses.physics.settings import PhysicsSettings
 
@@ -105,3 +106,4 @@ class AssetSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     modes: ModeSettings = ModeSettings()
     streams: dict[str, StreamSettings] = {}
     equipment: dict[str, EquipmentSettings] = {}
+    filters: dict[str, FilterSettings] = {}

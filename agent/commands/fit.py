@@ -15,12 +15,19 @@ def fit(
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     config: ConfigOption = None,
+    faults: Annotated[
+        Path | None,
+        typer.Option(
+            help="A CSV of known faults (tag,start,end,fault) to train the classifier on."
+        ),
+    ] = None,
     workers: WorkersOption = None,
     dask: DaskOption = None,
     reading: ReadOptions,
 ) -> None:
     """Learn a plant from its history, and say what can be checked."""
     from agent.config import load_config
+    from agent.replay.labels import read_labels
     from agent.replay.learning import learn
     from agent.replay.model import Learned, save_model
     from agent.replay.outputs import check_outputs, writing
@@ -30,6 +37,7 @@ def fit(
     from agent.terminal import progress_bar, say
 
     check_outputs({"-o": output}, {"the history": history, "the config": config})
+    check_outputs({"-o": output}, {"the list of faults": faults})
     settings = load_config(config, live=False) if config else None
     model, lines = {}, list[str]()
     with (
@@ -38,7 +46,8 @@ def fit(
         hire(workers, dask, len(parts), file.rows * len(file.tags)) as crew,
         progress_bar("Learning (the first run compiles, and is slower)") as progress,
     ):
-        for part, (arrays, survey) in zip(parts, learn(file, parts, crew), strict=True):
+        known = read_labels(faults, parts) if faults else None
+        for part, (arrays, survey) in zip(parts, learn(file, parts, crew, known), strict=True):
             model[part.name] = Learned(part.asset.spec, arrays)
             lines += survey_lines(part.name, part.asset.spec, survey, file.rows)
             progress(len(model) / len(parts))

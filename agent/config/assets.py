@@ -10,6 +10,7 @@ from connectors.protocols import PROTOCOLS, Protocol
 from pipeline.conditions import condition_problems
 from pipeline.reconciliation.system import equation_problems
 from pipeline.spec import MOST_TAGS, AssetSpec, TagSpec
+from pipeline.witnesses.filters.settings import filter_problems
 from pipeline.witnesses.physics.settings import physics_problems
 
 RESERVED_NAME = "_agent"
@@ -54,6 +55,7 @@ def _cross_check(asset: Asset) -> list[str]:
     return [
         *equation_problems(spec),
         *(physics_problems(spec.physics, spec.tags) if spec.physics else []),
+        *filter_problems(spec.filters, spec.tags),
         *kpi_problems(asset.kpis, spec.tags, spec),
     ]
 

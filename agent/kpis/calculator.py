@@ -48,7 +48,10 @@ class Kpis:
     """Like the pipeline, it gives the same results however the rows are chunked."""
 
     def __init__(
-        self, settings: Mapping[str, KpiSettings], tags: Sequence[str], spec: AssetSpec | None = None
+        self,
+        settings: Mapping[str, KpiSettings],
+        tags: Sequence[str],
+        spec: AssetSpec | None = None,
     ) -> None:
         """With the `spec`, KPIs can convert units and use what is reconciled."""
         self.names = tuple(settings)
@@ -187,7 +190,9 @@ class _Kpi:
             figures.append(statistic(summary) if summary else np.nan)
             filling.append(not window.full(now))
         doubt = THROUGH_WINDOW[step.operation] * combined(series.doubts)
-        return _Series(np.array(figures), np.array(filling, bool), {f"{self.name} {position}": doubt})
+        return _Series(
+            np.array(figures), np.array(filling, bool), {f"{self.name} {position}": doubt}
+        )
 
     def _follow(
         self, breach: _Breach, side: str, rows: Iterator[tuple[float, float, float]]

@@ -43,7 +43,9 @@ class KpiSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     )
 
 
-def kpi_problems(kpis: Mapping[str, KpiSettings], tags: Collection[str], spec: AssetSpec | None = None) -> list[str]:
+def kpi_problems(
+    kpis: Mapping[str, KpiSettings], tags: Collection[str], spec: AssetSpec | None = None
+) -> list[str]:
     """Each problem starts with its place within the asset, such as `kpis.yield.expression: `."""
     if len(kpis) > MOST_KPIS:
         return [f"kpis: an asset may have {MOST_KPIS} KPIs at most. Split it."]
@@ -55,7 +57,9 @@ def kpi_problems(kpis: Mapping[str, KpiSettings], tags: Collection[str], spec: A
         except UserError as error:
             problems.append(f"kpis.{name}.expression: {error}")
         if name in known:
-            problems.append(f"kpis.{name}: a tag or an unmeasured value has this name too. Rename the KPI.")
+            problems.append(
+                f"kpis.{name}: a tag or an unmeasured value has this name too. Rename the KPI."
+            )
         if kpi.low is not None and kpi.high is not None and kpi.low >= kpi.high:
             problems.append(f"kpis.{name}.low: it must be below high ({kpi.high:g}).")
         problems += [

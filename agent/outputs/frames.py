@@ -14,7 +14,9 @@ from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
 def layout(assets: Mapping[str, AssetView]) -> Layout:
     """Assets go by their topic segments, which are fit for device ids and node ids."""
     return {
-        segment(name): {tag: spec.unit for tag, spec in asset.spec.tags.items()} | asset.kpis.units | reconciled_layout(asset.kpis.solved)
+        segment(name): {tag: spec.unit for tag, spec in asset.spec.tags.items()}
+        | asset.kpis.units
+        | reconciled_layout(asset.kpis.solved)
         for name, asset in assets.items()
     }
 
@@ -48,7 +50,13 @@ def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats) -> Frame:
         value = kpis.item(0, column)
         doubt = nan if results.kpi_uncertainty is None else results.kpi_uncertainty.item(0, column)
         readings[name] = Reading(
-            value, nan, doubt, nan, _kpi_status(value, [readings[tag] for tag in inputs]), None, None
+            value,
+            nan,
+            doubt,
+            nan,
+            _kpi_status(value, [readings[tag] for tag in inputs]),
+            None,
+            None,
         )
     readings |= reconciled_readings(view.kpis.solved, results, 0, readings)
     return Frame(results.time.item(0), readings)

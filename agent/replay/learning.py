@@ -10,8 +10,9 @@ import numpy as np
 from agent.replay.plan import Part, select
 from agent.replay.workers import Desk, Worker
 from connectors.history.reader import History
+from pipeline.classify.training import Labelled
 from pipeline.errors import UserError
-from pipeline.fitting import fit
+from pipeline.labelled import fit_labelled
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Mask, Survey
 
@@ -19,9 +20,11 @@ MOST_VALUES = 20_000_000  # of one asset, since it is learned in memory
 MOST_ROWS = 1_000_000
 _STRETCHES = 10
 
+Faults = dict[str, list[Labelled]]  # by asset
+
 
 def learn(
-    history: History, parts: list[Part], workers: list[Worker]
+    history: History, parts: list[Part], workers: list[Worker], faults: Faults | None = None
 ) -> Iterator[tuple[Arrays, Survey]]:
     """Give what was learned of each part, in order."""
     with tempfile.TemporaryFile(prefix="tagwarden-") as file:
@@ -39,13 +42,16 @@ def learn(
             if len(pending) == len(workers):
                 yield pending.popleft()()
             worker = workers[turn % len(workers)]
-            pending.append(worker.submit(_fit, part.name, part.asset.spec, shelf.block()))
+            known = (faults or {}).get(part.name, [])
+            pending.append(worker.submit(_fit, part.name, part.asset.spec, shelf.block(), known))
         yield from (wait() for wait in pending)
 
 
-def _fit(desk: Desk, name: str, spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
+def _fit(
+    desk: Desk, name: str, spec: AssetSpec, block: Block, faults: list[Labelled]
+) -> tuple[Arrays, Survey]:
     try:
-        return fit(spec, block)
+        return fit_labelled(spec, block, faults)
     except UserError as error:
         raise UserError(f"asset {name}: {error}") from error
 

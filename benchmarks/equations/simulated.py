@@ -32,9 +32,11 @@ def main() -> None:
     history = simulate(PLANT, 4 * 3600)
     specs = [spec_with(""), spec_with(HEAT_BALANCES)]
     fitted = [(spec, fit(spec, Block.of(history.time, history.readings))[0]) for spec in specs]
-    print("| A drift to 10 σ: rows until it is named alone | Mass balance | With heat |\n|---|---|---|")
+    print(
+        "| A drift to 10 σ: rows until it is named alone | Mass balance | With heat |\n|---|---|---|"
+    )
     for tag in DRIFTING:
-        drift, cells = SensorFault("drift", tag, at=ONSET, size=_size(tag), duration=ROWS - ONSET), []
+        drift, cells = SensorFault("drift", tag, at=ONSET, duration=ROWS - ONSET), []
         for spec, model in fitted:
             runs = (findings(spec, model, seed, drift) for seed in SEEDS)
             named = ([f"{f.time - ONSET:.0f}" for f in run if f.tags == (tag,)] for run in runs)
@@ -47,10 +49,6 @@ def main() -> None:
             every = (each for seed in SEEDS for each in findings(spec, model, seed, *events))
             cells.append(str(sum(f.kind == "sensor" and f.change == "raised" for f in every)))
         print(f"| {kind or 'load changes'} | {' | '.join(cells)} |")
-
-
-def _size(tag: str) -> float:
-    return 10 * next(each.sigma for each in PLANT.tags if each.name == tag)
 
 
 if __name__ == "__main__":

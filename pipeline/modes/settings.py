@@ -1,6 +1,6 @@
 """How operating modes are tracked."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -21,3 +21,7 @@ class ModeSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     most: Annotated[
         int, Meta(ge=1, le=32, description="Modes remembered; 1 turns the tracking off.")
     ] = 8
+    cluster_on: Annotated[
+        Literal["progress", "tags"],
+        Meta(description="What DBSCAN sees: the tags' median progress, or each that moved."),
+    ] = "progress"

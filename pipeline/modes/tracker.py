@@ -189,7 +189,8 @@ class SystemModeTracker:
         points = points[~np.isnan(points).all(axis=1)]
         points = np.where(np.isnan(points), np.nanmean(points, axis=1, keepdims=True), points)
         progress = np.median(points, axis=1)
-        labels = dbscan(progress[:, None], _RADIUS, _POINTS)
+        features = points if self._settings.cluster_on == "tags" else progress[:, None]
+        labels = dbscan(features, _RADIUS * features.shape[1] ** 0.5, _POINTS)
         newest = labels[-_POINTS:]
         if newest[-1] == NOISE or (newest != newest[-1]).any():
             return False

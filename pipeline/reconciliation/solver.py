@@ -1,5 +1,7 @@
 """Minimise (y − x)ᵀ V⁻¹ (y − x) where the equations hold, within bounds, by Gauss-Newton."""
 
+from collections.abc import Iterator
+from importlib import import_module
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from pipeline.reconciliation.tape import Tape
 from pipeline.types import Floats
 
 SETTLED = 2e-3  # deviations: no measured value moves further in the last step
+COLLAPSED = 1e-6  # of an unmeasured name's `start`
 MOST_STEPS = 60
 MOST_HALVINGS = 12
 MOST_STARTS = 3  # that lead to a point where the equations hold
@@ -45,18 +48,27 @@ class Solver:
             tag = system.spec.tags[name]
             self._bounds[0, place] = -np.inf if tag.min is None else tag.min
             self._bounds[1, place] = np.inf if tag.max is None else tag.max
+        guessed = np.isin(system.variables, list(system.spec.reconciliation.start))
+        self._negligible = np.where(guessed, COLLAPSED * np.abs(self.usual), 0.0)
+        if np.isfinite(self._bounds).any():
+            import_module("scipy.optimize")  # now, so that no row has to wait for it
         self._strayed = ""  # why the last point that had no value had none
 
     def solve(self, y: Floats, errors: Errors, last: Floats) -> Solution:
         """`y` is NaN where the variance is infinite. `last` is an earlier `x`, or NaN."""
         self._strayed = ""
         with np.errstate(all="ignore"):
-            if last[0] == last[0] and (solution := self._from(last, y, errors)):
-                return solution
-            points = (self._project(x, errors) for x in start.guesses(y, self.usual, last))
-            for x in islice((x for x in points if x is not None), MOST_STARTS):
-                if solution := self._from(x, y, errors):
-                    return solution
+            warm = self._from(last, y, errors) if last[0] == last[0] else None
+            if warm and not self._has_collapsed(warm):
+                return warm
+            best = warm
+            for x in islice(self._starts(y, errors, last * np.nan if warm else last), MOST_STARTS):
+                if (cold := self._from(x, y, errors)) and not self._has_collapsed(cold):
+                    return cold
+                if best := best or cold:
+                    break
+            if best and (best := self._from(best.x, y, errors)):
+                return best
         raise Unsolved(self._strayed or "the equations did not converge")
 
     def relinearise(self, x: Floats, errors: Errors) -> None:
@@ -64,10 +76,20 @@ class Solver:
         self.linearised.forget_dependence()
         self.linearised.reduce(self.tape.matrix, x, x, errors)
 
-    def _project(self, x: Floats, errors: Errors) -> Floats | None:
-        if not self._evaluate(x):
-            return None
-        return start.project(self.tape, self._equations, x, errors.variance)
+    def _starts(self, y: Floats, errors: Errors, last: Floats) -> Iterator[Floats]:
+        """Points where the equations hold. Fitting the unmeasured names first tends to zero them."""
+        guided = not np.isnan(self.usual)[np.isnan(y)].any()
+        for attempt, guess in enumerate(start.guesses(y, self.usual, last)):
+            for near in (True, False) if guided and attempt < 2 else (False,):
+                if not self._evaluate(guess):
+                    break
+                x = start.project(self.tape, self._equations, guess, errors.variance, near)
+                if x is not None:
+                    yield x
+
+    def _has_collapsed(self, solution: Solution) -> bool:
+        """Flows of zero meet any balance of components, and a warm start never leaves them."""
+        return bool((np.abs(solution.x) < self._negligible).any())
 
     def _evaluate(self, x: Floats) -> bool:
         if (row := self.tape.evaluate(x)) >= self._equations:

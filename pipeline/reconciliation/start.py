@@ -55,12 +55,11 @@ def guesses(y: Floats, usual: Floats, last: Floats) -> Iterator[Floats]:
         yield np.where(known, y, guess * np.where(np.isnan(usual) | (attempt > 0), scatter, 1.0))
 
 
-def project(tape: Tape, equations: int, x: Floats, variance: Floats) -> Floats | None:
-    """Move the unmeasured names as far as that helps, then everything; None if it fails."""
+def project(tape: Tape, equations: int, x: Floats, variance: Floats, near: bool) -> Floats | None:
+    """None if it fails. Unless they are `near` already, the unmeasured names first move alone."""
     if tape.evaluate(x) < equations:
         return None
-    measured = variance < np.inf
-    if not measured.all():
+    if not near and np.isinf(variance).any():
         x = _descend(tape, equations, x, variance, hold_measured=True)
     x = _descend(tape, equations, x, variance, hold_measured=False)
     return x if is_closed(tape.matrix, x, variance, np.full(equations, CHECK), TERM) else None

@@ -54,7 +54,7 @@ def without_readings(system: System) -> Structure:
         for _ in range(TRIED_POINTS if count < 200 else 1):
             guess = usual * np.exp(0.2 * chance.standard_normal(count))
             variance = (0.05 * guess) ** 2 + 1e-12
-            x = start.project(solver.tape, len(system.equations), guess, variance)
+            x = start.project(solver.tape, len(system.equations), guess, variance, near=True)
             if x is not None and (np.abs(x) >= 1e-3 * np.abs(guess)).all():
                 break
         else:

@@ -11,7 +11,7 @@ from pipeline.reconciliation.system import is_solved
 from pipeline.spec import AssetSpec
 from pipeline.types import Records
 from pipeline.witnesses.interface import TESTIMONY, Grounds, Step, Witness
-from pipeline.witnesses.ties import NO_TIES, settle
+from pipeline.witnesses.ties import pool, settle
 
 
 class Seat(NamedTuple):
@@ -32,20 +32,20 @@ SEATS = (
     Seat("balances", "BalanceWitness", Grounds.DECLARED, "the balances"),
     Seat("physics", "PhysicsWitness", Grounds.DECLARED, "the plant model", lambda s: s.physics),
     Seat("equations", "EquationsWitness", Grounds.DECLARED, "the plant's equations", is_solved),
+    Seat("filters", "FiltersWitness", Grounds.LEARNED, "its filter", lambda s: s.filters),
 )
 
 NAMES = tuple(seat.name for seat in SEATS)
 GROUNDS = tuple(int(seat.grounds) for seat in SEATS)
 WITNESSES = len(SEATS)
 PAST, PEERS, REFERENCE = map(NAMES.index, ("past", "peers", "reference"))
-EQUATIONS = NAMES.index("equations")
 _COMPILED = [place for place, seat in enumerate(SEATS) if seat.wanted is None]
 
 
 class Panel(NamedTuple):
     states: Any  # of the compiled witnesses, as nested pairs: (first, (second, ...))
     testimony: Records  # witnesses by tags
-    ties: Records  # of the equations witness
+    ties: Records  # of the `Outside` witnesses
 
 
 def summon(spec: AssetSpec) -> dict[str, Witness]:
@@ -70,7 +70,7 @@ def convene(witnesses: dict[str, Witness], testimony: Records) -> Panel:
     states: Any = 0
     for place in reversed(_COMPILED):
         states = (witnesses[NAMES[place]].state, states)
-    return Panel(states, testimony, getattr(witnesses.get("equations"), "ties", NO_TIES))
+    return Panel(states, testimony, pool({NAMES.index(n): each for n, each in witnesses.items()}))
 
 
 @kernel
@@ -101,7 +101,7 @@ _learn_all = _in_turn("learn", _COMPILED)
 @kernel
 def hear(panel: Panel, row: Records, step: Step) -> None:
     _score_all(panel.states, row, step, panel.testimony)
-    settle(panel.ties, row, panel.testimony[EQUATIONS])
+    settle(panel.ties, row, panel.testimony)
 
 
 @kernel
@@ -109,7 +109,7 @@ def hear_again(panel: Panel, row: Records, step: Step) -> None:
     """Ask those whose word depends on which tags are trusted: all but the tag's own past."""
     _, others = panel.states
     _score_others(others, row, step, panel.testimony)
-    settle(panel.ties, row, panel.testimony[EQUATIONS])
+    settle(panel.ties, row, panel.testimony)
 
 
 @kernel

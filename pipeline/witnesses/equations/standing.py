@@ -3,6 +3,7 @@
 Both are kept as errors of the meters, so they carry over to any choice of trusted tags.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pipeline.witnesses.interface import Job
 RATE = np.array(RATES)[:, None]
 SIGNIFICANT = 4.5  # standard errors, for a term of the standing error to be kept
 SAFETY = 1.3  # on a learned variance: the future wanders further than the past
+PERSISTENT = 0.5  # correlation from row to row, below which the load is only noise
 ROUNDS = 12
 
 
@@ -60,9 +62,11 @@ def learn_curve(values: Floats, adjustments: Floats, tags: Mask) -> Standing:
         axis = np.linalg.svd(scaled, full_matrices=False)[2][0]
         standing.direction[tags] = axis / spread / (scaled @ axis).std()
         load = (values[:, tags] - standing.centre[tags]) @ standing.direction[tags]
+    if load[1:] @ load[:-1] < PERSISTENT * (load @ load):
+        standing.direction[:] = load[:] = 0.0
     standing.loads[:] = load.min(), load.max()
     powers = np.vander(load, 3, increasing=True)
-    for degree in range(3 if tags.any() else 1, 0, -1):
+    for degree in range(3 if load.any() else 1, 0, -1):
         inverse = np.linalg.pinv(powers[:, :degree])
         curve = inverse @ adjustments
         error = (adjustments - powers[:, :degree] @ curve).std(axis=0) * np.linalg.norm(inverse[-1])
@@ -77,12 +81,10 @@ def learn_wander(errors: Floats, checks: Floats, declared: Floats, out: Mask) ->
 
     `errors` is rows by variables, less the standing part; `declared` is scales by variables.
     """
-    from scipy.signal import lfilter
-
     wander, errors = np.zeros(declared.shape), errors * ~out
-    for scale, rate in enumerate(RATES):
-        means = lfilter([rate], [1, rate - 1], errors, axis=0)
-        variance = declared[scale]
+    averages = np.array(list(accumulate(errors, _average, initial=wander)))[1:]
+    for scale in range(SCALES):
+        means, variance = averages[:, scale], declared[scale]
         for _ in range(ROUNDS):
             h = whitened(checks, Errors(variance * np.where(out, 1e6, 1.0)))
             weight = (h**2).sum(axis=0)
@@ -98,3 +100,7 @@ def learn_wander(errors: Floats, checks: Floats, declared: Floats, out: Mask) ->
             slower = wander[scale - 1] * (1.0 if scale > 1 else 0.5)
             wander[scale] = np.maximum(wander[scale], slower)
     return wander
+
+
+def _average(means: Floats, errors: Floats) -> Floats:
+    return means + RATE * (errors - means)

@@ -17,7 +17,7 @@ from pipeline.witnesses.equations.hearing import Hearing, Tests, Tie
 from pipeline.witnesses.equations.meters import Meters, Readings
 from pipeline.witnesses.equations.standing import RATE, Standing, averaged
 from pipeline.witnesses.interface import History, Job, Outside, Step
-from pipeline.witnesses.ties import EXPLAINED, SPOKEN, TIE, TOGETHER
+from pipeline.witnesses.ties import EXPLAINED, SPOKEN, TOGETHER, blank_ties
 
 WILDEST = 30.0  # deviations: a wild reading adds no more than this to the evidence
 BRIEF = 3  # rows of distrust that leave the evidence against a tag standing
@@ -70,7 +70,7 @@ class EquationsWitness(Outside):
         count = len(self.system.variables)
         self.columns = np.flatnonzero([name in self.system.used for name in spec.tags])
         self.lent_noise: Floats | None = None
-        self.ties = np.zeros(len(self.columns) * self.testifies, TIE)
+        self.ties = blank_ties(len(self.columns) * self.testifies)
         self._nearby = dict(zip(self.columns.tolist(), nearby_tags(self.system), strict=True))
         self._sensors = np.zeros(count, np.bool_)
         self._sensors[self.meters.tags] = [spec.tags[n].role == "sensor" for n in self.system.tags]
@@ -89,7 +89,7 @@ class EquationsWitness(Outside):
         if not self.testifies:
             return
         mine = row[self.columns]
-        self.examined = now = self._examine(mine, step)
+        self.examined = now = self._examine(mine, step, self.state.last)
         testimony["expected"] = testimony["variance"] = np.nan
         for field in ("sudden", "lasting", "offset", "rival"):
             testimony[field] = 0.0
@@ -105,7 +105,9 @@ class EquationsWitness(Outside):
     def learn(self, row: Records, step: Step) -> None:
         state, mine = self.state, row[self.columns]
         if not self.testifies or (mine["trusted"] != self.examined.usable[self.meters.tags]).any():
-            self.examined = self._examine(mine, step)
+            first = self.examined.solution if self.testifies else None
+            last = first.x if first and not state.marks[STARTED] else state.last
+            self.examined = self._examine(mine, step, last)
         now = self.examined
         if now.solution:
             state.last[:], state.marks[STARTED] = now.solution.x, True
@@ -131,7 +133,9 @@ class EquationsWitness(Outside):
     def adopt(self, learned: Arrays) -> None:
         state = self.state
         if "noise" in learned:
-            kept = np.isnan(learned["noise"]) | (np.isfinite(state.noise) & (state.marks[FINAL] > 0))
+            kept = np.isnan(learned["noise"]) | (
+                np.isfinite(state.noise) & (state.marks[FINAL] > 0)
+            )
             state.noise[~kept] = learned["noise"][~kept]
         if "curve" not in learned or state.marks[FINAL] or (state.distrusted > BRIEF).any():
             return
@@ -158,7 +162,7 @@ class EquationsWitness(Outside):
         near = self._nearby.get(tag, []) if self.testifies else []
         return [int(self.columns[place]) for place in near]
 
-    def _examine(self, mine: Records, step: Step) -> Examined:
+    def _examine(self, mine: Records, step: Step, last: Floats) -> Examined:
         state, meters = self.state, self.meters
         read = meters.read(mine["value"], step, self.lent_noise)
         read.known[np.isnan(state.wander[0])] = False
@@ -167,7 +171,7 @@ class EquationsWitness(Outside):
             return Examined(read, usable, None, "none of the tags has a usable reading")
         errors = meters.errors(np.where(usable, variance, np.inf), read.lasting)
         try:
-            solution = self.solver.solve(np.where(usable, read.values, np.nan), errors, state.last)
+            solution = self.solver.solve(np.where(usable, read.values, np.nan), errors, last)
         except Unsolved as failure:
             return Examined(read, usable, None, str(failure))
         if self.testifies and (usable != (variance < np.inf)).any():

@@ -17,10 +17,11 @@ from pipeline.equations import drum_boiler
 from pipeline.errors import UserError
 from pipeline.jit import kernel
 from pipeline.types import Floats
-from pipeline.witnesses.physics.settings import PhysicsSettings, StateSettings
+from pipeline.witnesses.physics.settings import DRUM_CONSTANTS, PhysicsSettings, StateSettings
 
 _log = logging.getLogger(__name__)
 _MOST_STEPS = 1000  # in one period
+_FLOWS = slice(6, 9)  # the drum boiler's constants that its volume divides
 
 Equations = Callable[[Floats, Floats, Floats], Sequence[float]]
 
@@ -34,20 +35,28 @@ class Model(NamedTuple):
 
 def build_model(settings: PhysicsSettings) -> Model:
     if settings.model == "drum_boiler":
-        constants = drum_boiler.COEFFICIENTS.copy()
-        return Model(
-            (
-                StateSettings(start=108, spread=12, noise=0.01),
-                StateSettings(start=67, spread=30, noise=0.02),
-                StateSettings(start=428, spread=50, noise=0.005),
-            ),
-            len(constants) if settings.parameter_error else 0,
-            partial(_advance_boiler, constants),
-            partial(_measure_boiler, constants),
-        )
+        return _drum_boiler(settings)
     own = _OwnModel(settings)
     estimated = len(settings.parameters) if settings.parameter_error else 0
     return Model(tuple(settings.states.values()), estimated, own.advance, own.measure)
+
+
+def _drum_boiler(settings: PhysicsSettings) -> Model:
+    usual = zip(DRUM_CONSTANTS, (*drum_boiler.COEFFICIENTS, drum_boiler.DRUM_VOLUME), strict=True)
+    *nominal, volume = (settings.parameters.get(name, value) for name, value in usual)
+    constants = np.array([nominal, nominal], float)  # as given, and at one point of the filter
+    constants[:, _FLOWS] *= drum_boiler.DRUM_VOLUME / volume
+    states = {
+        "pressure": StateSettings(start=108, spread=12, noise=0.01),
+        "power": StateSettings(start=67, spread=30, noise=0.02),
+        "density": StateSettings(start=428, spread=50, noise=0.005),
+    }
+    return Model(
+        tuple((states | settings.states).values()),
+        len(nominal) if settings.parameter_error else 0,
+        partial(_advance_boiler, constants),
+        partial(_measure_boiler, constants),
+    )
 
 
 @kernel
@@ -55,7 +64,7 @@ def _unpack(
     points: Floats, inputs: Floats, k: int, constants: Floats
 ) -> tuple[drum_boiler.Triple, drum_boiler.Triple]:
     for i in range(points.shape[1] - 3):
-        constants[i] = drum_boiler.COEFFICIENTS[i] * points[k, 3 + i]
+        constants[1, i] = constants[0, i] * points[k, 3 + i]
     j = 1 if k == len(points) - 1 else 0
     return (points[k, 0], points[k, 1], points[k, 2]), (inputs[j, 0], inputs[j, 1], inputs[j, 2])
 
@@ -64,7 +73,7 @@ def _unpack(
 def _advance_boiler(constants: Floats, points: Floats, inputs: Floats, seconds: float) -> None:
     for k in range(len(points)):
         x, u = _unpack(points, inputs, k, constants)
-        points[k, 0], points[k, 1], points[k, 2] = drum_boiler.advance(x, u, constants, seconds)
+        points[k, 0], points[k, 1], points[k, 2] = drum_boiler.advance(x, u, constants[1], seconds)
 
 
 @kernel
@@ -72,7 +81,7 @@ def _measure_boiler(constants: Floats, points: Floats, inputs: Floats, readings:
     for k in range(len(points)):
         x, u = _unpack(points, inputs, k, constants)
         readings[k, 0], readings[k, 1] = x[0], x[1]
-        readings[k, 2] = drum_boiler.level(x, u, constants)
+        readings[k, 2] = drum_boiler.level(x, u, constants[1])
 
 
 class _OwnModel:

@@ -12,6 +12,15 @@ MOST_OUTPUTS = 40
 # Each built-in model's inputs and outputs, which are also the tags that it looks for by default.
 BUILT_IN = {"drum_boiler": (("fuel", "valve", "feedwater"), ("pressure", "power", "level"))}
 
+# The drum boiler's states, and its constants in the order of its equations; then the drum's m³.
+DRUM_STATES = ("pressure", "power", "density")
+DRUM_CONSTANTS = (
+    *("pressure_by_valve", "pressure_by_fuel", "pressure_by_feedwater"),
+    *("power_by_valve", "power_loss", "power_decay"),
+    *("feedwater_flow", "steam_by_valve", "steam_offset"),
+    *("evaporation_by_valve", "evaporation_by_fuel", "volume"),
+)
+
 Number = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Positive = Annotated[float, Meta(gt=0, le=1e30)]
 
@@ -50,7 +59,8 @@ class PhysicsSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         dict[str, StateSettings], Meta(description="Your model's states, in its order.")
     ] = {}
     parameters: Annotated[
-        dict[str, Number], Meta(description="Your model's constants, in its order.")
+        dict[str, Number],
+        Meta(description="Your model's constants, in its order; or a built-in one's, by name."),
     ] = {}
     longest_step: Annotated[
         float,
@@ -96,8 +106,14 @@ def physics_problems(settings: PhysicsSettings, tags: Collection[str]) -> list[s
     for (key, names), wanted in zip(given.items(), BUILT_IN[settings.model], strict=True):
         if len(names) != len(wanted):
             problems.append(f"physics.{key}: give {len(wanted)} tags, for {', '.join(wanted)}")
-    if settings.states or settings.parameters:
-        problems.append("physics: a built-in model has its own states and parameters; remove them")
+    for key, known in (("states", DRUM_STATES), ("parameters", DRUM_CONSTANTS)):
+        problems += [
+            f"physics.{key}: the built-in model has no {name!r}; it has {', '.join(known)}"
+            for name in getattr(settings, key)
+            if name not in known
+        ]
+    if settings.parameters.get("volume", 1) <= 0:
+        problems.append("physics.parameters: the volume must be above 0")
     return problems
 
 
