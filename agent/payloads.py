@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import msgspec
 from msgspec import Meta, Struct
-from msgspec.structs import asdict
 
 from agent.alarms.health import HEALTH_BY_CODES, Health
-from agent.reconciled import PeriodTotal, Reconciled, reconciled_row
+from agent.reconciled import Reconciled, period_total, reconciled_row
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
@@ -247,8 +246,7 @@ class DataEncoder:
         if book := results.reconciliation:
             data.reconciliation = reconciled_row(book, row)
             data.reconciliation.totals = tuple(
-                PeriodTotal(**asdict(total) | {"start": iso_time(total.start)})
-                for total in book.totals
+                period_total(total, iso_time(total.start)) for total in book.totals
             )
         return encode(data)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from pipeline.types import Reconciliation
+from pipeline.types import Reconciliation, Total
 
 
 class Estimate(Struct, gc=False):
@@ -46,6 +46,11 @@ def global_limit(dof: int) -> float | None:
     from scipy.special import chdtri
 
     return float(chdtri(dof, 0.05)) if dof else None
+
+
+def period_total(total: Total, start: str) -> PeriodTotal:
+    numbers = (total.mean, total.total, total.uncertainty)
+    return PeriodTotal(total.period, start, total.name, *numbers, total.unit, total.coverage)
 
 
 def reconciled_row(book: Reconciliation, row: int) -> Reconciled:

@@ -35,7 +35,7 @@ class Conditions:
         quality = block.quality.copy()
         for steps, columns in self._conditions:
             rows = np.abs(evaluate(steps, len(block.time), reading)) > 0
-            quality[np.ix_(rows, columns)] = Quality.IGNORED
+            quality[rows.nonzero()[0][:, None], columns] = Quality.IGNORED
         return block._replace(quality=quality)
 
 

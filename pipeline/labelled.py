@@ -26,7 +26,7 @@ def fit_labelled(
         sound.quality[rows, column] = Quality.IGNORED
     model, survey = fit(spec, sound)
     results = Pipeline(spec, model=model).process(sound)
-    looks, labels = [], []
+    looks, labels = [], list[int]()
     for fault, (column, rows) in zip(faults, spans, strict=True):
         if len(found := rows.nonzero()[0]):
             seen = (results.raw, results.expected, results.band / Z95)

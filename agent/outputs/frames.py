@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from math import isnan, nan
 
 from agent.alarms.health import HEALTH_BY_CODES
+from agent.outputs.reconciled import reconciled_layout, reconciled_readings
 from agent.payloads import segment
 from agent.service.interface import Agent, AssetView
-from agent.outputs.reconciled import reconciled_layout, reconciled_readings
 from connectors.readings import Frame, Layout, Reading
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
 

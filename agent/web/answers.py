@@ -6,8 +6,8 @@ from msgspec import Meta, Struct
 
 from agent.charts.figures import Figure, Span
 from agent.payloads import AlarmEvent, Severity
-from agent.service.health import Health
 from agent.reconciled import Reconciled
+from agent.service.health import Health
 from pipeline.types import Notice
 
 Row = TypeVar("Row")

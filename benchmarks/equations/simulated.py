@@ -10,7 +10,7 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Finding
 from sim_plant import describe
 from sim_plant.plants.boiler_heat import HEAT_BALANCES, HEATED_BOILER_HOUSE
-from sim_plant.scenario import Incident, ProcessEvent, SensorFault
+from sim_plant.scenario import EVENT_KINDS, Incident, ProcessEvent, SensorFault
 from sim_plant.simulation import simulate
 
 PLANT, SEEDS, ROWS, ONSET = HEATED_BOILER_HOUSE, (11, 12, 13), 2400, 600
@@ -33,7 +33,7 @@ def main() -> None:
     specs = [spec_with(""), spec_with(HEAT_BALANCES)]
     fitted = [(spec, fit(spec, Block.of(history.time, history.readings))[0]) for spec in specs]
     print(
-        "| A drift to 10 σ: rows until it is named alone | Mass balance | With heat |\n|---|---|---|"
+        "| A drift: rows until it is named alone | Mass balance | With heat |\n|---|---|---|"
     )
     for tag in DRIFTING:
         drift, cells = SensorFault("drift", tag, at=ONSET, duration=ROWS - ONSET), []
@@ -43,7 +43,7 @@ def main() -> None:
             cells.append(", ".join(each[0] if each else "never" for each in named))
         print(f"| {tag} | {' | '.join(cells)} |")
     print("\n| No faulty sensor: sensor alarms | Mass balance | With heat |\n|---|---|---|")
-    for kind in ("", "load_step", "mode_change", "leak", "trip"):
+    for kind in (None, *EVENT_KINDS):
         events, cells = [ProcessEvent(kind, at=ONSET)] if kind else [], []
         for spec, model in fitted:
             every = (each for seed in SEEDS for each in findings(spec, model, seed, *events))

@@ -1,4 +1,4 @@
-"""A warm row against SciPy's SLSQP, and at 1,000 variables: python -m benchmarks.equations.speed DATA
+"""A warm row against SLSQP, and at 1,000 variables: python -m benchmarks.equations.speed DATA
 
 Both start each noisy row from their own last solution, and evaluate the same compiled equations.
 SLSQP works on variables scaled to their uncertainty, once with its own finite differences and once
@@ -70,11 +70,13 @@ class Race:
 
     def _gaps(self, z: Floats) -> Floats:
         self.solver.tape.evaluate(z * self._scale)
-        return np.divide(self.solver.tape.matrix[:, -1], self._size)
+        gaps: Floats = self.solver.tape.matrix[:, -1] / self._size
+        return gaps
 
     def _slopes(self, z: Floats) -> Floats:
         self.solver.tape.evaluate(z * self._scale)
-        return np.divide(self.solver.tape.matrix[:, :-1] * self._scale, self._size[:, None])
+        slopes: Floats = self.solver.tape.matrix[:, :-1] * self._scale / self._size[:, None]
+        return slopes
 
 
 def main() -> None:
@@ -99,7 +101,7 @@ def main() -> None:
     whole = (time.process_time() - began) / (len(rows) - 1)
     print(
         f"\n{len(race.first):,} variables and {len(race.spec.balances)} equations: "
-        f"{1e3 * race.ours()[0]:.0f} ms a row to solve, and {1e3 * whole:.0f} ms through the pipeline."
+        f"{1e3 * race.ours()[0]:.0f} ms a row to solve, {1e3 * whole:.0f} ms through the pipeline."
     )
 
 

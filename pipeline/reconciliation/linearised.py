@@ -48,7 +48,7 @@ class Spread(NamedTuple):
 
     def following(self, names: Indices) -> Floats:
         """The rows of T for these names, measured or not."""
-        rows = 1.0 * (names[:, None] == np.arange(self.h.shape[1]))
+        rows: Floats = 1.0 * (names[:, None] == np.arange(self.h.shape[1]))
         derived = np.isin(names, self.derived)
         rows[derived] = self.t[np.searchsorted(self.derived, names[derived])]
         return rows

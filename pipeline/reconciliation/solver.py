@@ -77,7 +77,7 @@ class Solver:
         self.linearised.reduce(self.tape.matrix, x, x, errors)
 
     def _starts(self, y: Floats, errors: Errors, last: Floats) -> Iterator[Floats]:
-        """Points where the equations hold. Fitting the unmeasured names first tends to zero them."""
+        """Points where the equations hold. Fitting the unmeasured names first may zero them."""
         guided = not np.isnan(self.usual)[np.isnan(y)].any()
         for attempt, guess in enumerate(start.guesses(y, self.usual, last)):
             for near in (True, False) if guided and attempt < 2 else (False,):

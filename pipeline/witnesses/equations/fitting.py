@@ -21,7 +21,7 @@ def learn(solver: Solver, history: History, columns: Indices, as_written: bool) 
     meters, values = Meters(solver.system), history.values[:, columns]
     meters.state.noise[:] = noise_of(values)
     present = np.isfinite(values).mean(axis=0) > 0.5
-    complete = np.isfinite(values[:, present]).all(axis=1).nonzero()[0]
+    complete = np.flatnonzero(np.isfinite(values[:, present]).all(axis=1))
     solved: list[tuple[Floats, Readings]] = []
     last, before = np.full(len(solver.system.variables), np.nan), -np.inf
     middle: Solution | None = None
@@ -96,4 +96,5 @@ def _thinned(rows: Indices, most: int) -> Indices:
         return rows
     length = most // STRETCHES
     starts = np.linspace(0, len(rows) - length, STRETCHES).astype(np.int64)
-    return rows[(starts[:, None] + np.arange(length)).ravel()]
+    thinned: Indices = rows[(starts[:, None] + np.arange(length)).ravel()]
+    return thinned

@@ -103,4 +103,5 @@ def learn_wander(errors: Floats, checks: Floats, declared: Floats, out: Mask) ->
 
 
 def _average(means: Floats, errors: Floats) -> Floats:
-    return means + RATE * (errors - means)
+    moved: Floats = means + RATE * (errors - means)
+    return moved

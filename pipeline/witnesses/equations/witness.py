@@ -76,12 +76,15 @@ class EquationsWitness(Outside):
         self._sensors[self.meters.tags] = [spec.tags[n].role == "sensor" for n in self.system.tags]
         self._standing = Standing.none(count)
         self.state = EquationState(
-            np.full(count, np.nan),
-            *(np.zeros(shape) for shape in ((SCALES, count), (SCALES, count), (SCALES, 1))),
-            *(np.zeros(shape) for shape in (count, (2, count))),
-            np.array([0.0, 0.0, -np.inf]),
-            *self.meters.state,
-            *self._standing,
+            last=np.full(count, np.nan),
+            evidence=np.zeros((SCALES, count)),
+            own=np.zeros((SCALES, count)),
+            filled=np.zeros((SCALES, 1)),
+            distrusted=np.zeros(count),
+            holds=np.zeros((2, count)),
+            marks=np.array([0.0, 0.0, -np.inf]),
+            **self.meters.state._asdict(),
+            **self._standing._asdict(),
         )
         self.examined: Examined
 

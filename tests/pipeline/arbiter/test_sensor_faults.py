@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from pipeline.arbiter.states import NEXT_STATE, Event, State
 
 from benchmarks.physics.detection import faulty_run
 from benchmarks.simulated import spec_of, validate
-from pipeline.arbiter.states import NEXT_STATE, Event, State
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec

@@ -110,3 +110,8 @@ def test_the_refit_after_a_mode_change_does_not_learn_a_standing_fault():
     assert [notice.kind for notice in results.notices].count("mode") == 1
     assert (results.status[-1000:, 3] == Status.SUBSTITUTED).all()
     assert abs((results.value - run.truth)[-1000:, 3].mean()) < 5
+
+
+def test_clustering_on_each_tag_finds_a_change_and_the_return():
+    values = staying_at((50, 80, 10), (80, 50, 30), (50, 80, 10))
+    assert list(changes(values, cluster_on="tags").values()) == [(1, False), (0, True)]

@@ -21,6 +21,7 @@ NAMES = ["a", "b", "c", "a-b", "1FWS-FWFLW-A", "drum level", "101", "d", "t/h in
         ("'a'-b = c", {"a": 1, "b": -1, "c": -1}),
         ("1FWS-FWFLW-A-c = 0", {"1FWS-FWFLW-A": 1, "c": -1}),
         ("-0.5 * a + b * 2e1 / 4 = 101", {"a": -0.5, "b": 5, "101": -1}),
+        ("2 * (a - b / 101) = c", {"a": 2, "b": -2 / 101, "c": -1}),
         ("t/h in = Rücklauf + d + d", {"t/h in": 1, "Rücklauf": -1, "d": -2}),
     ],
 )
@@ -45,7 +46,6 @@ def test_inventory_and_constant():
         ("a * b = c", "not linear"),
         ("2 a = c", 'needs a "*"'),
         ("a / 0 = c", "other than 0"),
-        ("2 * (a + b) = c", "brackets"),
         ("a + b = a + c", "cancels out"),
         ("a = 3", "fewer than two"),
         ("1e999 * a = b", "other units"),
