@@ -11,8 +11,8 @@ from pipeline.jit import kernel
 from pipeline.reconciliation.system import rate_name
 from pipeline.types import Floats, Indices
 
-_OPERATIONS = ("name", "+", "-", "*", "/", "^", "negate", "abs", "sqrt", "exp", "log", "log10")
-_OPERATIONS += ("min", "max")
+_OPERATIONS: tuple[str, ...] = ("name", "+", "-", "*", "/", "^", "negate", "abs", "sqrt", "exp")
+_OPERATIONS += ("log", "log10", "min", "max")
 NAME, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, NEGATE, ABS, SQRT, EXP, LOG, LOG10 = range(12)
 MIN, MAX, GIVEN = 12, 13, 14  # a given node is a number, or is filled in from the steam tables
 OPERATION, LEFT, RIGHT = range(3)

@@ -36,7 +36,12 @@ def test_the_gain_is_updated_through_a_gap(plant):
     for row in range(40):
         pipeline.process(block(values[row] * [1, np.nan if 20 <= row < 26 else 1], 500 + row))
         variances.append(pipeline.panel.testimony["variance"][NAMES.index("filters"), 1])
-    assert variances[26] > 1.2 * variances[19]
+    (a1, a2), response = pipeline.witnesses["filters"].state.theta[0, :2], [0.0, 1.0]
+    for _ in range(6):
+        response.append(a1 * response[-1] + a2 * response[-2])
+    growth = np.square(response).sum()  # of an autoregression's error, seven steps ahead
+    assert growth > 1.1
+    assert variances[26] == pytest.approx(growth * variances[19], rel=0.01)
     assert variances[39] == pytest.approx(variances[19], rel=0.01)
 
 
