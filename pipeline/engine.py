@@ -279,7 +279,7 @@ def _accounts(witnesses: dict[str, Witness], balances: BalanceWitness) -> "Accou
         return None
     from pipeline.witnesses.equations.accounts import Accounts
 
-    return Accounts(witnesses["equations"], balances.state.streams)
+    return Accounts(witnesses["equations"], balances)
 
 
 def warm_up(spec: AssetSpec) -> None:

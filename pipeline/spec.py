@@ -33,6 +33,7 @@ class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What is known of one tag."""
 
     unit: Annotated[str, Meta(description="Engineering unit, for display and conversion.")] = ""
+    description: Annotated[str, Meta(description="What the tag measures, for display.")] = ""
     sigma: (
         Annotated[
             Amount, Meta(description='Measurement noise: a number, or "1%"; estimated if left out.')

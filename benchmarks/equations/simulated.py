@@ -32,9 +32,7 @@ def main() -> None:
     history = simulate(PLANT, 4 * 3600)
     specs = [spec_with(""), spec_with(HEAT_BALANCES)]
     fitted = [(spec, fit(spec, Block.of(history.time, history.readings))[0]) for spec in specs]
-    print(
-        "| A drift: rows until it is named alone | Mass balance | With heat |\n|---|---|---|"
-    )
+    print("| A drift: rows until it is named alone | Mass balance | With heat |\n|---|---|---|")
     for tag in DRIFTING:
         drift, cells = SensorFault("drift", tag, at=ONSET, duration=ROWS - ONSET), []
         for spec, model in fitted:

@@ -76,7 +76,8 @@ def _corroborate(arbiter: Arbiter, tag: int) -> None:
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
     for witness in range(verdict.witness + 1, WITNESSES):
         score = charge_by(arbiter, tag, witness)
-        if GROUNDS[witness] >= Grounds.SAME_QUANTITY and score > t.early * t.limit:
+        sees = GROUNDS[witness] >= Grounds.SAME_QUANTITY or arbiter.errors[tag].shape == Shape.CREEP
+        if sees and score > t.early * t.limit:
             verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
             verdict.span = arbiter.testimony[witness, tag].span
 
@@ -220,8 +221,11 @@ def _class_of(arbiter: Arbiter, model: Any, tag: int) -> int:
         return Fault.SPIKE.value
     fault = classifier.classify(model, arbiter.traces[tag])
     # The classifier sees only the rows since the accusation, in which a slow drift looks steady.
-    was_there = verdict.span > 1 or arbiter.conduct[tag].offset * error.size > error.size**2 / 2
-    if verdict.state >= State.CONTESTED and error.shape == Shape.CREEP and was_there:
+    if (
+        verdict.state >= State.CONTESTED
+        and error.shape == Shape.CREEP
+        and (error.gradual or verdict.span > 1)
+    ):
         return fault if fault == Fault.FAILURE_DEAD else Fault.DRIFT.value
     return fault
 
@@ -254,14 +258,14 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
         return bool(verdict.age >= t.absent_rows and not arbiter.plant[0].upset)
     if verdict.state == State.FROZEN:
         lasted = verdict.age >= t.probation_looks or arbiter.errors[tag].proof > 1 / t.plain
-        return bool(lasted and (arbiter.estimates[tag].checked or not arbiter.plant[0].upset))
+        return bool(lasted and not (arbiter.plant[0].upset and arbiter.plant[0].wary))
     # A tie is given the time to be broken, and one that creeps the time to grow.
     each, error = arbiter.explanations[tag], arbiter.errors[tag]
     tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
     grown = (
         error.stepped
         or GROUNDS[verdict.witness] == Grounds.DECLARED
-        or each.statistic > t.grown * t.limit
+        or each.statistic > t.limit * t.grown ** (2 if each.witness == PEERS else 1)
     )
     return bool(
         verdict.state == State.FAULTY or (tied and grown and verdict.age >= t.learned_looks)

@@ -46,16 +46,16 @@ class Spread(NamedTuple):
             variances[self.derived] = prior - np.einsum("ij,ij->i", gained, gained)
         return np.maximum(variances, 0.0)
 
-    def following(self, names: Indices) -> Floats:
-        """The rows of T for these names, measured or not."""
-        rows: Floats = 1.0 * (names[:, None] == np.arange(self.h.shape[1]))
-        derived = np.isin(names, self.derived)
-        rows[derived] = self.t[np.searchsorted(self.derived, names[derived])]
+    def following(self) -> Floats:
+        """T for all names, measured or not."""
+        variables = self.h.shape[1]
+        rows = np.eye(max(variables, self.derived.max(initial=0) + 1), variables)
+        rows[self.derived] = self.t
         return rows
 
     def gains(self, names: Indices) -> Floats:
         """How these results move with each reading: T (I − V Hᵀ H)."""
-        rows = self.following(names)
+        rows = self.following()[names]
         gains: Floats = rows - (self.errors.weigh(rows) @ self.h.T) @ self.h
         return gains
 

@@ -1,6 +1,6 @@
 """Minimise (y − x)ᵀ V⁻¹ (y − x) where the equations hold, within bounds, by Gauss-Newton."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from itertools import islice
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from pipeline.types import Floats
 
 SETTLED = 2e-3  # deviations: no measured value moves further in the last step
 COLLAPSED = 1e-6  # of an unmeasured name's `start`
-MOST_STEPS = 60
-MOST_HALVINGS = 12
+MOST_STEPS = 50
+MOST_HALVINGS = 24  # of steps that leave the domain, in one descent
+SEARCH_ROWS = 16
 MOST_STARTS = 3  # that lead to a point where the equations hold
 
 
@@ -54,15 +55,23 @@ class Solver:
             import_module("scipy.optimize")  # now, so that no row has to wait for it
         self._strayed = ""  # why the last point that had no value had none
 
-    def solve(self, y: Floats, errors: Errors, last: Floats) -> Solution:
-        """`y` is NaN where the variance is infinite. `last` is an earlier `x`, or NaN."""
+    def solve(self, y: Floats, errors: Errors, last: Floats, failures: int = 0) -> Solution:
+        """`y` is NaN where the variance is infinite. `last` is an earlier `x`, or NaN.
+
+        A plant that is shut down fails row after row, so after `failures` in a row the search
+        for a fresh start is made only now and then.
+        """
         self._strayed = ""
         with np.errstate(all="ignore"):
             warm = self._from(last, y, errors) if last[0] == last[0] else None
             if warm and not self._has_collapsed(warm):
                 return warm
-            best = warm
-            for x in islice(self._starts(y, errors, last * np.nan if warm else last), MOST_STARTS):
+            best, afresh = warm, last * np.nan if warm else last
+            if last[0] == last[0]:
+                tries = 0 if failures % SEARCH_ROWS else 1 if warm else 3
+            else:
+                tries = 1 if failures % SEARCH_ROWS else start.GUESSES
+            for x in islice(self._starts(y, errors, afresh, tries), MOST_STARTS):
                 if (cold := self._from(x, y, errors)) and not self._has_collapsed(cold):
                     return cold
                 if best := best or cold:
@@ -71,15 +80,16 @@ class Solver:
                 return best
         raise Unsolved(self._strayed or "the equations did not converge")
 
-    def relinearise(self, x: Floats, errors: Errors) -> None:
+    def relinearise(self, x: Floats, errors: Errors, without: Sequence[int] = ()) -> None:
         """At a point where the equations hold, and at which the tape stands."""
         self.linearised.forget_dependence()
+        self.linearised.roles[list(without)] = DEPENDENT
         self.linearised.reduce(self.tape.matrix, x, x, errors)
 
-    def _starts(self, y: Floats, errors: Errors, last: Floats) -> Iterator[Floats]:
+    def _starts(self, y: Floats, errors: Errors, last: Floats, tries: int) -> Iterator[Floats]:
         """Points where the equations hold. Fitting the unmeasured names first may zero them."""
         guided = not np.isnan(self.usual)[np.isnan(y)].any()
-        for attempt, guess in enumerate(start.guesses(y, self.usual, last)):
+        for attempt, guess in enumerate(islice(start.guesses(y, self.usual, last), tries)):
             for near in (True, False) if guided and attempt < 2 else (False,):
                 if not self._evaluate(guess):
                     break
@@ -106,7 +116,7 @@ class Solver:
         if not self._evaluate(x):
             return None
         linear.forget_dependence()
-        share, before, decided = 1.0, np.inf, True
+        share, before, decided, halvings = 1.0, np.inf, True, 0
         for _ in range(MOST_STEPS):
             linear.reduce(matrix, x, y, errors)
             target = linear.target(x, y, errors)
@@ -127,38 +137,27 @@ class Solver:
             # With large adjustments the steps may swing to and fro.
             share = max(share / 2, 0.1) if length > max(0.9 * before, SETTLED) else share
             step = target - x if share == 1 or length < SETTLED else share * (target - x)
-            for _ in range(MOST_HALVINGS):
-                if self._evaluate(moved := x + step):
-                    break
-                step /= 2
-            else:
-                return None
+            while not self._evaluate(moved := x + step):
+                step, halvings = step / 2, halvings + 1
+                if halvings > MOST_HALVINGS:
+                    return None
             x, before, decided = moved, length, False
         return None
 
     def _bounded(self, target: Floats, spread: Spread) -> Floats:
         """The nearest solution within the bounds, from the dual: a non-negative least squares."""
-        from scipy.optimize import nnls
-
-        names, (low, high) = np.arange(len(target)), self._bounds
-        gains = spread.following(names)
-        observable, moved = ~np.isnan(gains[:, 0]), target
+        low, high = self._bounds
+        gains, weigh, moved = spread.following()[: len(target)], spread.errors.weigh, target
+        observable, signs = gains[:, 0] == gains[:, 0], np.zeros(len(target))
         gains[~observable] = 0.0
-        signs = np.zeros(len(target))  # +1 for a lower bound that has been crossed
         while (crossed := ((moved < low) | (moved > high)) & observable & (signs == 0)).any():
-            signs[crossed] = np.where(moved < low, 1.0, -1.0)[crossed]
+            signs += crossed * np.copysign(1.0, low - moved)  # +1 for a lower bound
             held = signs.nonzero()[0]
-            pulls = gains @ spread.errors.weigh(spread.gains(held) * signs[held, None]).T
-            gaps = (np.where(signs > 0, low, high) - target)[held] * signs[held]
-            gram = pulls[held] * signs[held, None]
-            scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-            try:
-                root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(held)))
-                forces = nnls(root.T, np.linalg.solve(root, gaps / scale))[0] / scale
-            except (ValueError, RuntimeError, np.linalg.LinAlgError):
-                return target * np.nan
-            moved = target + pulls @ forces
-        return np.where(observable, np.clip(moved, low, high), target)
+            sign, rows = signs[held, None], weigh(gains[held])
+            pulls = gains @ ((rows - weigh(rows @ spread.h.T @ spread.h)) * sign).T
+            gaps = (np.where(signs > 0, low, high) - target)[held] * sign[:, 0]
+            moved = target + pulls @ _forces(pulls[held] * sign, gaps)
+        return np.where(observable, np.minimum(np.maximum(moved, low), high), target)
 
     def _solution(self, x: Floats, y: Floats, errors: Errors) -> Solution:
         spread = self.linearised.spread(errors)
@@ -167,6 +166,21 @@ class Solver:
         values += 0 * variances  # NaN where they are
         variances += 0 * values
         return Solution(x, values, variances, _chi2(y - x, errors), len(spread.h), spread)
+
+
+def _forces(gram: Floats, gaps: Floats) -> Floats:
+    """The multipliers of the bounds that have been crossed; NaN if they can't all be met."""
+    if len(gaps) == 1:
+        return gaps / gram[0]
+    from scipy.optimize import nnls
+
+    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    try:
+        root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gaps)))
+        forces: Floats = nnls(root.T, np.linalg.solve(root, gaps / scale))[0] / scale
+    except (ValueError, RuntimeError, np.linalg.LinAlgError):
+        return gaps * np.nan
+    return forces
 
 
 def _chi2(adjustments: Floats, errors: Errors) -> float:

@@ -11,7 +11,7 @@ from pipeline.reconciliation.tape import LEFT, NAME, OPERATION, Tape
 from pipeline.types import Floats
 
 GUESSES = 12
-MOST_STEPS = 60
+MOST_STEPS = 40
 USUAL = {"bar": 10.0, "degC": 100.0}
 USUAL_STEAM = 400.0  # °C, which is superheated at any pressure
 

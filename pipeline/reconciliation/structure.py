@@ -96,7 +96,7 @@ def best_new_meter(solver: Solver, x: Floats, variance: Floats) -> str:
     system, count = solver.system, len(solver.system.names)
     solver.tape.evaluate(x)
     spread = _spread(solver, x, variance)
-    gains = spread.following(np.arange(count))
+    gains = spread.following()
     hidden = np.isnan(gains[:, 0])
     gains = np.nan_to_num(gains)
     weighed = spread.errors.weigh(gains)

@@ -147,22 +147,26 @@ def linear_part(spec: AssetSpec) -> AssetSpec:
     """The asset with its linear balances alone, for the witness that knows of lags and leaks."""
     if is_linear(spec):
         return spec
-    system, kept = System(spec), []
+    kept = linear_balances(System(spec)).values()
+    names = (term.name for balance in kept for term in balance.terms)
+    unmeasured = tuple(dict.fromkeys(name for name in names if name not in spec.tags))
+    settings = replace(spec.reconciliation, unmeasured=unmeasured, terms={}, constants={})
+    return replace(spec, balances=tuple(map(_written, kept)), reconciliation=settings, equipment={})
+
+
+def linear_balances(system: System) -> dict[int, Balance]:
+    """By place among the equations; none if there are more than that witness takes."""
+    kept: dict[int, Balance] = {}
     kinds: dict[str, bool] = {}  # whether each name is an inventory
-    for steps in system.equations:
+    for place, steps in enumerate(system.equations):
         with suppress(UserError):
             totals = as_sum(steps)
             if totals is None or any(name in system.constants for name, _ in totals):
                 continue
             balance = balance_of("", totals)
-            if all(kinds.get(name, rate) == rate for name, _, rate in balance.terms):
-                kinds |= {name: rate for name, _, rate in balance.terms}
-                kept.append(_written(balance))
-    if len(kept) > MOST_BALANCES:
-        kept, kinds = [], {}
-    unmeasured = tuple(name for name in kinds if name not in spec.tags)
-    settings = replace(spec.reconciliation, unmeasured=unmeasured, terms={}, constants={})
-    return replace(spec, balances=tuple(kept), reconciliation=settings, equipment={})
+            if all(kinds.setdefault(name, rate) == rate for name, _, rate in balance.terms):
+                kept[place] = balance
+    return kept if len(kept) <= MOST_BALANCES else {}
 
 
 def _written(balance: Balance) -> str:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pipeline.reconciliation.system import linear_balances
 from pipeline.statistics import Z95
-from pipeline.types import Floats, Notice, Reconciliation, Records
+from pipeline.types import Floats, Notice, Reconciliation
+from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.equations.witness import NOTICED, EquationsWitness
 from pipeline.witnesses.interface import Witness
 
@@ -11,12 +13,15 @@ NOTICE_SECONDS = 3600.0  # between notices of rows that have no solution
 
 
 class Accounts:
-    def __init__(self, witness: Witness, streams: Records) -> None:
-        """`streams` are the balance witness's, whose weights hold where all balances are linear."""
+    def __init__(self, witness: Witness, balances: BalanceWitness) -> None:
+        """The balance witness lends its weights to a linear asset, and its lags to any other."""
         assert isinstance(witness, EquationsWitness)
         self._witness, system = witness, witness.system
         if not witness.testifies:
-            witness.lent_noise = streams["sigma"]
+            witness.lent_noise = balances.state.streams["sigma"]
+        elif len(merge := balances.network.merge):
+            places, nodes = np.array(list(linear_balances(system))), balances.state.nodes
+            witness.lagging = lambda: places[merge[nodes["model"]["dynamic"]].any(axis=0)].tolist()
         self._units = tuple(system.units.get(name, "") for name in system.names)
         self._notices: list[Notice] = []
 

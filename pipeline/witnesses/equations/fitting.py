@@ -25,6 +25,7 @@ def learn(solver: Solver, history: History, columns: Indices, as_written: bool) 
     solved: list[tuple[Floats, Readings]] = []
     last, before = np.full(len(solver.system.variables), np.nan), -np.inf
     middle: Solution | None = None
+    failures = 0
     rows = _thinned(complete, max(MOST_VALUES // len(last), 4 * FEWEST_ROWS))
     for row in rows if present.any() else ():
         periods = min(row - before, 1e4) if history.follows[row] else 1e4
@@ -32,9 +33,13 @@ def learn(solver: Solver, history: History, columns: Indices, as_written: bool) 
         read = meters.read(values[row], step)
         usable = meters.usable(read, present)
         errors = meters.errors(np.where(usable, read.noise + read.lasting, np.inf), read.lasting)
+        failures += 1
         with suppress(Unsolved):
-            solution = solver.solve(np.where(usable, read.values, np.nan), errors, last)
+            solution = solver.solve(
+                np.where(usable, read.values, np.nan), errors, last, failures - 1
+            )
             last, middle = solution.x, solution if 2 * len(solved) <= len(rows) else middle
+            failures = 0
             if usable[meters.rates].all() or not present.all():
                 solved.append((solution.values[: len(last)], read))
             if len(meters.state.constants):

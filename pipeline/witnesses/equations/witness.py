@@ -1,5 +1,6 @@
 """The equations witness: solve each row, and test every tag against the solution without it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ WILDEST = 30.0  # deviations: a wild reading adds no more than this to the evide
 BRIEF = 3  # rows of distrust that leave the evidence against a tag standing
 UNEASY = 4.0  # score from which the constants stand still, lest they take up a fault
 HOLD_MEMORY = 0.98
-STARTED, FINAL, NOTICED = range(3)
+# Whether a row has been solved, and the standing is final; the last notice; rows unsolved on end.
+STARTED, FINAL, NOTICED, FAILURES = range(4)
 
 
 class EquationState(NamedTuple):
@@ -33,7 +35,7 @@ class EquationState(NamedTuple):
     filled: Floats  # by scale: how much of its average is data
     distrusted: Floats  # rows on end
     holds: Floats  # for each variable, its present run of held readings, and its usual
-    marks: Floats  # whether a row has been solved; the standing is final; when a notice last went
+    marks: Floats
     noise: Floats  # these six are the `MeterState`
     peak: Floats
     previous: Floats
@@ -70,6 +72,8 @@ class EquationsWitness(Outside):
         count = len(self.system.variables)
         self.columns = np.flatnonzero([name in self.system.used for name in spec.tags])
         self.lent_noise: Floats | None = None
+        # The equations in which the balance witness has found storage; it alone tests those.
+        self.lagging: Callable[[], list[int]] = list
         self.ties = blank_ties(len(self.columns) * self.testifies)
         self._nearby = dict(zip(self.columns.tolist(), nearby_tags(self.system), strict=True))
         self._sensors = np.zeros(count, np.bool_)
@@ -82,7 +86,7 @@ class EquationsWitness(Outside):
             filled=np.zeros((SCALES, 1)),
             distrusted=np.zeros(count),
             holds=np.zeros((2, count)),
-            marks=np.array([0.0, 0.0, -np.inf]),
+            marks=np.array([0.0, 0.0, -np.inf, 0.0]),
             **self.meters.state._asdict(),
             **self._standing._asdict(),
         )
@@ -112,6 +116,7 @@ class EquationsWitness(Outside):
             last = first.x if first and not state.marks[STARTED] else state.last
             self.examined = self._examine(mine, step, last)
         now = self.examined
+        state.marks[FAILURES] = 0 if now.solution else state.marks[FAILURES] + 1
         if now.solution:
             state.last[:], state.marks[STARTED] = now.solution.x, True
             if now.tests:
@@ -173,12 +178,16 @@ class EquationsWitness(Outside):
         if not usable[meters.tags].any():
             return Examined(read, usable, None, "none of the tags has a usable reading")
         errors = meters.errors(np.where(usable, variance, np.inf), read.lasting)
+        failures = int(state.marks[FAILURES])
         try:
-            solution = self.solver.solve(np.where(usable, read.values, np.nan), errors, last)
+            solution = self.solver.solve(
+                np.where(usable, read.values, np.nan), errors, last, failures
+            )
         except Unsolved as failure:
             return Examined(read, usable, None, str(failure))
-        if self.testifies and (usable != (variance < np.inf)).any():
-            self.solver.relinearise(solution.x, meters.errors(variance, read.lasting))
+        lagging = self.lagging()
+        if self.testifies and (lagging or (usable != (variance < np.inf)).any()):
+            self.solver.relinearise(solution.x, meters.errors(variance, read.lasting), lagging)
         if not self.testifies or not len(checks := self.solver.linearised.checks()):
             return Examined(read, usable, solution)
 

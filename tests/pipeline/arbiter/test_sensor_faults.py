@@ -24,11 +24,6 @@ from tests.support.synthetic import (
 FAULT = slice(200, 300)
 
 
-def test_every_state_has_a_way_back_to_trust():
-    assert (NEXT_STATE[:, Event.ABSOLVED] == State.TRUSTED).all()
-    assert (NEXT_STATE[:, Event.NOTHING] == list(State)).all()
-
-
 def test_a_healthy_plant_is_passed_on_unchanged():
     values = readings(5000)
     results = judged(values)

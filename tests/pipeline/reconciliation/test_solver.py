@@ -6,6 +6,7 @@ from benchmarks.equations.cases import published, spec_of
 from pipeline.expressions import steam
 from pipeline.reconciliation.description import before_readings
 from pipeline.reconciliation.system import equation_problems, linear_part
+from pipeline.reconciliation.tape import Tape
 from tests.support.equations import MIXER, MIXER_TRUTH, asset, data_folder, noisy, solved
 
 
@@ -168,3 +169,15 @@ def test_the_linear_balances_stay_with_their_own_witness():
     assert len(linear_part(asset(**MIXER)).balances) == 1
     linear = asset(balances=["2 * (a + b) = c"], tags=MIXER["tags"])
     assert linear_part(linear) is linear
+
+
+def test_rows_that_keep_failing_cost_few_evaluations(monkeypatch):
+    settings = {"unmeasured": ["u"]}
+    spec = asset(balances=["u*u = a"], tags={"a": {"sigma": 0.1}, "b": {}}, reconciliation=settings)
+    calls, evaluate = [], Tape.evaluate
+    monkeypatch.setattr(Tape, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
+    book = solved(spec, [[4, 0], *[[-4 - row / 99, 0] for row in range(32)], [9, 0]])[
+        1
+    ].reconciliation
+    assert len(calls) < 34 * 120
+    assert abs(book.value[-1, 1]) == pytest.approx(3, rel=1e-3)
