@@ -47,6 +47,7 @@ def validate(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
     from connectors.history.account import some
+    from pipeline.reconciliation.description import idle_balances
 
     outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
     outputs |= {"--reconciled": reconciled, "--totals": totals}
@@ -65,4 +66,5 @@ def validate(
         orders = orders._replace(reconcile=bool(reconciled or totals))
         destinations = destinations._replace(reconciled=reconciled, totals=totals)
         summary = replay(history, parts, crew, orders, destinations, progress)
+    say(f"{part.name}: {line}" for part in parts for line in idle_balances(part.asset.spec))
     say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

@@ -26,6 +26,18 @@ def before_readings(spec: AssetSpec) -> list[str]:
     return _sentences(known) + (hint if unpublished else [])
 
 
+def idle_balances(spec: AssetSpec) -> list[str]:
+    """For `validate`: a sentence for each linear balance that tests no meter."""
+    if not (spec.reconciliation.unmeasured and is_linear(spec)):
+        return []
+    network = Network(spec)
+    idle = network.hidden.any(axis=1) & ~network.merge.any(axis=0)
+    return [
+        f'"{spec.balances[place]}" can check nothing, since it has an unmeasured stream.'
+        for place in np.flatnonzero(idle)[:MOST_LISTED]
+    ]
+
+
 def after_fit(spec: AssetSpec, learned: Arrays | None, values: Floats) -> list[str]:
     """`learned` is the equations witness's, and `values` the history, rows by tags."""
     if is_linear(spec):

@@ -72,14 +72,13 @@ class Hearing:
 
         `tests` are those without `out`. Only a variable that is `heard` can be suspected.
         """
-        suspected, loudness = out.copy(), tests.loudness() * heard
-        for _ in range(MOST_SUSPECTS):
-            loudest = int((loudness * ~suspected).argmax())
-            if suspected[loudest] or loudness[loudest] < LOUD:
-                break
-            suspected[loudest] = True
-            tests = self.without(suspected)
-            loudness = tests.loudness() * heard
+        suspected, tests = self._eliminate(out, tests, heard)
+        loudness = tests.loudness() * heard
+        if (suspected != out).any() and (out & heard).any():
+            # A tag that was wrongly distrusted needs a second suspect, where the right one doesn't.
+            others, afresh = self._eliminate(out & ~heard, self.without(out & ~heard), heard)
+            if (others & heard).sum() < (suspected & (loudness > LOUD)).sum():
+                suspected, tests, loudness = others, afresh, afresh.loudness() * heard
         ties, free = [], ~suspected
         order = np.argsort(-loudness * suspected, kind="stable")[: 2 * MOST_SUSPECTS]
         for suspect in order[suspected[order] & (loudness[order] > LOUD)]:
@@ -90,3 +89,13 @@ class Hearing:
                 free &= ~members
                 ties.append(Tie(np.array([suspect, *members.nonzero()[0]]), together))
         return tests, ties
+
+    def _eliminate(self, out: Mask, tests: Tests, heard: Mask) -> tuple[Mask, Tests]:
+        suspected = out.copy()
+        for _ in range(MOST_SUSPECTS):
+            loudness = tests.loudness() * (heard & ~suspected)
+            if loudness.max() < LOUD:
+                break
+            suspected[loudness.argmax()] = True
+            tests = self.without(suspected)
+        return suspected, tests

@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 from benchmarks.equations.cases import published, spec_of
 from pipeline.expressions import steam
-from pipeline.reconciliation.description import before_readings
+from pipeline.reconciliation.description import before_readings, idle_balances
 from pipeline.reconciliation.system import equation_problems, linear_part
 from pipeline.reconciliation.tape import Tape
 from tests.support.equations import MIXER, MIXER_TRUTH, asset, data_folder, noisy, solved
@@ -181,3 +181,9 @@ def test_rows_that_keep_failing_cost_few_evaluations(monkeypatch):
     ].reconciliation
     assert len(calls) < 34 * 120
     assert abs(book.value[-1, 1]) == pytest.approx(3, rel=1e-3)
+
+
+def test_a_balance_that_checks_nothing_is_said_to():
+    table = {"balances": ["a = u", "u = b", "b = c + vent"], "tags": MIXER["tags"]}
+    (said,) = idle_balances(asset(**table, reconciliation={"unmeasured": ["u", "vent"]}))
+    assert said.startswith('"b = c + vent" can check nothing')

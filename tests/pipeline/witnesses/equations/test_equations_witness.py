@@ -6,6 +6,7 @@ from pipeline.engine import Pipeline
 from pipeline.expressions.steam import t_sat
 from pipeline.fitting import fit
 from pipeline.types import Status
+from pipeline.witnesses.equations.hearing import Hearing
 from tests.support.equations import (
     MIXER,
     MIXER_TRUTH,
@@ -124,3 +125,11 @@ def test_fit_names_the_meter_to_add():
     spec = asset(**table, reconciliation={"unmeasured": ["v", "u", "k"], "start": {"u": 3}})
     advice = fit(spec, block(noisy([10, 6], 120)))[1].equations[-1]
     assert advice.endswith("would help most: it would make 3 more names observable.")
+
+
+def test_a_tag_that_was_wrongly_distrusted_gives_way_to_the_one_that_explains_all():
+    signatures = np.array([[1.0, 1, 0], [0, 1, 1]])  # the middle tag is in both checks
+    h, errors = np.tile(signatures, (5, 1, 1)), np.tile([0, 9.0, 0], (5, 1))
+    hearing, out = Hearing(h, errors, np.ones(3)), np.array([True, False, False])
+    tests, _ = hearing.isolate(out, hearing.without(out), np.ones(3, bool))
+    np.testing.assert_allclose(tests.size[0], [0, 9, 0], atol=1e-9)
