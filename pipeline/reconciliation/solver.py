@@ -171,13 +171,14 @@ class Solver:
 def _forces(gram: Floats, gaps: Floats) -> Floats:
     """The multipliers of the bounds that have been crossed; NaN if they can't all be met."""
     if len(gaps) == 1:
-        return gaps / gram[0]
+        forces: Floats = gaps / gram[0]
+        return forces
     from scipy.optimize import nnls
 
     scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     try:
         root = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gaps)))
-        forces: Floats = nnls(root.T, np.linalg.solve(root, gaps / scale))[0] / scale
+        forces = nnls(root.T, np.linalg.solve(root, gaps / scale))[0] / scale
     except (ValueError, RuntimeError, np.linalg.LinAlgError):
         return gaps * np.nan
     return forces

@@ -176,7 +176,7 @@ def test_rows_that_keep_failing_cost_few_evaluations(monkeypatch):
     spec = asset(balances=["u*u = a"], tags={"a": {"sigma": 0.1}, "b": {}}, reconciliation=settings)
     calls, evaluate = [], Tape.evaluate
     monkeypatch.setattr(Tape, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
-    book = solved(spec, [[4, 0], *[[-4 - row / 99, 0] for row in range(32)], [9, 0]])[
+    book = solved(spec, [[4, 0], *[[-4 - row / 99, 0] for row in range(32)], *[[9, 0]] * 4])[
         1
     ].reconciliation
     assert len(calls) < 34 * 120
