@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from agent.ne107 import HEALTH_BY_CODES, Health
+from agent.reconciled import Reconciled, period_total, reconciled_row
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
@@ -74,6 +75,9 @@ class Result(Struct, omit_defaults=True, gc=False):
     ne107: Annotated[Health | None, Meta(description="NAMUR NE 107; left out if all is well.")] = (
         None
     )
+    checked: Annotated[
+        bool | None, Meta(description="Whether anything could have found a bias in it.")
+    ] = None
 
 
 class Data(Struct, omit_defaults=True, gc=False):
@@ -87,6 +91,10 @@ class Data(Struct, omit_defaults=True, gc=False):
         bool, Meta(description="Some tags are left out: unchanged, or in another message.")
     ] = False
     late: Annotated[bool, Meta(description="Older than messages before it: not live.")] = False
+    kpi_uncertainty: Annotated[
+        dict[str, float | None] | None, Meta(description="Half-width of the 95 % interval.")
+    ] = None
+    reconciliation: Reconciled | None = None
 
 
 class AlarmEvidence(Struct, frozen=True, kw_only=True):
@@ -97,6 +105,7 @@ class AlarmEvidence(Struct, frozen=True, kw_only=True):
     limit: float | None = None
     size: Annotated[float | None, Meta(description="Reading minus estimate.")] = None
     onset: Time
+    reason: Annotated[str | None, Meta(description="The code of the rule that decided.")] = None
 
 
 class AlarmEvent(Struct, frozen=True, kw_only=True):
@@ -225,8 +234,9 @@ class DataEncoder:
                 FAULT_NAMES[fault],
                 reconciled if reconciled == reconciled else None,  # a NaN is left out
                 "function_check" if name in out_of_service else HEALTH_BY_CODES[status][fault],
+                checked,
             )
-            for name, raw, value, uncertainty, status, fault, reconciled in zip(
+            for name, raw, value, uncertainty, status, fault, reconciled, checked in zip(
                 names,
                 results.raw[at].tolist(),
                 results.value[at].tolist(),
@@ -234,6 +244,7 @@ class DataEncoder:
                 results.status[at].tolist(),
                 results.fault[at].tolist(),
                 results.reconciled[at].tolist(),
+                [None] * len(names) if results.checked is None else results.checked[at].tolist(),
                 strict=True,
             )
         }
@@ -241,6 +252,13 @@ class DataEncoder:
         data.late = late
         if self._kpis and kpis is not None:
             data.kpis = dict(zip(self._kpis, kpis[row].tolist(), strict=True))
+            if (doubts := results.kpi_uncertainty) is not None:
+                data.kpi_uncertainty = dict(zip(self._kpis, doubts[row].tolist(), strict=True))
+        if book := results.reconciliation:
+            data.reconciliation = reconciled_row(book, row)
+            data.reconciliation.totals = tuple(
+                period_total(total, iso_time(total.start)) for total in book.totals
+            )
         return encode(data)
 
 

@@ -15,6 +15,7 @@ from pipeline.witnesses.peers.witness import PeersWitness, resolution
 from pipeline.witnesses.sums.witness import SumsWitness
 
 TRIAL_ROWS = 200
+MARGIN = 1.25  # a drift must pass the limit by enough to be told from its rivals
 
 
 def survey(pipeline: Pipeline, learned: dict[str, Arrays], history: History, rows: int) -> Survey:
@@ -59,11 +60,14 @@ def _capability(pipeline: Pipeline, tag: int, deviations: Floats, values: Floats
     assert isinstance(peers, PeersWitness)
     step, drift, estimated = deviations.copy(), deviations.copy(), deviations.copy()
     step[PEERS], estimated[PEERS] = peers.reach(tag)
-    step[REFERENCE] = drift[REFERENCE] = pipeline.reference.reach(tag)
+    for witness, each in pipeline.witnesses.items():
+        place = NAMES.index(witness)
+        drift[place] = np.fmin(drift[place], each.finest(tag) * MARGIN)
+    step[REFERENCE] = drift[REFERENCE]
     drift[np.array(GROUNDS) <= Grounds.TRACKED] = np.nan
     usable = np.isfinite(estimated) & (signal["role"] == Role.SENSOR) & (norm["high"] > norm["low"])
     others = usable[PAST + 1 :].any()
-    noise = pipeline.spec.tags[name].sigma if signal["kind"] < Kind.TOTAL else None
+    noise = pipeline.spec.tags[name].fixed_sigma if signal["kind"] < Kind.TOTAL else None
     return Capability(
         tag=name,
         witnesses=tuple(NAMES[witness] for witness in np.flatnonzero(usable)),

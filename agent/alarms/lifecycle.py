@@ -102,6 +102,7 @@ class Condition(Struct, frozen=True, kw_only=True):
                 limit=float(found.limit),
                 size=None if found.size is None else float(found.size),
                 onset=iso_time(found.onset),
+                reason=found.reason,
             ),
         )
 

@@ -27,6 +27,12 @@ def validate(
     alarms: Annotated[Path | None, typer.Option(help="Write alarm events, as JSON lines.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report, as one HTML file.")] = None,
     kpis: Annotated[Path | None, typer.Option(help="Write the config's KPIs, as CSV.")] = None,
+    reconciled: Annotated[
+        Path | None, typer.Option(help="Write reconciled values and their uncertainty, as CSV.")
+    ] = None,
+    totals: Annotated[
+        Path | None, typer.Option(help="Write hourly and daily reconciled totals, as CSV.")
+    ] = None,
     workers: WorkersOption = None,
     dask: DaskOption = None,
     reading: ReadOptions,
@@ -41,8 +47,10 @@ def validate(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
     from connectors.history.account import some
+    from pipeline.reconciliation.description import idle_balances
 
     outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
+    outputs |= {"--reconciled": reconciled, "--totals": totals}
     check_outputs(outputs, {**inputs(data, "the data"), "the config": config, "the model": model})
     settings = load_config(config, live=False) if config else None
     learned = load_model(model) if model else None
@@ -55,5 +63,8 @@ def validate(
         orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
         title = some([path.name or str(path) for path in data], 3)
         destinations = Destinations(output, alarms, kpis, report, title=title)
+        orders = orders._replace(reconcile=bool(reconciled or totals))
+        destinations = destinations._replace(reconciled=reconciled, totals=totals)
         summary = replay(history, parts, crew, orders, destinations, progress)
+    say(f"{part.name}: {line}" for part in parts for line in idle_balances(part.asset.spec))
     say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

@@ -7,8 +7,11 @@ from agent.config.problems import Place, Problem, dotted, nearest
 from agent.config.tables import Asset, AssetKeys, SourceKey, Wiring
 from agent.kpis.settings import kpi_problems
 from connectors.protocols import PROTOCOLS, Protocol
+from pipeline.conditions import condition_problems
+from pipeline.reconciliation.system import equation_problems
+from pipeline.signals.names import role_from_name
 from pipeline.spec import MOST_TAGS, AssetSpec, TagSpec
-from pipeline.witnesses.balances.parser import balance_problems
+from pipeline.witnesses.filters.settings import filter_problems
 from pipeline.witnesses.physics.settings import physics_problems
 
 RESERVED_NAME = "_agent"
@@ -43,15 +46,18 @@ def read_asset(
         decoder.require_files(spec.physics, (*place, "physics"))
     asset = Asset(spec=replace(spec, tags=tags), wiring=wiring, **asdict(keys))
     decoder.problems += [Problem.within(place, each) for each in _cross_check(asset)]
+    for tag, problem in condition_problems(asset.spec):
+        decoder.complain((*place, "tags", tag, "ignore_when"), problem)
     return asset
 
 
 def _cross_check(asset: Asset) -> list[str]:
     spec = asset.spec
     return [
-        *balance_problems(spec.balances, spec.tags, spec.reconciliation),
+        *equation_problems(spec),
         *(physics_problems(spec.physics, spec.tags) if spec.physics else []),
-        *kpi_problems(asset.kpis, spec.tags),
+        *filter_problems(spec.filters, spec.tags),
+        *kpi_problems(asset.kpis, spec.tags, spec),
     ]
 
 
@@ -76,8 +82,12 @@ def _read_tags(
         tags[name] = tag = decoder.part(TagSpec, table or {}, at) or TagSpec()
         if tag.min is not None and tag.max is not None and tag.min >= tag.max:
             decoder.complain((*at, "min"), "it must be below max")
+        if tag.wraps_at and tag.kind not in ("total", "angle"):
+            decoder.complain((*at, "wraps_at"), 'it needs kind = "total" or kind = "angle"')
         if table is None:
             continue
+        if table.get("role") == "sensor" and not tag.kind and role_from_name(name):
+            tags[name] = replace(tag, kind="analog")  # which the name can't overrule
         if protocols is None:
             decoder.refuse_unknown(table, _ANY_TAG_KEY, at)
         elif wire := _read_wiring(decoder, table, at, protocols):

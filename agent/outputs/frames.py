@@ -5,6 +5,7 @@ from math import isnan, nan
 
 from agent.ne107 import HEALTH_BY_CODES
 from agent.outputs.interface import Agent, AssetView
+from agent.outputs.reconciled import reconciled_layout, reconciled_readings
 from agent.payloads import segment
 from connectors.readings import Frame, Layout, Reading
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
@@ -13,7 +14,9 @@ from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
 def layout(assets: Mapping[str, AssetView]) -> Layout:
     """Assets go by their topic segments, which are fit for device ids and node ids."""
     return {
-        segment(name): {tag: spec.unit for tag, spec in asset.spec.tags.items()} | asset.kpis.units
+        segment(name): {tag: spec.unit for tag, spec in asset.spec.tags.items()}
+        | asset.kpis.units
+        | reconciled_layout(asset.kpis.solved)
         for name, asset in assets.items()
     }
 
@@ -45,9 +48,19 @@ def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats, row: int 
     }
     for column, (name, inputs) in enumerate(view.kpis.inputs.items()):
         value = kpis.item(row, column)
-        readings[name] = Reading(
-            value, nan, nan, nan, _kpi_status(value, [readings[tag] for tag in inputs]), None, None
+        doubt = (
+            nan if results.kpi_uncertainty is None else results.kpi_uncertainty.item(row, column)
         )
+        readings[name] = Reading(
+            value,
+            nan,
+            doubt,
+            nan,
+            _kpi_status(value, [readings[tag] for tag in inputs]),
+            None,
+            None,
+        )
+    readings |= reconciled_readings(view.kpis.solved, results, row, readings)
     return Frame(results.time.item(row), readings)
 
 

@@ -117,7 +117,7 @@ def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
             abs(_loudest_sudden(arbiter, tag) - arbiter.conduct[tag].lean),
         ),
     )
-    return bool(burst > max(score / 2, t.warning * t.limit))
+    return bool(burst > min(max(score / 2, t.warning * t.limit), t.limit))
 
 
 @kernel

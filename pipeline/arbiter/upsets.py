@@ -27,7 +27,9 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
-        unsteady = arbiter.errors[tag].shape != Shape.STEP and verdict.witness == PEERS
+        unsteady = (
+            Shape.SLIDE <= arbiter.errors[tag].shape <= Shape.CREEP and verdict.witness == PEERS
+        )
         unsteady &= arbiter.norms[tag].original == tag
         restless += unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN

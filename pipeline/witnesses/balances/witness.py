@@ -12,7 +12,7 @@ from pipeline.witnesses.balances.fitting import fit_model
 from pipeline.witnesses.balances.gather import BRIEF
 from pipeline.witnesses.balances.model import Model, install, prior
 from pipeline.witnesses.balances.network import Network, structure
-from pipeline.witnesses.balances.state import BalanceState, blank_state
+from pipeline.witnesses.balances.state import SCALES, BalanceState, blank_state
 from pipeline.witnesses.balances.succession import knows_better, seasoned, sparing_faults
 from pipeline.witnesses.interface import History, Job, Witness
 
@@ -27,7 +27,7 @@ class BalanceWitness(Witness):
         self._out_of_service = frozenset(n for n, tag in spec.tags.items() if not tag.in_service)
         self.network = Network(spec)
         self.state = blank_state(self.network, self._settings)
-        if spec.balances:
+        if self.network.balances:
             model = prior(self.network, self.network.sigma, self._settings.method)
             install(model, self.network, self.state)
             tuned: Arrays = {}
@@ -70,6 +70,12 @@ class BalanceWitness(Witness):
         tags = self.network.tags
         found = np.flatnonzero(tags == tag)
         return tags[self.network.neighbours(found[0])].tolist() if len(found) else []
+
+    def finest(self, tag: int) -> float:
+        streams = self.state.streams
+        mine = streams[(streams["tag"] == tag) & ~streams["inventory"]]
+        averages = len(mine) and self._settings.accumulate
+        return float(np.sqrt(mine["variance"][0, SCALES - 2])) if averages else np.nan
 
     def describe(self, learned: Arrays) -> list[str]:
         """For each declared balance: its standing imbalance, and what it can and can't tell."""

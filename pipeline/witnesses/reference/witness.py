@@ -85,8 +85,7 @@ class ReferenceWitness(Witness):
         relation = self.state.relations[tag]
         return list(dict.fromkeys(relation["source"][: relation["terms"]].tolist()))
 
-    def reach(self, tag: int) -> float:
-        """The deviation by which a slow drift is judged."""
+    def finest(self, tag: int) -> float:
         relation = self.state.relations[tag]
         return math.sqrt(relation["doubt"]) if relation["terms"] else math.nan
 

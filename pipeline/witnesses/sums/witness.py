@@ -72,6 +72,9 @@ class SumsWitness(Witness):
     def vouchers(self, tag: int) -> list[int]:
         return self._balances.vouchers(tag)
 
+    def finest(self, tag: int) -> float:
+        return self._balances.finest(tag)
+
     def outline(self) -> Arrays:
         return {"sums": self.sums.astype(np.int8), "settled": self._settled}
 
@@ -91,7 +94,7 @@ class SumsWitness(Witness):
 
     def _balances_for(self, sums: Floats) -> BalanceWitness:
         names = [f"t{place}" for place in range(sums.shape[1])]
-        sigmas = (TagSpec(sigma=tag.sigma) for tag in self._spec.tags.values())
+        sigmas = (TagSpec(sigma=tag.fixed_sigma) for tag in self._spec.tags.values())
         spec = AssetSpec(tags=dict(zip(names, sigmas, strict=True)), balances=_written(sums, names))
         balances = BalanceWitness(spec)
         # Which side is the inflow is not known. Duplicates that join no sum may be no flows at all.
