@@ -128,7 +128,7 @@ class Pipeline:
         return lesson.witnesses
 
     def trusted_rows(self, count: int) -> tuple[Floats, Mask]:
-        """The last few rows as they may be learned from, and whether each follows the one before."""
+        """The last rows as they may be learned from, and whether each follows the one before."""
         last = np.arange(self._rows - count, self._rows) % len(self._recent.follows)
         return self._recent.values[last], self._recent.follows[last]
 

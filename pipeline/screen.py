@@ -14,8 +14,10 @@ from pipeline.types import Codes, Floats, Mask, Quality, Records
 
 LARGEST = 1e15  # beyond any measurement: a sentinel or a decoding error
 # What devices and historians write for "no value", by magnitude: all nines, or all bits set.
-JUNK = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 9999999.0, 3276.7, 3276.8, 6553.5)
-JUNK += (32767.0, 32768.0, 65535.0, 2147483647.0, 2147483648.0, 4294967295.0)
+JUNK = (
+    *(999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 9999999.0),
+    *(3276.7, 3276.8, 6553.5, 32767.0, 32768.0, 65535.0, 2147483647.0, 2147483648.0, 4294967295.0),
+)
 SHORTEST_FREEZE = 5  # repeats
 FREEZE_ODDS = math.log(1e-7)
 LIVELY = 0.03  # least share of readings at which a measured signal turns; a ramp never does
@@ -89,7 +91,7 @@ def new_habits(count: int) -> Records:
 
 
 def junk_among(values: Floats) -> Mask:
-    """Rows by tags: the codes for "no value", where a tag's other readings are nothing like them."""
+    """Rows by tags: the codes for "no value", on tags that read nothing like them."""
     sizes = np.abs(values)
     coded = np.isin(sizes, JUNK) | (sizes > LARGEST)
     largest = np.fmax.reduce(np.where(coded, 0.0, sizes), initial=0.0)

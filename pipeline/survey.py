@@ -64,7 +64,7 @@ def _capability(pipeline: Pipeline, tag: int, deviations: Floats, values: Floats
         place = NAMES.index(witness)
         drift[place] = np.fmin(drift[place], each.finest(tag) * MARGIN)
     step[REFERENCE] = drift[REFERENCE]
-    drift[np.array(GROUNDS) <= Grounds.TRACKED] = np.nan
+    drift[np.array(GROUNDS[: len(drift)]) <= Grounds.TRACKED] = np.nan
     usable = np.isfinite(estimated) & (signal["role"] == Role.SENSOR) & (norm["high"] > norm["low"])
     others = usable[PAST + 1 :].any()
     noise = pipeline.spec.tags[name].fixed_sigma if signal["kind"] < Kind.TOTAL else None

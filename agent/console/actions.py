@@ -16,10 +16,10 @@ from agent.alarms.lifecycle import SEVERITIES
 from agent.console.client import Client, connect
 from agent.console.target import Target, find_config
 from agent.console.view import View
-from agent.kpis.expression import SECONDS
 from agent.payloads import AGENT, AgentStatus, AlarmEvent, Command, Verb, decode_command, encode
 from connectors.mqtt.session import LinkLost
 from pipeline.errors import UserError
+from pipeline.expressions.syntax import SECONDS
 
 VERBS: dict[str, Verb] = {verb.replace("_", "-"): verb for verb in get_args(Verb)}
 VERBS["ack"] = "acknowledge"

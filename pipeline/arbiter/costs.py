@@ -10,7 +10,7 @@ from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS
 
 
 @kernel
@@ -32,7 +32,7 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
         reading, worst = arbiter.row[trial.tag], 0.0
         if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
             continue
-        for witness in range(PEERS, WITNESSES):
+        for witness in range(PEERS, len(arbiter.testimony)):
             score = charge_by(arbiter, trial.tag, witness)
             if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
                 same = max(same, score)
@@ -96,7 +96,7 @@ def _is_rival(arbiter: Arbiter, count: int, tag: int) -> bool:
 
 @kernel
 def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
-    """What a sensor's own jump, sticking or straying says for its being the one, if it fits the error.
+    """What a sensor's own jump, sticking or straying says for it, if that fits the error.
 
     An error of zero gives the most that it could say.
     """
@@ -132,7 +132,7 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
 def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
     """The cost of a balance's estimate of a tag, where none of its learned relations agrees."""
     theirs, least = arbiter.testimony[accuser, tag], math.inf
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] <= Grounds.LEARNED < GROUNDS[accuser]:
             square = (said.expected - theirs.expected) ** 2 / (said.variance + theirs.variance)
@@ -147,7 +147,7 @@ def process(arbiter: Arbiter, top: int) -> float:
     That excuses no open balance, nor one tag's leaving all reason while the others stay.
     """
     t, plant, left = arbiter.tuning[0], arbiter.plant[0], 0.0
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         if GROUNDS[witness] == Grounds.DECLARED:
             left = min(max(left, 2 * cost_of(t, charge_by(arbiter, top, witness))), t.process)
     if plant.novel * t.sensor < t.process and not (plant.steered or is_idle(arbiter, top)):
@@ -160,7 +160,7 @@ def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
     """What a leak costs beyond a fault in this tag, by the witnesses that can suppose one."""
     t, least = arbiter.tuning[0], math.inf
     error = loudness(arbiter.testimony[accuser, tag])
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] < Grounds.SAME_QUANTITY:
             continue

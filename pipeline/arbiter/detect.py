@@ -9,7 +9,7 @@ from pipeline.norms import MEAN_ROWS
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import cusum, ewma, student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS
 
 
 @kernel
@@ -80,7 +80,7 @@ def note_peers(arbiter: Arbiter, tag: int) -> None:
     fading = 0.0 if arbiter.verdicts[tag].state >= State.MOVED else 1 / t.young_rows
     # A model learns no more of a leak once the reading is left out, so what it has seen must stand.
     conduct.mimicked &= arbiter.verdicts[tag].state >= State.MOVED
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         other = arbiter.testimony[witness, tag]
         conduct.mimicked |= other.rival > t.quiet and other.mimicked * loudness(other) > 0
     conduct.stayed = max(conduct.stayed * (1 - fading), said.rival)
@@ -101,7 +101,7 @@ def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
 @kernel
 def _loudest_sudden(arbiter: Arbiter, tag: int) -> float:
     loudest = 0.0
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         sudden = arbiter.testimony[witness, tag].sudden
         loudest = sudden if abs(sudden) > abs(loudest) else loudest
     return loudest
@@ -144,16 +144,17 @@ def is_overruled(arbiter: Arbiter, tag: int, accuser: int) -> bool:
     """Whether a witness on stronger grounds, sharp enough to see such an error, is content."""
     t, accusing, value = arbiter.tuning[0], arbiter.testimony[accuser, tag], arbiter.row[tag].value
     seen = ((value - accusing.expected) / t.plain) ** 2
-    for witness in range(accuser + 1, WITNESSES * (GROUNDS[accuser] <= Grounds.LEARNED)):
+    for witness in range(
+        accuser + 1, len(arbiter.testimony) * (GROUNDS[accuser] <= Grounds.LEARNED)
+    ):
         said = arbiter.testimony[witness, tag]
+        content = abs(said.lasting) < t.quiet and abs(said.sudden) < 2 * t.quiet
+        sharp = said.variance <= max(accusing.variance, seen)
         if GROUNDS[witness] == Grounds.LEARNED:  # its lasting score is too slow to count
-            if max((value - said.expected) ** 2 / t.quiet**2, said.variance) < min(
-                seen, 1.01 * said.variance
-            ):
-                return True
-        elif abs(said.lasting) < t.quiet and abs(said.sudden) < 2 * t.quiet:
-            if said.variance <= max(accusing.variance, seen):
-                return True
+            content = (value - said.expected) ** 2 < t.quiet**2 * said.variance
+            sharp = said.variance < seen
+        if content and sharp:
+            return True
     return False
 
 
@@ -176,7 +177,7 @@ def charge(arbiter: Arbiter, tag: int) -> tuple[float, int]:
     reading, t = arbiter.row[tag], arbiter.tuning[0]
     highest, accuser = 0.0, PAST
     if reading.trusted and reading.fresh and arbiter.signals[tag].role == Role.SENSOR:
-        for witness in range(PEERS, WITNESSES):
+        for witness in range(PEERS, len(arbiter.testimony)):
             if 2 * abs(loudness(arbiter.testimony[witness, tag])) > t.warning * t.limit:
                 score = charge_by(arbiter, tag, witness)
                 if score > max(highest, limit_for(arbiter, tag, witness)):

@@ -18,7 +18,7 @@ from pipeline.statistics import (
     student_deviance,
 )
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PEERS
 
 
 @kernel
@@ -38,7 +38,7 @@ def follow(arbiter: Arbiter, tag: int) -> None:
     t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
     seen, span = arbiter.row[tag].value - estimate.expected, arbiter.verdicts[tag].span
     loudest = 0.0
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         loudest = max(loudest, charge_by(arbiter, tag, witness))
     error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0
     if not (math.isfinite(seen) and estimate.variance > 0):

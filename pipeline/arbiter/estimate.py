@@ -14,7 +14,7 @@ from pipeline.signals.records import Kind
 from pipeline.statistics import Z90, Z95
 from pipeline.types import Codes, Fault, Floats, Status
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS
 
 RAW, VALUE, RECONCILED, UNCERTAINTY, EXPECTED, BAND = NUMBERS = range(6)
 STATUS, FAULT, CHECKED = CODES = range(3)
@@ -35,7 +35,7 @@ def combine(arbiter: Arbiter, tag: int) -> None:
     young = verdict.state < State.STRAY and not arbiter.row[tag].trusted and accuser <= PEERS
     total = expected = variance = heaviest = offset = 0.0
     estimate.basis, scale = PAST, np.nan
-    for witness in range(WITNESSES - 1, -1, -1):
+    for witness in range(len(arbiter.testimony) - 1, -1, -1):
         said = testimony[witness, tag]
         if said.expected != said.expected or (
             witness == PAST and total and not (young and verdict.age < t.bridged)

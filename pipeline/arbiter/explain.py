@@ -9,7 +9,7 @@ from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.witnesses.interface import Grounds, Step
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, WITNESSES, Panel, hear, hear_again
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, Panel, hear, hear_again
 
 REVIEW_ROWS = 8  # an old case that is still open is heard this often
 
@@ -154,7 +154,7 @@ def _is_novel(arbiter: Arbiter, tag: int) -> bool:
 def _is_backed(arbiter: Arbiter, tag: int) -> bool:
     """Whether a witness expects the tag to be well on the way to where it is."""
     value, norm = arbiter.row[tag].value, arbiter.norms[tag]
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         said = arbiter.testimony[witness, tag]
         inside = norm.low <= value <= norm.high and GROUNDS[witness] > Grounds.TRACKED
         if abs(value - said.expected) < (math.inf if inside else abs(value - norm.centre) / 2):
@@ -201,7 +201,7 @@ def _is_spike(arbiter: Arbiter, tag: int) -> bool:
         or (verdict.state == State.MOVED and verdict.age < t.bridged)
     ):
         return False
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         if abs(value - arbiter.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
             return False
     jumped = 0

@@ -13,7 +13,7 @@ from pipeline.screen import Screened
 from pipeline.statistics import Z95
 from pipeline.types import Fault
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PEERS, WITNESSES
+from pipeline.witnesses.panel import GROUNDS, PEERS
 
 
 @kernel
@@ -62,7 +62,7 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
         facts += table.SAME_QUANTITY * (GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY)
         facts += table.RECOVERED * errors.has_recovered(arbiter, tag)
         facts += table.FADED * errors.has_faded(arbiter, tag, verdict.alarmed)
-    return facts
+    return int(facts)
 
 
 @kernel
@@ -75,10 +75,11 @@ def _is_proven(arbiter: Arbiter, tag: int) -> bool:
 def _corroborate(arbiter: Arbiter, tag: int) -> None:
     """A case passes to a witness on stronger grounds that comes to see the error too."""
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
-    for witness in range(verdict.witness + 1, WITNESSES):
+    for witness in range(verdict.witness + 1, len(arbiter.testimony)):
         score = charge_by(arbiter, tag, witness)
         sees = GROUNDS[witness] >= Grounds.SAME_QUANTITY or arbiter.errors[tag].shape == Shape.CREEP
-        if sees and score > t.early * t.limit:
+        stronger = GROUNDS[witness] > GROUNDS[verdict.witness]
+        if stronger and sees and score > t.early * t.limit:
             verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
             verdict.span = arbiter.testimony[witness, tag].span
 
@@ -111,6 +112,10 @@ def _move(arbiter: Arbiter, tag: int, time: float) -> None:
         verdict.alarmed and before < State.FROZEN and (error.shape != Shape.STEP or error.noisy)
     )
     excused = each.cause == Cause.RETURNED or (each.cause == Cause.PARDONED and verdict.in_service)
+    plant = arbiter.plant[0]
+    excused |= (
+        after == State.MOVED and each.cause == Cause.PROCESS and (plant.upset or plant.steered)
+    )
     if excused or (reading.released and followed):
         verdict.settling = t.learned_looks
     reading.released |= each.cause == Cause.RETURNED and each.lead == tag

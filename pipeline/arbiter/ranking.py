@@ -10,7 +10,7 @@ from pipeline.arbiter.detect import charge_by, crept_in, limit_for
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Grounds, Step, loudness
-from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, WITNESSES, Panel, hear_again
+from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, Panel, hear_again
 
 
 @kernel
@@ -148,12 +148,13 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
     counts = gradual or (abs(outside) > t.limit and conduct.stayed < t.warning * t.limit)
-    return t.plain * (gradual + costs.cost_of(t, outside) * (counts and outside * sign > 0))
+    agrees = counts and outside * sign > 0
+    return float(t.plain * (gradual + costs.cost_of(t, outside) * agrees))
 
 
 @kernel
 def _shares_balance(arbiter: Arbiter, tag: int) -> bool:
-    for witness in range(PEERS, WITNESSES):
+    for witness in range(PEERS, len(arbiter.testimony)):
         said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] == Grounds.DECLARED and said.expected == said.expected:
             return True
@@ -219,7 +220,7 @@ def _assign(arbiter: Arbiter, tag: int, lead: int, cause: Cause, top: bool) -> N
             each.cause, each.lead = Cause.CLEARED, lead
     else:
         involved = top or tag == lead or arbiter.verdicts[tag].state >= State.IMPLICATED
-        for witness in range(PEERS, WITNESSES):
+        for witness in range(PEERS, len(arbiter.testimony)):
             involved |= charge_by(arbiter, tag, witness) > t.warning * t.limit
         if involved:
             each.cause, each.lead = cause, lead

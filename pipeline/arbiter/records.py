@@ -197,7 +197,7 @@ def new_arbiter(spec: AssetSpec) -> Arbiter:
         tuning=tuned(spec),
         plant=plant,
         row=np.zeros(count, READING),
-        testimony=blank_testimony(count),
+        testimony=blank_testimony(spec),
         signals=new_signals(spec),
         limits=declared_limits(spec),
         habits=new_habits(count),

@@ -21,8 +21,6 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
             disturbed |= each.cause == Cause.LEAK or not expected
             moving += not expected and each.witness != REFERENCE
-            if each.cause == Cause.PROCESS and (plant.upset or plant.steered):
-                verdict.settling = t.learned_looks
             reading.steered = plant.steered and plant.new_setpoint
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0

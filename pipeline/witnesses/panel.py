@@ -37,7 +37,6 @@ SEATS = (
 
 NAMES = tuple(seat.name for seat in SEATS)
 GROUNDS = tuple(int(seat.grounds) for seat in SEATS)
-WITNESSES = len(SEATS)
 PAST, PEERS, REFERENCE = map(NAMES.index, ("past", "peers", "reference"))
 _COMPILED = [place for place, seat in enumerate(SEATS) if seat.wanted is None]
 
@@ -59,8 +58,10 @@ def summon(spec: AssetSpec) -> dict[str, Witness]:
     }
 
 
-def blank_testimony(tags: int) -> Records:
-    testimony = np.zeros((WITNESSES, tags), TESTIMONY)
+def blank_testimony(spec: AssetSpec) -> Records:
+    """Seats by tags, up to the last seat that the asset fills."""
+    last = max(place for place, seat in enumerate(SEATS) if not seat.wanted or seat.wanted(spec))
+    testimony = np.zeros((last + 1, len(spec.tags)), TESTIMONY)
     testimony["expected"] = testimony["variance"] = np.nan
     testimony["span"] = 1
     return testimony

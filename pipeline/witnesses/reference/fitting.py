@@ -133,7 +133,7 @@ def _weights(covariance: Floats) -> Floats:
     """The weights that turn the tag and its terms into a residual: 1, then minus the slopes."""
     among = covariance[1:, 1:]
     steadied = among + np.diag(RIDGE * np.diag(among) + 1e-60)
-    return np.r_[1.0, -np.linalg.solve(steadied, covariance[1:, 0])]
+    return np.append(1.0, -np.linalg.solve(steadied, covariance[1:, 0]))
 
 
 def _smoothed(errors: Floats) -> Floats:

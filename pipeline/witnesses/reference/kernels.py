@@ -148,7 +148,7 @@ def _follow_noise(relation: Any, value: float, said: Any) -> None:
 
 @kernel
 def _start_afresh(state: ReferenceState, row: Records, tag: int) -> None:
-    """Take a tag's absence out of the means. An offset from before stays as far as it still shows."""
+    """Take a tag's absence out of the means. An earlier offset stays as far as it still shows."""
     tally = state.tallies[tag]
     tally.sum, tally.count, tally.unheard, tally.last = 0.0, 0, False, row[tag].value
     for other in range(len(row)):

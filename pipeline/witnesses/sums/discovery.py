@@ -89,7 +89,7 @@ def still_closes(members: Floats, coefficients: Floats) -> bool:
 
 
 def is_tame(gap: Floats) -> bool:
-    """Meters of one quantity agree row by row too. Tags that only resemble each other have lapses."""
+    """Meters of one quantity agree row by row too, where mere look-alikes have lapses."""
     usual, rare = quantiles(np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,))), (0.75, 0.995))
     return not rare[0] > WILDEST * usual[0]
 

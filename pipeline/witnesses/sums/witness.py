@@ -108,6 +108,6 @@ class SumsWitness(Witness):
 
 def _written(sums: Floats, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(
-        f"{' + '.join(names[part] for part in np.flatnonzero(row > 0))} = {names[row.argmin()]}"
+        f"{' + '.join(names[k] for k in np.flatnonzero(row > 0).tolist())} = {names[int(row.argmin())]}"
         for row in sums
     )

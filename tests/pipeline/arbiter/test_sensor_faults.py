@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from pipeline.arbiter.states import NEXT_STATE, Event, State
 
 from benchmarks.physics.detection import faulty_run
 from benchmarks.simulated import spec_of, validate

@@ -1,0 +1,101 @@
+"""`good` is a claim, time heals nothing, and a verdict depends on the readings alone."""
+
+import numpy as np
+import pytest
+
+from benchmarks.accuracy.invariance import changed_by, eventful
+from pipeline.engine import Pipeline
+from pipeline.spec import AssetSpec, TagSpec
+from pipeline.types import Block, Status
+from tests.support.synthetic import HISTORY, block, doubted, judged, raised, readings, replaced
+
+
+def test_repeated_wild_ramps_are_each_alarmed_and_never_good():
+    values, starts = readings(4000), range(200, 3800, 600)
+    for start in starts:
+        values[HISTORY + start : HISTORY + start + 300, 4] += np.linspace(0, 500, 300)
+    results = judged(values)
+    assert [alarm.tags for alarm in raised(results)] == [("t4",)] * len(starts)
+    assert all(doubted(results)[start + 10 : start + 300, 4].all() for start in starts)
+    assert replaced(results)[:, [0, 1, 2, 3, 5]].mean() < 0.003
+
+
+def test_sensors_that_die_one_by_one_are_never_good_again():
+    values = readings(3000)
+    for tag in range(6):
+        rise = np.clip(np.arange(3000) - 300 * (tag + 1), 0, 150)
+        values[HISTORY:, tag] += rise
+    results = judged(values)
+    assert {alarm.tags for alarm in raised(results)} >= {(f"t{tag}",) for tag in range(6)}
+    assert not (results.status[values[HISTORY:] > 160] == Status.GOOD).any()
+
+
+def test_a_meter_that_is_wrong_only_under_load_is_not_released_at_rest():
+    rng = np.random.default_rng(0)
+    load = np.maximum(np.sin(np.arange(HISTORY + 3000) / 60) + 0.5, 0)
+    values = rng.normal(np.outer(load, [50, 31, 77, 120]), 0.2)
+    values[HISTORY + 100 : HISTORY + 2000, 1] *= 1.2
+    results = judged(values)
+    (alarm,) = raised(results)
+    assert alarm.tags == ("t1",)
+    assert results.findings[-1].change == "cleared"
+    assert results.findings[-1].time > HISTORY + 2000
+    assert doubted(results)[2400:, 1].mean() < 0.01
+
+
+def test_an_upset_that_fades_teaches_nothing_about_a_tag_that_left_its_peers():
+    values = readings(3000)
+    values[HISTORY + 200 : HISTORY + 320] += np.outer(np.hanning(120), [9, -8, 7, -9, 8, -7])
+    values[HISTORY + 220 :, 2] += np.minimum(np.arange(2780) / 10, 6)
+    results = judged(values)
+    assert (results.status[-2000:, 2] != Status.GOOD).all()
+
+
+def test_a_steady_tag_that_leaves_its_history_is_one_low_alarm():
+    values = readings(600)
+    values[:, 5] = np.random.default_rng(0).normal(32, 0.5, len(values))
+    values[HISTORY + 200 :, 5] -= 1.2
+    results = judged(values)
+    (alarm,) = raised(results)
+    assert (alarm.tags, alarm.severity, alarm.evidence.reason) == (("t5",), "low", "cannot_tell")
+    assert (results.status[260:, 5] == Status.SUSPECT).all()
+    assert not results.checked[:, 5].any()
+
+
+def test_a_season_is_no_news():
+    values = readings(6000)
+    values[:, 5] = 10 + np.sin(np.arange(len(values)) / 46) + np.arange(len(values)) ** 2 / 4e6
+    assert not judged(values).findings
+
+
+@pytest.mark.parametrize("change", ["name", "order", "unit"])
+def test_verdicts_depend_on_the_readings_alone(change):
+    changed, flagged = changed_by(change, *eventful("boiler_house", 6000, seed=0))
+    assert flagged > 200
+    assert changed <= (change != "name") * 0.02 * flagged
+
+
+def test_no_value_is_reconciled_or_substituted_outside_its_limits():
+    tags = {"fw": TagSpec(sigma=1), "spray": TagSpec(sigma=1, min=0), "steam": TagSpec(sigma=1)}
+    pipeline = Pipeline(AssetSpec(tags=tags, balances=("fw + spray = steam",)))
+    results = pipeline.process(block(np.array([[101, 0.1, 100], [101, np.nan, 100]])))
+    assert results.reconciled == pytest.approx(np.array([[100.5, 0, 100.5]] * 2), abs=1e-4)
+    assert results.value[1, 1] == 0
+
+
+def test_meters_within_their_accuracy_are_reconciled_with_no_alarm():
+    tags = dict.fromkeys("xy", TagSpec(sigma=1, accuracy=2))
+    values = np.tile([100.8, 99.6], (500, 1))
+    results = Pipeline(AssetSpec(tags=tags, balances=("x = y",))).process(block(values))
+    assert not results.findings
+    assert results.reconciled == pytest.approx(np.full((500, 2), 100.2))
+
+
+def test_a_tag_is_unchecked_until_it_can_be_checked_and_the_notice_says_how_many():
+    values = readings(0)[:700]
+    values[:, 5] = np.random.default_rng(0).normal(size=700)
+    spec = AssetSpec(tags={f"t{k}": TagSpec() for k in range(6)})
+    results = Pipeline(spec).process(Block.of(np.arange(700.0), values))
+    assert "5 of 6 tags can be checked" in results.notices[0].message
+    assert not (results.status[:, 5] == Status.GOOD).any()
+    assert (results.status[400:, :5] == Status.GOOD).mean() > 0.99
