@@ -73,6 +73,7 @@ class Backfill:
         self._clock, self._outbox, self._publisher = clock, outbox, publisher
         self._book, self._keeps_up = book, keeps_up
         self._assets: Mapping[str, LiveAsset] = {}
+        self._saved_step = 0.0
         self._jobs: list[_Job] = []
         self._jobs_of: dict[str, list[_Job]] = {}  # by asset
 
@@ -92,6 +93,14 @@ class Backfill:
         wanted = {_NOTE + job.name for job in self._jobs}
         for key in {key for key in self._outbox.notes if key.startswith(_NOTE)} - wanted:
             self._outbox.note(key, None)
+
+    def follow_clock(self) -> None:
+        """What is stored must follow a step at once, even while no frame is being made."""
+        self._clock.follow_steps()
+        if self._clock.step != self._saved_step:
+            self._saved_step = self._clock.step
+            for job in self._jobs:
+                self._save(job)
 
     def withholds(self, asset: LiveAsset, tick: float) -> bool:
         """Call it before each live frame is judged. True if a late one will take its place."""
@@ -142,10 +151,10 @@ class Backfill:
         most = min(max(MOST_VALUES // len(job.feed.values), FEWEST_ROWS), MOST_ROWS)
         count = 0
         while (ticks := gap.ticks(job.gaps.period, most)).size:
-            step = self._clock.step
+            step, steps = self._clock.step, self._clock.steps
             block = await job.source.history(ticks + step)
-            self._clock.follow_steps()
-            if self._clock.step != step:  # then other times were read than were meant
+            self.follow_clock()
+            if self._clock.steps != steps:  # then other times were read than were meant
                 continue
             if len(block.time):
                 block = block._replace(time=np.round(block.time - step, 3))

@@ -20,6 +20,7 @@ class Clock:
     def __init__(self) -> None:
         self.started = asyncio.Event()
         self.step = 0.0
+        self.steps = 0  # how many were followed; two may cancel out
         self._origin = time.monotonic()
         self._epoch = time.time()
 
@@ -38,7 +39,7 @@ class Clock:
         before, now, after = self.elapsed(), time.time(), self.elapsed()
         jump = now - (self._epoch + before + self.step)
         if abs(jump) > SMALLEST_STEP + after - before:
-            self.step += jump
+            self.step, self.steps = self.step + jump, self.steps + 1
             log.warning("The box's clock stepped by %+.1f s. Published times follow it.", jump)
 
 

@@ -89,7 +89,7 @@ class WorkLoop:
         """Each group's frames are made as soon as its own sources have answered."""
         period, groups = self.schedule.period, self._inputs.groups
         deadline = due + PATIENCE * period
-        self._clock.follow_steps()
+        self._backfill.follow_clock()
         self._saves_left = MOST_VERDICT_SAVES
         for feed in self._inputs.feeds.values():
             feed.age(period)
