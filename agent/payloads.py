@@ -245,9 +245,8 @@ class DataEncoder:
                 data.kpi_uncertainty = dict(zip(self._kpis, doubts[row].tolist(), strict=True))
         if book := results.reconciliation:
             data.reconciliation = reconciled_row(book, row)
-            data.reconciliation.totals = tuple(
-                period_total(total, iso_time(total.start)) for total in book.totals
-            )
+            totals = [period_total(total, iso_time(total.start)) for total in book.totals]
+            data.reconciliation.totals = totals or None
         return encode(data)
 
 

@@ -38,7 +38,7 @@ class Reconciled(Struct, omit_defaults=True, gc=False):
     dof: Annotated[int, Meta(description="Its degrees of freedom.")]
     limit: Annotated[float | None, Meta(description="Sound meters exceed it in 5 % of rows.")]
     reason: Annotated[str | None, Meta(description="Why this row has no solution.")] = None
-    totals: tuple[PeriodTotal, ...] = ()
+    totals: list[PeriodTotal] | None = None
 
 
 @cache

@@ -30,7 +30,9 @@ class StagedAgent:
 
     def publish(self, asset, results):
         for row in range(len(results.time)):
-            arrays = (array[row : row + 1] for array in results[:-2])
+            arrays = (
+                array[row : row + 1] for array in results[: results._fields.index("findings")]
+            )
             self.page.frame(asset, row, type(results)(*arrays, [], []), np.empty((1, 0)))
         for event in self.alarms.take(asset, results):
             self.page.alarm(event)
