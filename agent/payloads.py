@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, Struct
 
-from agent.alarms.health import HEALTH_BY_CODES, Health
+from agent.ne107 import HEALTH_BY_CODES, Health
 from agent.reconciled import Reconciled, period_total, reconciled_row
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
@@ -75,6 +75,9 @@ class Result(Struct, omit_defaults=True, gc=False):
     ne107: Annotated[Health | None, Meta(description="NAMUR NE 107; left out if all is well.")] = (
         None
     )
+    checked: Annotated[
+        bool | None, Meta(description="Whether anything could have found a bias in it.")
+    ] = None
 
 
 class Data(Struct, omit_defaults=True, gc=False):
@@ -84,7 +87,10 @@ class Data(Struct, omit_defaults=True, gc=False):
     time: Time
     tags: dict[str, Result]
     kpis: dict[str, float | None] | None = None
-    partial: Annotated[bool, Meta(description="Tags that have not changed are left out.")] = False
+    partial: Annotated[
+        bool, Meta(description="Some tags are left out: unchanged, or in another message.")
+    ] = False
+    late: Annotated[bool, Meta(description="Older than messages before it: not live.")] = False
     kpi_uncertainty: Annotated[
         dict[str, float | None] | None, Meta(description="Half-width of the 95 % interval.")
     ] = None
@@ -99,13 +105,14 @@ class AlarmEvidence(Struct, frozen=True, kw_only=True):
     limit: float | None = None
     size: Annotated[float | None, Meta(description="Reading minus estimate.")] = None
     onset: Time
+    reason: Annotated[str | None, Meta(description="The code of the rule that decided.")] = None
 
 
 class AlarmEvent(Struct, frozen=True, kw_only=True):
     """A change in one alarm, on alarms/<asset>/<id>, and one line of an alarm file."""
 
     id: str
-    event: Event
+    event: Literal[Event, "relearned"]  # which only the history holds
     kind: Kind
     time: Time
     asset: str
@@ -213,6 +220,7 @@ class DataEncoder:
         row: int = 0,
         only: Indices | None = None,
         out_of_service: frozenset[str] = frozenset(),
+        late: bool = False,
     ) -> bytes:
         """`kpis` is rows by KPIs. `only` picks the tags to report by exception."""
         at = row if only is None else (row, only)
@@ -226,8 +234,9 @@ class DataEncoder:
                 FAULT_NAMES[fault],
                 reconciled if reconciled == reconciled else None,  # a NaN is left out
                 "function_check" if name in out_of_service else HEALTH_BY_CODES[status][fault],
+                checked,
             )
-            for name, raw, value, uncertainty, status, fault, reconciled in zip(
+            for name, raw, value, uncertainty, status, fault, reconciled, checked in zip(
                 names,
                 results.raw[at].tolist(),
                 results.value[at].tolist(),
@@ -235,10 +244,12 @@ class DataEncoder:
                 results.status[at].tolist(),
                 results.fault[at].tolist(),
                 results.reconciled[at].tolist(),
+                [None] * len(names) if results.checked is None else results.checked[at].tolist(),
                 strict=True,
             )
         }
         data = Data(seq, iso_time(results.time.item(row)), tags, None, len(tags) < len(self._tags))
+        data.late = late
         if self._kpis and kpis is not None:
             data.kpis = dict(zip(self._kpis, kpis[row].tolist(), strict=True))
             if (doubts := results.kpi_uncertainty) is not None:
@@ -271,6 +282,7 @@ class Topics:
         self.commands = f"{self.root}/commands"
         self.replies = f"{self.root}/replies"
         self.alarms = f"{self.root}/alarms/#"
+        self.check = f"{self.root}/check"
 
     def data(self, asset: str) -> str:
         return f"{self.root}/data/{segment(asset)}"

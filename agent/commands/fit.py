@@ -8,7 +8,6 @@ import typer
 from agent.replay.options import (
     ConfigOption,
     DaskOption,
-    FilesArgument,
     WorkersOption,
     with_read_options,
 )
@@ -17,10 +16,17 @@ from connectors.history.options import ReadOptions
 
 @with_read_options
 def fit(
-    history: FilesArgument,
+    history: Annotated[
+        list[Path] | None,
+        typer.Argument(help="CSV, Excel or Parquet files, or folders or zips of them."),
+    ] = None,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     config: ConfigOption = None,
+    days: Annotated[
+        float | None,
+        typer.Option(help="In place of a file, the last days on the config's servers."),
+    ] = None,
     faults: Annotated[
         Path | None,
         typer.Option(
@@ -42,6 +48,11 @@ def fit(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
 
+    if not history or days is not None:
+        from agent.replay.server_fit import fit_from_server
+
+        fit_from_server(config, days, reading.period, output, with_file=bool(history))
+        return
     check_outputs({"-o": output}, {**inputs(history, "the history"), "the config": config})
     check_outputs({"-o": output}, {"the list of faults": faults})
     settings = load_config(config, live=False) if config else None

@@ -9,6 +9,7 @@ from agent.kpis.settings import kpi_problems
 from connectors.protocols import PROTOCOLS, Protocol
 from pipeline.conditions import condition_problems
 from pipeline.reconciliation.system import equation_problems
+from pipeline.signals.names import role_from_name
 from pipeline.spec import MOST_TAGS, AssetSpec, TagSpec
 from pipeline.witnesses.filters.settings import filter_problems
 from pipeline.witnesses.physics.settings import physics_problems
@@ -81,8 +82,12 @@ def _read_tags(
         tags[name] = tag = decoder.part(TagSpec, table or {}, at) or TagSpec()
         if tag.min is not None and tag.max is not None and tag.min >= tag.max:
             decoder.complain((*at, "min"), "it must be below max")
+        if tag.wraps_at and tag.kind not in ("total", "angle"):
+            decoder.complain((*at, "wraps_at"), 'it needs kind = "total" or kind = "angle"')
         if table is None:
             continue
+        if table.get("role") == "sensor" and not tag.kind and role_from_name(name):
+            tags[name] = replace(tag, kind="analog")  # which the name can't overrule
         if protocols is None:
             decoder.refuse_unknown(table, _ANY_TAG_KEY, at)
         elif wire := _read_wiring(decoder, table, at, protocols):

@@ -10,7 +10,7 @@ from connectors.history.vocabulary import unit_in
 from pipeline.spec import AssetSpec
 from pipeline.types import Capability, Survey
 
-_HEADINGS = ["tag", "noise", "smallest bias", "substitute ±", "vouched for by"]
+_HEADINGS = ["tag", "noise", "smallest bias", "smallest drift", "substitute ±", "vouched for by"]
 
 
 def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) -> Iterator[str]:
@@ -26,7 +26,7 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
     descriptions = [spec.tags[each.tag].description for each in survey.capabilities]
     last = ["description" if any(descriptions) else "", *descriptions]
     rows = [[*row, cell] for row, cell in zip([_HEADINGS, *body], last, strict=True)]
-    yield from table(rows, "<>>><<")
+    yield from table(rows, "<>>>><<")
     if spec.physics and spec.physics.file:
         yield "A model file holds no code: give -c with --model to use this asset's own physics."
     if survey.imbalances:
@@ -43,7 +43,8 @@ def survey_lines(name: str, spec: AssetSpec, survey: Survey, rows_in_file: int) 
 
 
 def _row(capability: Capability, unit: str) -> list[str]:
-    sizes = capability.noise, capability.smallest_bias, capability.substitute_error
+    smallest = capability.smallest_bias, capability.smallest_drift
+    sizes = capability.noise, *smallest, capability.substitute_error
     return [
         f"{capability.tag} [{unit}]"
         if unit and unit != unit_in(capability.tag)

@@ -16,9 +16,9 @@ from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
 from agent import charts
+from agent.outputs.health import Health
+from agent.outputs.interface import Agent
 from agent.payloads import LARGEST_COMMAND, AlarmEvent, decode_command, encode
-from agent.service.health import Health
-from agent.service.interface import Agent
 from agent.web import guard, metrics, views
 from agent.web.answers import AgentState, Query
 from agent.web.settings import WebSettings
@@ -121,8 +121,7 @@ class Page:
         health = self._agent.health()
         if not health.turning:
             return reply({"status": "stalled"}, 503)
-        linked = health.broker.connected and all(one.connected for one in health.sources.values())
-        return reply({"status": "ok" if linked and not health.shedding else "degraded"})
+        return reply({"status": "degraded" if health.degraded else "ok"})
 
     async def _scrape(self, request: web.Request) -> web.Response:
         write, content_type = choose_encoder(request.headers.get("Accept", ""))

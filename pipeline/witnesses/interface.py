@@ -121,6 +121,10 @@ class Witness:
         """The other tags that this one is checked against."""
         return []
 
+    def finest(self, tag: int) -> float:
+        """The deviation by which a slow drift is judged; NaN if no finer than one reading."""
+        return np.nan
+
     def outline(self) -> Arrays:
         """What gives `state` its shape, where the spec alone does not."""
         return {}

@@ -11,6 +11,7 @@ from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.balances.parser import Balance, balance_problems, parse_balance
 
 ROUNDING = 1e-9
+LIMITS = [("min", "f8"), ("max", "f8")]
 
 
 class Network:
@@ -33,6 +34,13 @@ class Network:
         self.tags: Indices = np.flatnonzero([name in kinds for name in spec.tags])
         self.inventory: Mask = np.array([kinds[name] for name in self.names], bool)
         self.sigma: Floats = np.array([spec.tags[n].fixed_sigma or np.nan for n in self.names])
+        self.limits = np.array(
+            [
+                (-np.inf if tag.min is None else tag.min, np.inf if tag.max is None else tag.max)
+                for tag in spec.tags.values()
+            ],
+            LIMITS,
+        )
         self.pairs = [
             (self.names.index(first), self.names.index(second), correlation)
             for first, second, correlation in settings.correlations

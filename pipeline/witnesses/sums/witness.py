@@ -72,6 +72,9 @@ class SumsWitness(Witness):
     def vouchers(self, tag: int) -> list[int]:
         return self._balances.vouchers(tag)
 
+    def finest(self, tag: int) -> float:
+        return self._balances.finest(tag)
+
     def outline(self) -> Arrays:
         return {"sums": self.sums.astype(np.int8), "settled": self._settled}
 
