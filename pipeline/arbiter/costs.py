@@ -10,7 +10,7 @@ from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS
+from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PAST, PEERS
 
 
 @kernel
@@ -141,6 +141,19 @@ def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
 
 
 @kernel
+def alibi(arbiter: Arbiter, tag: int, accuser: int, spreads: float) -> float:
+    """The cost of supposing a tag to be off by so many spreads, where it is seen not to be.
+
+    A peer misleads another by about its own error in spreads, and seldom by more than twice that.
+    """
+    said = arbiter.testimony[accuser, tag]
+    seen = max(abs(arbiter.row[tag].value - said.expected), abs(said.offset))
+    unseen = (spreads * math.sqrt(arbiter.norms[tag].variance) / 2 - seen) / math.sqrt(said.variance)
+    learned = GROUNDS[accuser] <= Grounds.LEARNED
+    return cost_of(arbiter.tuning[0], unseen) if learned and unseen > 0 else 0.0
+
+
+@kernel
 def process(arbiter: Arbiter, top: int) -> float:
     """The cost of the plant's having moved.
 
@@ -164,8 +177,12 @@ def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
         said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] < Grounds.SAME_QUANTITY:
             continue
+        mimicked = said.mimicked * error > 0
         if said.rival > t.quiet:
-            least = min(least, cost_of(t, loudness(said)) - cost_of(t, said.rival))
-        if said.mimicked * error > 0 or arbiter.conduct[tag].mimicked:
+            beyond = cost_of(t, loudness(said)) - cost_of(t, said.rival)
+            # A model learns no more of a leak once the reading is left out, so it wins a tie.
+            starved = mimicked and witness >= OUTSIDE and beyond < t.tie
+            least = min(least, beyond - 2 * t.tie * starved)
+        if mimicked and witness < OUTSIDE:
             least = min(least, 0.0)
     return least

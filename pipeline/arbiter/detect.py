@@ -78,11 +78,6 @@ def note_peers(arbiter: Arbiter, tag: int) -> None:
     share = min(abs(charge_by(arbiter, tag, PEERS)) / t.limit, 1.0)
     conduct.unease = ewma(conduct.unease, share**2, t.plain)
     fading = 0.0 if arbiter.verdicts[tag].state >= State.MOVED else 1 / t.young_rows
-    # A model learns no more of a leak once the reading is left out, so what it has seen must stand.
-    conduct.mimicked &= arbiter.verdicts[tag].state >= State.MOVED
-    for witness in range(PEERS, len(arbiter.testimony)):
-        other = arbiter.testimony[witness, tag]
-        conduct.mimicked |= other.rival > t.quiet and other.mimicked * loudness(other) > 0
     conduct.stayed = max(conduct.stayed * (1 - fading), said.rival)
 
 

@@ -98,11 +98,9 @@ def _update(arbiter: Arbiter, tag: int, seen: float) -> None:
     error.size = ewma(error.size, seen, memory)
     error.scatter = max(ewma(error.scatter, surprise**2 - healthy, memory), 0.0)
     error.jitter = ewma(error.jitter, (seen - error.last) ** 2 / 2, min(error.count, memory))
-    error.peak = (
-        max(error.peak, min(abs(error.size), abs(error.predicted)))
-        if error.count > t.error_looks
-        else 0.0
-    )
+    steady = min(abs(error.size), abs(error.predicted))
+    if steady > error.peak and error.count > t.error_looks:
+        error.peak, error.peak_level = steady, level
     ageing = error.predicted**2 / (t.calm_rows**2 * span)
     p[0], p[2] = p[0] + ageing, p[2] + ageing
     kalman_line(error.line, p, level, seen, (healthy + error.scatter) * span)
@@ -160,13 +158,11 @@ def has_recovered(arbiter: Arbiter, tag: int) -> bool:
 
 @kernel
 def has_faded(arbiter: Arbiter, tag: int, proven: bool) -> bool:
-    """No witness objects any more. A proven error must also have shrunk, at every load."""
+    """No witness objects any more. A proven error must also have shrunk, at its worst load."""
     t, error, norm = arbiter.tuning[0], arbiter.errors[tag], arbiter.norms[tag]
     if error.quiet < t.learned_looks / 2 or not proven:
         return bool(error.quiet >= t.learned_looks / 2)
-    usual = (norm.centre - error.origin) / math.sqrt(norm.variance) if norm.variance > 0 else 0.0
-    elsewhere = error.line[0] + error.line[1] * usual
-    left = max(error.size**2, min(elsewhere**2, error.predicted**2 + error.line[1] ** 2))
+    left = max(error.size**2, (error.line[0] + error.line[1] * error.peak_level) ** 2)
     if error.noisy:
         return bool(error.jitter < (t.plain * norm.noise) ** 2 or error.quiet > t.calm_rows)
     return bool(left < error.peak**2 / 4 or not error.peak)

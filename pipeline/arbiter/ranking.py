@@ -71,6 +71,9 @@ def _try_each(
     top = trials[0].tag
     _hear_about(arbiter, panel, step, 1)
     relief = t.warning * charge_by(arbiter, top, accuser)
+    said = arbiter.testimony[accuser, top]
+    off = abs(said.offset or arbiter.row[top].value - said.expected)
+    spreads = off / math.sqrt(arbiter.norms[top].variance)
     for place in range(count):
         trial = trials[place]
         tag, trial.cost, trial.second = trial.tag, math.inf, -1
@@ -92,6 +95,7 @@ def _try_each(
             trial.size = max(abs(said.offset), abs(error) - chance)
             trial.credit = max(costs.credit(arbiter, tag, accuser, error) - others, 0.0)
             left, trial.second = costs.misfit(arbiter, count, accuser)
+            left += costs.alibi(arbiter, tag, accuser, spreads) * (tag != top)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)

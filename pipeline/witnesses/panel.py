@@ -39,6 +39,7 @@ NAMES = tuple(seat.name for seat in SEATS)
 GROUNDS = tuple(int(seat.grounds) for seat in SEATS)
 PAST, PEERS, REFERENCE = map(NAMES.index, ("past", "peers", "reference"))
 _COMPILED = [place for place, seat in enumerate(SEATS) if seat.wanted is None]
+OUTSIDE = len(_COMPILED)  # the first seat of a witness that is heard only once a row
 
 
 class Panel(NamedTuple):

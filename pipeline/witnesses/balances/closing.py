@@ -20,7 +20,7 @@ def close(state: BalanceState, row: Records, step: Step, reconciled: Floats) -> 
     for stream in streams:
         reading = row[stream.tag]
         if math.isnan(stream.sigma) and not stream.out[0] and reading.value != 0:
-            stream.sigma = GUESSED_NOISE * abs(reading.value)
+            stream.sigma = PINNED * reading.accuracy or GUESSED_NOISE * abs(reading.value)
             solver.stale[CLOSING] = NOISE_CHANGED
         if (stream.inventory and step.seconds != solver.seconds) or (
             reading.accuracy != stream.accuracy

@@ -24,7 +24,7 @@ SPIKE_ROWS = 2
 NOISE_ROWS = 256.0
 NOISE_SHARE = 0.08  # of one reading's variance: an offset lost in the noise is not worth an alarm
 DRIFTING = 2.5  # a score
-CLIP = 3.0  # deviations
+CLIP, ABRUPT = 3.0, 4.0  # deviations
 
 
 @kernel
@@ -126,9 +126,10 @@ def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -
             elif reading.fresh:
                 _follow_noise(state.relations[tag], reading.value, said)
         tally.away = 0 if reading.trusted else tally.away + 1
-        if tally.away == SPIKE_ROWS + 1:
-            tally.unheard = abs(said.lasting) < DRIFTING
-        tally.unheard |= tally.away > SPIKE_ROWS and reading.value != reading.value
+        if tally.away > SPIKE_ROWS:
+            near = (reading.value - said.expected - said.offset) ** 2 < ABRUPT**2 * said.variance
+            drifting = abs(said.lasting) > DRIFTING and reading.value == reading.value
+            tally.unheard |= not (near or drifting)
         if reading.trusted or (tally.away > SPIKE_ROWS and not tally.unheard):
             tally.sum, tally.count = tally.sum + reading.value, tally.count + 1
         tally.accepted |= reading.accepted

@@ -107,7 +107,6 @@ class SumsWitness(Witness):
 
 
 def _written(sums: Floats, names: Sequence[str]) -> tuple[str, ...]:
-    return tuple(
-        f"{' + '.join(names[k] for k in np.flatnonzero(row > 0).tolist())} = {names[int(row.argmin())]}"
-        for row in sums
-    )
+    parts = (" + ".join(names[k] for k in np.flatnonzero(row > 0).tolist()) for row in sums)
+    totals = (names[int(row.argmin())] for row in sums)
+    return tuple(f"{part} = {total}" for part, total in zip(parts, totals, strict=True))
