@@ -148,7 +148,9 @@ def alibi(arbiter: Arbiter, tag: int, accuser: int, spreads: float) -> float:
     """
     said = arbiter.testimony[accuser, tag]
     seen = max(abs(arbiter.row[tag].value - said.expected), abs(said.offset))
-    unseen = (spreads * math.sqrt(arbiter.norms[tag].variance) / 2 - seen) / math.sqrt(said.variance)
+    unseen = (spreads * math.sqrt(arbiter.norms[tag].variance) / 2 - seen) / math.sqrt(
+        said.variance
+    )
     learned = GROUNDS[accuser] <= Grounds.LEARNED
     return cost_of(arbiter.tuning[0], unseen) if learned and unseen > 0 else 0.0
 
@@ -181,8 +183,8 @@ def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
         if said.rival > t.quiet:
             beyond = cost_of(t, loudness(said)) - cost_of(t, said.rival)
             # A model learns no more of a leak once the reading is left out, so it wins a tie.
-            starved = mimicked and witness >= OUTSIDE and beyond < t.tie
-            least = min(least, beyond - 2 * t.tie * starved)
+            starved = mimicked and witness >= OUTSIDE and beyond < 2 * t.tie
+            least = min(least, beyond - 3 * t.tie * starved)
         if mimicked and witness < OUTSIDE:
             least = min(least, 0.0)
     return least

@@ -18,7 +18,7 @@ from pipeline.statistics import (
     student_deviance,
 )
 from pipeline.witnesses.interface import Grounds
-from pipeline.witnesses.panel import GROUNDS, PEERS
+from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PEERS
 
 
 @kernel
@@ -115,8 +115,10 @@ def _test_recovery(
     deviance = student_deviance(seen**2 / healthy, t.tails / 2)
     odds = min(log_likelihood_ratio(deviance, healthy, surprise, spread), t.recovery)
     plausible = seen**2 < max(t.plain**2 * healthy, error.predicted**2 / t.plain**2)
-    # A small creeping error hides in one reading's noise, so only its witness can tell its end.
-    plausible &= error.stepped or max(error.predicted**2, error.jitter) > t.quiet**2 * healthy
+    # An error that is expected to hide in the noise, as at no load, can't be seen to end.
+    plausible &= (error.stepped and error.count < t.young_rows) or max(
+        error.predicted**2, error.jitter
+    ) > t.quiet**2 * healthy
     span = arbiter.verdicts[tag].span
     error.recovery = cusum(error.recovery, odds / span, 2 * t.recovery) if plausible else 0.0
 
@@ -129,7 +131,10 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
         Shape.SLIDE <= error.shape <= Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
     )
     patience = t.learned_looks * (t.creep if crept else 1.0)
-    if GROUNDS[verdict.witness] == Grounds.DECLARED:
+    # A model needs time to see that what began as one tag's ramp is the plant's.
+    if GROUNDS[verdict.witness] == Grounds.DECLARED and (
+        verdict.witness < OUTSIDE or error.stepped
+    ):
         patience = t.declared_looks * (1.0 if error.stepped else 2.0)
     gained = min(strength, 1.0 + 1 / t.plain**2) - 1 / t.plain**2
     error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy

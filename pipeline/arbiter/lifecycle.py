@@ -175,10 +175,12 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
 
 @kernel
 def _episode_for(arbiter: Arbiter, tag: int) -> int:
-    """A new episode, unless another tag froze or vanished at the same moment as this one."""
+    """A new episode, unless its copy failed, or another tag froze or vanished, at this moment."""
     state, habits = arbiter.verdicts[tag].state, arbiter.habits
-    for other in range(len(arbiter.row) if state >= State.FROZEN else 0):
+    for other in range(len(arbiter.row)):
         fellow = arbiter.verdicts[other]
+        if state < State.FROZEN and arbiter.norms[other].original != arbiter.norms[tag].original:
+            continue
         frozen_apart = abs(habits[other].repeats - habits[tag].repeats)
         apart = frozen_apart if state == State.FROZEN else fellow.age
         if fellow.episode and fellow.state == state and apart <= arbiter.tuning[0].bridged:

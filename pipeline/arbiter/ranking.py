@@ -38,7 +38,8 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
     cause = Cause.SENSOR
     if explanation.process_margin < -t.tie:
         cause = Cause.LEAK if leak < moved else Cause.PROCESS
-    arbiter.row[lead].trusted = cause != Cause.SENSOR
+    if cause == Cause.SENSOR:
+        _trust(arbiter, count, lead, False)
     hear_again(panel, arbiter.row, step)
     if cause == Cause.SENSOR and _has_returned(arbiter, lead, accuser):
         cause = Cause.RETURNED
@@ -47,6 +48,9 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
         each = arbiter.explanations[trial.tag]
         each.witness, each.statistic, each.limit = accuser, score, limit
         each.credit, each.size = trial.credit, trial.size
+        if trial.tag != lead and cause == Cause.SENSOR and not arbiter.row[trial.tag].trusted:
+            each.cause, each.margin = cause, explanation.margin  # a copy of the lead
+            each.process_margin = explanation.process_margin
 
 
 @kernel
@@ -95,7 +99,8 @@ def _try_each(
             trial.size = max(abs(said.offset), abs(error) - chance)
             trial.credit = max(costs.credit(arbiter, tag, accuser, error) - others, 0.0)
             left, trial.second = costs.misfit(arbiter, count, accuser)
-            left += costs.alibi(arbiter, tag, accuser, spreads) * (tag != top)
+            if math.isnan(arbiter.testimony[accuser, top].expected):  # it was the only support
+                left += costs.alibi(arbiter, tag, accuser, spreads)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)
@@ -192,7 +197,9 @@ def _take_margins(arbiter: Arbiter, count: int, process: float) -> int:
     for trial in trials:
         each = explanations[trial.tag]
         each.process_behind = kept * before + gain * min(process - least, t.process)
-        if trial.tag != lead:
+        apart = arbiter.norms[lead].original != arbiter.norms[trials[0].tag].original
+        copy = apart and arbiter.norms[trial.tag].original == arbiter.norms[lead].original
+        if trial.tag != lead and not copy:
             leader.margin = min(leader.margin, each.behind - leader.behind)
     leader.process_margin = leader.process_behind - leader.behind
     return int(lead)
