@@ -99,8 +99,7 @@ def _try_each(
             trial.size = max(abs(said.offset), abs(error) - chance)
             trial.credit = max(costs.credit(arbiter, tag, accuser, error) - others, 0.0)
             left, trial.second = costs.misfit(arbiter, count, accuser)
-            if math.isnan(arbiter.testimony[accuser, top].expected):  # it was the only support
-                left += costs.alibi(arbiter, tag, accuser, spreads)
+            left += costs.alibi(arbiter, tag, accuser, spreads) * (tag != top)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)

@@ -25,11 +25,9 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
-        unsteady = (
-            Shape.SLIDE <= arbiter.errors[tag].shape <= Shape.CREEP and verdict.witness == PEERS
-        )
-        unsteady &= arbiter.norms[tag].original == tag
-        restless += unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
+        error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
+        unsteady = error.shape != Shape.STEP and not error.credit and verdict.witness == PEERS
+        restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
             norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)

@@ -101,9 +101,8 @@ def test_a_tolerance_says_when_to_alarm(percent):
 
 def test_a_leak_in_a_learned_sum_is_a_process_alarm():
     plant = SplitFeed(10)
-    plant.values[HISTORY + 500 :, 1:6] *= (
-        1 - 0.1 * np.minimum(np.arange(RUN - 500) / 20, 1)[:, None]
-    )
+    lost = 0.1 * np.minimum(np.arange(RUN - 500) / 20, 1)
+    plant.values[HISTORY + 500 :, 1:6] *= 1 - lost[:, None]
     results = plant.fitted().process(plant.block(HISTORY, HISTORY + 2000))
     assert {alarm.kind for alarm in raised(results)} == {"process"}
     assert replaced(results).sum(axis=0).max() <= 8

@@ -30,6 +30,7 @@ from pipeline.witnesses.peers.relation import (
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
 from pipeline.witnesses.peers.terms import terms_of
 
+ABSENT_ROWS = 512
 INHERITED = 0.8
 WORN = 2.0  # times its held-out variance: a relation that errs by more is learned anew
 
@@ -52,6 +53,8 @@ class PeersWitness(Witness):
         relations, roles = np.zeros(len(self.state.relations), RELATION), roles_of(history)
         # A controller holds a reading at its setpoint whether it is right or not.
         judged, informs = (roles == Role.SENSOR) & self._wanted, roles != Role.SETPOINT
+        # A relation with a tag that has long been out would be measured on old rows alone.
+        informs &= np.isfinite(history.values[-ABSENT_ROWS:]).mean(axis=0) > 0.1
         known = np.isfinite(history.values).sum(axis=0)
         low = np.fmin.reduce(history.values, axis=0, initial=np.inf)
         high = np.fmax.reduce(history.values, axis=0, initial=-np.inf)
