@@ -16,7 +16,7 @@ from pipeline.modes.tracker import SystemModeTracker
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block, Floats
 from sim_plant.plant import Plant
-from sim_plant.plants import PLANTS
+from sim_plant.plants import TIMELESS_PLANTS
 from sim_plant.scenario import ProcessEvent
 from sim_plant.simulation import simulate
 
@@ -70,7 +70,7 @@ def tally(plant: Plant, settings: ModeSettings, seed: int) -> Tally:
 def simulated(seeds: range) -> None:
     print("| Plant | Windows | Found in two windows | Returns recognised | Other notices |", end="")
     print(f" In {QUIET_ROWS:,} rows of load changes |\n" + "|---" * 6 + "|")
-    for plant in PLANTS.values():
+    for plant in TIMELESS_PLANTS.values():
         for settings in (ModeSettings(), ModeSettings(sliding=False)):
             total = Tally(*np.sum([tally(plant, settings, seed) for seed in seeds], axis=0))
             run = simulate(plant, QUIET_ROWS, seed=seeds.stop)

@@ -20,7 +20,10 @@ def asset(plant: Plant, address: Callable[[Tag], list[str]] = lambda tag: []) ->
         fields = address(tag)
         if tag.unit:
             fields.append(f'unit = "{tag.unit}"')
-        fields.append(f"sigma = {tag.sigma}" if tag.role == "sensor" else f'role = "{tag.role}"')
+        if tag.kind:
+            fields.append(f'kind = "{tag.kind}"')
+        else:
+            fields.append(f"sigma = {tag.sigma}" if tag.sigma else f'role = "{tag.role}"')
         lines.append(f"{tag.name} = {{ {', '.join(fields)} }}")
     return "\n".join(lines) + "\n"
 

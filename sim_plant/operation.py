@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_plant.plant import DEMAND, Floats, Plant, Records
+from sim_plant.plant import DAY, DEMAND, Floats, Plant, Records
 from sim_plant.scenario import EVENT_KINDS, ProcessEvent, rows_of
 
 _USUAL_SIZE = 0.1
 _LOADS = (0.85, 1.1)
 _HOLD_SECONDS = (600, 2400)
 _RAMP_SECONDS = (120, 400)
+_WEAR_SECONDS, _MOST_WEAR = 30 * DAY, 1.0
 _SETTLING_SECONDS = 120  # for which a load step or a mode change is labelled
 
 
@@ -53,16 +54,18 @@ class Operation:
             if first >= now + rows:
                 break
             low, high = max(first - now, 0), int(min(end - now, rows))
-            self._apply(event, demand[low:high])
+            self._apply(event, demand[low:high], now + low - first)
             if event.kind in ("load_step", "mode_change"):
                 settled = first + int(np.ceil(_SETTLING_SECONDS / self._period))
                 high = min(high, max(settled - now, 0))
             labels[low:high] = 1 + EVENT_KINDS.index(event.kind)
         self._events = [each for each in self._events if each.end > now + rows]
         demand["load"] = demand["load"].clip(0.05, 1.5)
+        demand["wear"] = demand["wear"].clip(max=_MOST_WEAR)
         return demand, labels
 
-    def _apply(self, event: ProcessEvent, demand: Records) -> None:
+    def _apply(self, event: ProcessEvent, demand: Records, age: int) -> None:
+        """`age` is the number of rows for which the event has already stood."""
         size = _USUAL_SIZE if event.size is None else event.size
         modes, places = self._plant.modes, self._plant.places
         match event.kind:
@@ -75,6 +78,10 @@ class Operation:
                 demand["mode"] = modes.index(event.mode) if event.mode else following
             case "trip":
                 demand["tripped"] = True
+            case "wear":
+                seconds = (age + 1 + np.arange(len(demand))) * self._period
+                machine = self._plant.machines.index(event.place) if event.place else 0
+                demand["wear"][:, machine] += size * seconds / (event.duration or _WEAR_SECONDS)
 
     def _routine_load(self, seconds: Floats) -> Floats:
         while self._load_changes and self._corners[-1][0] < seconds[-1]:

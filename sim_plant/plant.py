@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Records = NDArray[Any]
 
+DAY = 86_400.0
+MOST_MACHINES = 2
+
 # What the world asks of a plant during one step.
 DEMAND = np.dtype(
     [
@@ -18,6 +21,7 @@ DEMAND = np.dtype(
         ("place", "i8"),  # index into `Plant.places`
         ("mode", "i8"),  # index into `Plant.modes`
         ("tripped", "?"),
+        ("wear", "f8", (MOST_MACHINES,)),  # the extra share of power for each of `Plant.machines`
     ],
     align=True,
 )
@@ -31,6 +35,7 @@ class Tag(NamedTuple):
     high: float
     description: str
     role: Literal["sensor", "setpoint", "output"] = "sensor"
+    kind: Literal["total", "state"] | None = None  # these are counted, and so have no noise
 
 
 class Process(Protocol):
@@ -55,6 +60,8 @@ class Plant:
     places: tuple[str, ...]  # where it can leak
     start: Callable[[], Process]
     model: str | None = None  # the pipeline's built-in physics for it
+    machines: tuple[str, ...] = ()  # what can wear
+    longest_step: float = 5.0  # seconds; control loops need at least this pace
 
     @property
     def tag_names(self) -> list[str]:

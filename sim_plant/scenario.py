@@ -10,7 +10,7 @@ from pipeline.errors import UserError
 from sim_plant.plant import Plant
 
 FaultKind = Literal["spike", "bias", "drift", "precision_degradation", "dead", "random", "dropout"]
-EventKind = Literal["leak", "load_step", "mode_change", "trip"]
+EventKind = Literal["leak", "load_step", "mode_change", "trip", "wear"]
 FAULT_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 
@@ -38,6 +38,8 @@ class ProcessEvent(Struct, frozen=True, forbid_unknown_fields=True):
     """The plant really changes, and every sensor tells the truth.
 
     `size` is a share of the usual flow, 0.1 if left out: what a leak loses, or a load step adds.
+    For wear it is the extra share of power, reached after `duration`, when the machine is
+    overhauled, or added every 30 days if there is none.
     """
 
     kind: EventKind
@@ -45,12 +47,18 @@ class ProcessEvent(Struct, frozen=True, forbid_unknown_fields=True):
     duration: float | None = None
     size: float | None = None
     mode: str | None = None  # of a mode change; by default the plant's next
-    place: str | None = None  # of a leak; by default the plant's first
+    place: str | None = None  # of a leak, or the machine that wears; by default the first
 
 
 Incident = SensorFault | ProcessEvent
 
-_SIZES = {"leak": (0.0, 0.5), "load_step": (-0.9, 0.5)}
+_SIZES = {"leak": (0.0, 0.5), "load_step": (-0.9, 0.5), "wear": (0.0, 0.5)}
+_TAKES = {
+    "leak": ("size", "place"),
+    "load_step": ("size",),
+    "mode_change": ("mode",),
+    "wear": ("size", "place"),
+}
 
 
 def check(incident: Incident, plant: Plant) -> None:
@@ -64,14 +72,16 @@ def check(incident: Incident, plant: Plant) -> None:
         return
     _check_choice("process event", incident.kind, EVENT_KINDS)
     _check_choice(f"mode of {plant.name}", incident.mode, plant.modes)
-    _check_choice(f"place in {plant.name}", incident.place, plant.places)
+    places = plant.machines if incident.kind == "wear" else plant.places
+    if not places:
+        raise UserError(f"Nothing in {plant.name} can wear. Use pump_station.")
+    _check_choice(f"place in {plant.name}", incident.place, places)
     given = {"size": incident.size, "mode": incident.mode, "place": incident.place}
-    takes = {"leak": ("size", "place"), "load_step": ("size",), "mode_change": ("mode",)}
     for name, value in given.items():
-        if value is not None and name not in takes.get(incident.kind, ()):
+        if value is not None and name not in _TAKES.get(incident.kind, ()):
             raise UserError(f"A {incident.kind} takes no {name}. Leave it out.")
     if incident.kind in _SIZES:
-        _check_range("size, as a share of the usual flow,", incident.size, *_SIZES[incident.kind])
+        _check_range("size, as a share of the usual,", incident.size, *_SIZES[incident.kind])
 
 
 def rows_of(incident: Incident, period: float, now: int) -> tuple[int, float]:

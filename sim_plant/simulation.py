@@ -21,7 +21,6 @@ from sim_plant.scenario import Incident, SensorFault, check
 from sim_plant.sensors import Sensors
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 3600.0
-_LONGEST_STEP = 5.0  # seconds; the control loops need at least this pace
 _STEPS_AT_ONCE = 100_000
 
 
@@ -83,7 +82,7 @@ class Simulation:
         """The next rows; at least one."""
         now = self.rows
         demand, events = self._operation.demand(now, rows)
-        steps = math.ceil(self.period / _LONGEST_STEP)
+        steps = math.ceil(self.period / self.plant.longest_step)
         truth = np.empty((rows, len(self.plant.tags)))
         at_once = _STEPS_AT_ONCE // steps
         for first in range(0, rows, at_once):

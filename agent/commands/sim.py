@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sim_plant.live import LivePlants
     from sim_plant.simulation import Simulation
 
-_PLANTS = "drum_boiler, boiler_house, crude_unit, well_field or cooling_water"
+_PLANTS = "drum_boiler, boiler_house, crude_unit, well_field, cooling_water or pump_station"
 _LIVE_PERIOD = 1.0
 _FILE_SECONDS = 3600.0
 _MOST_ROWS = 100_000_000
@@ -31,7 +31,8 @@ def sim(
         float | None, Option(help="Simulated seconds. Default: no end, or an hour in a file.")
     ] = None,
     period: Annotated[
-        float | None, Option(help="Seconds between rows. Default: 1; 5 in drum_boiler's file.")
+        float | None,
+        Option(help="Seconds between rows. Default: 1; in a file, drum_boiler 5, pump_station 300."),
     ] = None,
     speed: Annotated[float, Option(help="Simulated seconds per second, when serving.")] = 1.0,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same data.")] = 0,

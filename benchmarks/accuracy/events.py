@@ -10,7 +10,7 @@ from pipeline.engine import Pipeline
 from pipeline.fitting import fit
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block, Results, Status
-from sim_plant.plants import PLANTS
+from sim_plant.plants import PLANTS, TIMELESS_PLANTS
 from sim_plant.scenario import ProcessEvent
 from sim_plant.simulation import Simulation
 
@@ -43,7 +43,7 @@ def events() -> None:
         "\n| Event | Runs | Most readings of a tag replaced | With a sensor alarm | Process alarm |"
     )
     for label, event in EVENTS.items():
-        runs = [event_run(name, event, seed) for name, seed in product(PLANTS, EVENT_SEEDS)]
+        runs = [event_run(name, event, seed) for name, seed in product(TIMELESS_PLANTS, EVENT_SEEDS)]
         most = max((run.status[BEFORE:] == Status.SUBSTITUTED).sum(axis=0).max() for run in runs)
         sensor, process = (sum(kind in alarms(r) for r in runs) for kind in ("sensor", "process"))
         print(f"| {label} | {len(runs)} | {most} | {sensor} | {process} |", flush=True)
@@ -51,7 +51,7 @@ def events() -> None:
 
 def weeks() -> None:
     print("\n| Plant | Alarms in each week: as declared | with nothing declared | Replaced, % |")
-    for name, plant in PLANTS.items():
+    for name, plant in TIMELESS_PLANTS.items():
         cells, replaced = [], 0.0
         for spec in (spec_of(plant), AssetSpec(tags=dict.fromkeys(plant.tag_names, TagSpec()))):
             counts = []

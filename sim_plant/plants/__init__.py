@@ -5,11 +5,14 @@ from sim_plant.plant import Plant
 from sim_plant.plants.boiler_house import BOILER_HOUSE
 from sim_plant.plants.drum_boiler import DRUM_BOILER
 from sim_plant.plants.flowsheets import COOLING_WATER, CRUDE_UNIT, WELL_FIELD
+from sim_plant.plants.pump_station import PUMP_STATION
 
-PLANTS = {
+# These have no calendar: one hour is like the next, and only an event changes their mode.
+TIMELESS_PLANTS = {
     plant.name: plant
     for plant in (DRUM_BOILER, BOILER_HOUSE, CRUDE_UNIT, WELL_FIELD, COOLING_WATER)
 }
+PLANTS = TIMELESS_PLANTS | {PUMP_STATION.name: PUMP_STATION}
 
 
 def plant_named(name: str) -> Plant:

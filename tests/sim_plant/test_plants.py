@@ -36,7 +36,7 @@ def test_a_healthy_day_stays_in_range_with_its_stated_noise_and_closed_balances(
     plant = PLANTS[name]
     run = simulate(name, 17_280, period=5, seed=3)
     for tag, truth, readings in zip(plant.tags, run.truth.T, run.readings.T, strict=True):
-        assert tag.low < readings.min() <= readings.max() < tag.high
+        assert tag.low <= readings.min() <= readings.max() <= tag.high
         assert np.std(readings - truth) == pytest.approx(tag.sigma, rel=0.03)
     for balance in plant.balances:
         assert abs(imbalance(balance, columns(name, run.truth)).mean()) < 0.05

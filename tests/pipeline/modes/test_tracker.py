@@ -13,7 +13,7 @@ from pipeline.modes.settings import ModeSettings
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Status
-from sim_plant.plants import PLANTS
+from sim_plant.plants import PLANTS, TIMELESS_PLANTS
 from sim_plant.scenario import ProcessEvent, SensorFault
 from sim_plant.simulation import simulate
 
@@ -41,7 +41,7 @@ def test_dbscan_agrees_with_scikit_learn(seed, radius, least):
 
 
 @pytest.mark.parametrize("sliding", [True, False])
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", TIMELESS_PLANTS)
 def test_a_change_is_found_within_two_windows_and_a_return_is_recognised(name, sliding):
     period = PLANTS[name].period
     there_and_back = ProcessEvent("mode_change", 2000 * period, 2000 * period)
@@ -50,7 +50,7 @@ def test_a_change_is_found_within_two_windows_and_a_return_is_recognised(name, s
     assert all(0 < row % 2000 <= 360 for row in seen)
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", TIMELESS_PLANTS)
 def test_load_changes_and_one_biased_sensor_are_no_mode(name):
     tag = PLANTS[name].tags[0]
     bias = SensorFault("bias", tag.name, at=20_000 * PLANTS[name].period, size=30 * tag.sigma)
