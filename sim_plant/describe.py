@@ -24,6 +24,8 @@ def asset(plant: Plant, address: Callable[[Tag], list[str]] = lambda tag: []) ->
             fields.append(f'kind = "{tag.kind}"')
         else:
             fields.append(f"sigma = {tag.sigma}" if tag.sigma else f'role = "{tag.role}"')
+        if tag.ignore_when:
+            fields.append(f'ignore_when = "{tag.ignore_when}"')
         lines.append(f"{tag.name} = {{ {', '.join(fields)} }}")
     return "\n".join(lines) + "\n"
 

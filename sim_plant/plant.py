@@ -36,6 +36,7 @@ class Tag(NamedTuple):
     description: str
     role: Literal["sensor", "setpoint", "output"] = "sensor"
     kind: Literal["total", "state"] | None = None  # these are counted, and so have no noise
+    ignore_when: str = ""  # as it would be written in a config
 
 
 class Process(Protocol):

@@ -147,7 +147,7 @@ PUMP_STATION = Plant(
         Tag("casing_a", "degC", 0.2, -30, 150, "Pump A casing temperature"),
         Tag("casing_b", "degC", 0.2, -30, 150, "Pump B casing temperature"),
         Tag("ambient", "degC", 0.1, -30, 60, "Pump hall temperature"),
-        Tag("chlorine", "mg/l", 0.01, 0, 5, "Free chlorine"),
+        Tag("chlorine", "mg/l", 0.01, 0, 5, "Free chlorine", ignore_when="calibrating"),
         Tag("calibrating", "", 0, 0, 1, "The analyser is being calibrated", kind="state"),
     ),
     balances=("inflow = north + south", "north + south = outflow"),
