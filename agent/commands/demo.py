@@ -25,7 +25,9 @@ def demo(
     web_port: Annotated[
         int, Option(min=0, max=65535, metavar="PORT", help="The page's port; 0 takes a free one.")
     ] = 0,
-    tour: Annotated[bool, Option(help="Inject a fault, then change the load.")] = True,
+    tour: Annotated[
+        bool, Option(help="Inject a fault, change the load, then show a slow drift.")
+    ] = True,
 ) -> None:
     """Watch the agent find a faulty sensor in simulated plants, all on this machine."""
     from agent.demo.options import Options, parse_broker

@@ -32,7 +32,9 @@ def sim(
     ] = None,
     period: Annotated[
         float | None,
-        Option(help="Seconds between rows. Default: 1; in a file, drum_boiler 5, pump_station 300."),
+        Option(
+            help="Seconds between rows. Default: 1; in a file, drum_boiler 5, pump_station 300."
+        ),
     ] = None,
     speed: Annotated[float, Option(help="Simulated seconds per second, when serving.")] = 1.0,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same data.")] = 0,

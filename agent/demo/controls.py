@@ -10,6 +10,7 @@ from agent.demo.plants import PERIOD
 from agent.demo.screen import Screen
 from agent.web.server import reply
 from pipeline.errors import UserError
+from sim_plant.plant import Plant
 from sim_plant.scenario import FAULT_KINDS, FaultKind, Incident, ProcessEvent, SensorFault
 from sim_plant.simulation import Simulation
 
@@ -21,7 +22,7 @@ EVENTS = {
 
 
 class Wish(msgspec.Struct, forbid_unknown_fields=True):
-    kind: FaultKind | Literal["leak", "load_step", "trip", "repair"]
+    kind: FaultKind | Literal["slow_drift", "leak", "load_step", "trip", "repair"]
     asset: str
     tag: str
 
@@ -46,7 +47,7 @@ class Controls:
             for name, each in plants
         }
         standing = [_words(name, one) for name, each in plants for one in each.standing()]
-        return reply(Choices(tags, list(FAULT_KINDS), list(EVENTS), standing))
+        return reply(Choices(tags, [*FAULT_KINDS, "slow_drift"], list(EVENTS), standing))
 
     async def _grant(self, request: web.Request) -> web.Response:
         wish = msgspec.json.decode(await request.read(), type=Wish)
@@ -62,14 +63,19 @@ class Controls:
     def _inject(self, wish: Wish) -> str:
         if (simulation := self._simulations.get(wish.asset)) is None:
             raise UserError(f"There is no plant named {wish.asset!r}.")
-        incident = EVENTS.get(wish.kind) or msgspec.convert(
-            {"kind": wish.kind, "tag": wish.tag}, SensorFault
-        )
+        incident = EVENTS.get(wish.kind) or _fault(wish, simulation.plant)
         words = _words(wish.asset, incident)
         if words in (_words(wish.asset, one) for one in simulation.standing()):
             raise UserError(f"There is already a {words}.")
         simulation.inject(incident)
         return f"A {words}."
+
+
+def _fault(wish: Wish, plant: Plant) -> SensorFault:
+    if wish.kind == "slow_drift":  # a tenth of the usual pace
+        noise = {tag.name: tag.sigma or None for tag in plant.tags}
+        return SensorFault("drift", wish.tag, size=noise.get(wish.tag))
+    return msgspec.convert({"kind": wish.kind, "tag": wish.tag}, SensorFault)
 
 
 def _words(plant: str, incident: Incident) -> str:

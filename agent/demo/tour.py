@@ -5,6 +5,7 @@ from statistics import fmean
 from agent.demo.listener import Listener
 from agent.demo.plants import BOILER, PERIOD, Pacer
 from agent.demo.screen import Screen
+from agent.demo.timelapse import TimeLapse
 from agent.payloads import Data
 from sim_plant.scenario import ProcessEvent, SensorFault
 from sim_plant.simulation import Simulation
@@ -28,6 +29,7 @@ class Tour:
         await self._repair_it()
         await self._heard.pause(CALM)
         await self._change_the_load()
+        await TimeLapse(self._screen).run()
 
     async def _break_a_meter(self) -> None:
         self._screen.plant(

@@ -13,6 +13,7 @@ from tests.support.demo import running_demo
 pytestmark = pytest.mark.timeout(900)  # the first start compiles
 
 STORY = ["Fault injected", "Alarm raised", "Replaced", "Meter repaired", "Alarm cleared"]
+TIME_LAPSE = ["Slow drift", "Drift caught", "Corrected"]
 
 
 async def test_the_tour_tells_what_was_published_and_leaves_nothing(tmp_path):
@@ -26,13 +27,16 @@ async def test_the_tour_tells_what_was_published_and_leaves_nothing(tmp_path):
 
     headlines = [line[14:30].strip() for line in demo.output.splitlines() if line[2:3] == ":"]
     told = [headline for headline in headlines if headline != "Diagnosis"]
-    assert told == [*STORY, "Load change", "Left alone"], demo.output
+    assert told == [*STORY, "Load change", "Left alone", *TIME_LAPSE], demo.output
     raw, value, truth = re.search(
         r"reads ([\d.]+), and ([\d.]+) ±.* truth is (\d+\.\d+)", demo.output
     ).groups()
     waters = [data["tags"]["water"] for data in subscriber.payloads("+/+/data/boiler_house")]
     assert (raw, value) in [(f"{one['raw']:.2f}", f"{one['value']:.2f}") for one in waters]
     assert abs(float(value) - float(truth)) < 1.5 < float(raw) - float(truth)
+    means = re.search(r"averages (\S+) as read and (\S+) .* truth is (\d+\.\d)", demo.output)
+    raw, value, truth = map(float, means.groups())
+    assert abs(value - truth) < 2 and raw - truth == pytest.approx(20, abs=1)
     assert "\x1b" not in demo.output and "Traceback" not in demo.output
     assert not list(tmp_path.iterdir())
     assert not listening(port) and not any(child.is_running() for child in children)
