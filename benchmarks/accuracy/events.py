@@ -43,7 +43,9 @@ def events() -> None:
         "\n| Event | Runs | Most readings of a tag replaced | With a sensor alarm | Process alarm |"
     )
     for label, event in EVENTS.items():
-        runs = [event_run(name, event, seed) for name, seed in product(TIMELESS_PLANTS, EVENT_SEEDS)]
+        runs = [
+            event_run(name, event, seed) for name, seed in product(TIMELESS_PLANTS, EVENT_SEEDS)
+        ]
         most = max((run.status[BEFORE:] == Status.SUBSTITUTED).sum(axis=0).max() for run in runs)
         sensor, process = (sum(kind in alarms(r) for r in runs) for kind in ("sensor", "process"))
         print(f"| {label} | {len(runs)} | {most} | {sensor} | {process} |", flush=True)
