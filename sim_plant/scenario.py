@@ -81,7 +81,10 @@ def check(incident: Incident, plant: Plant) -> None:
         if value is not None and name not in _TAKES.get(incident.kind, ()):
             raise UserError(f"A {incident.kind} takes no {name}. Leave it out.")
     if incident.kind in _SIZES:
-        _check_range("size, as a share of the usual,", incident.size, *_SIZES[incident.kind])
+        usual = "power" if incident.kind == "wear" else "flow"
+        _check_range(
+            f"size, as a share of the usual {usual},", incident.size, *_SIZES[incident.kind]
+        )
 
 
 def rows_of(incident: Incident, period: float, now: int) -> tuple[int, float]:
