@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
     # lifecycle
     declared_looks: float = 3.0  # for which a plain fault must last, against a declared witness
     learned_looks: float = 16.0  # and against learned relations, which have brief lapses
-    creep: float = 4.0  # times as long, if it crept from tracked peers
+    creep: float = 10.0  # times as long, if it crept from tracked peers
     grown: float = 1.6  # times the limit, before an alarm for a tie that crept
     recovery: float = 7.0  # log odds that a fault is over
     probation_looks: float = 20.0  # from then until its alarm clears

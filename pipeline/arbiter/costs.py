@@ -111,12 +111,11 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     if habit.repeats > t.bridged:
         earned = max(earned, 3 * stuck_evidence(habit))
     # A long tie gives chance many tries at a jump, and a jump is no cause of what was there before.
-    tied = (
-        State.IMPLICATED <= arbiter.verdicts[tag].state <= State.CONTESTED
-        and arbiter.verdicts[tag].state != State.SPIKED
-    )
-    before = tied or conduct.offset * error > error**2 / t.plain > 0
-    earned = earned if earned > (t.sensor if before else t.jump) else 0.0
+    state, lead = arbiter.verdicts[tag].state, arbiter.explanations[tag].lead
+    tied = state == State.IMPLICATED or state == State.CONTESTED
+    before = conduct.offset * error > error**2 / 2 > 0 or (tied and arbiter.errors[lead].gradual)
+    before |= state == State.ACCUSED and arbiter.errors[tag].gradual
+    earned = earned if earned > (t.sensor if tied else t.jump) and not before else 0.0
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         earned = max(

@@ -28,7 +28,10 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     error.size = error.scatter = error.jitter = error.predicted = 0.0
     offset = arbiter.testimony[explanation.witness, tag].offset
     error.gradual = crept_in(arbiter, tag, offset)
-    error.stepped = stepped(arbiter, tag, explanation.statistic) and not error.gradual
+    # Equipment that has just started shows its wear at a stroke too.
+    value, level = arbiter.row[tag].value, arbiter.conduct[tag].level
+    started = abs(level) < abs(value) / 2 and explanation.size < abs(value - level) / 2
+    error.stepped = stepped(arbiter, tag, explanation.statistic) and not (error.gradual or started)
     error.shape = Shape.STEP if error.stepped else Shape.CREEP
     error.credit, error.noisy = explanation.credit, False
 
@@ -130,6 +133,7 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     crept = (
         Shape.SLIDE <= error.shape <= Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
     )
+    crept &= arbiter.conduct[tag].beyond < t.limit
     patience = t.learned_looks * (t.creep if crept else 1.0)
     # A model needs time to see that what began as one tag's ramp is the plant's.
     if GROUNDS[verdict.witness] == Grounds.DECLARED and (

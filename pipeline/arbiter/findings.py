@@ -139,11 +139,15 @@ class Findings:
         arbiter = self._arbiter
         if arbiter.verdicts["state"][tag] == State.STRAY:
             return float(arbiter.conduct["last"][tag] - arbiter.norms["centre"][tag])
-        return float(arbiter.errors["size"][tag])
+        # A creep's first readings are judged in part by a tracker that has followed it.
+        offset = arbiter.testimony["offset"][arbiter.verdicts["witness"][tag], tag]
+        return float(
+            offset if offset and arbiter.errors["gradual"][tag] else arbiter.errors["size"][tag]
+        )
 
     def _extent(self, tag: int) -> str:
         error, accuser = self._arbiter.errors[tag], SEATS[self._arbiter.verdicts["witness"][tag]]
-        scatters, size = error["shape"] == Shape.NOISE, error["size"]
+        scatters, size = error["shape"] == Shape.NOISE, self._size(tag)
         amount = f"{math.sqrt(error['scatter']) if scatters else abs(size):.3g} {self._units[tag]}"
         where = "either side of" if scatters else "above" if size > 0 else "below"
         by_rate = self._arbiter.signals["kind"][tag] >= Kind.TOTAL

@@ -46,7 +46,9 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
-    facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (each.process_margin < t.tie)
+    facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (
+        each.process_margin < t.tie / (1 + (verdict.state == State.ACCUSED))
+    )
     facts += table.EXCUSABLE * (is_idle(arbiter, tag) or each.statistic < t.early * t.limit)
     facts += table.FAR * (arbiter.conduct[tag].beyond > t.limit)
     facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
@@ -134,7 +136,11 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
         verdict.alarmed, verdict.announced, verdict.span = lead.alarmed, lead.announced, lead.span
     elif state < State.SPIKED:
         # Probation keeps the episode open, so that a fault that comes straight back is no news.
-        waits = verdict.age < t.probation_looks * verdict.span and state != State.MOVED
+        slow = (
+            verdict.alarmed and arbiter.errors[tag].shape == Shape.CREEP and verdict.witness > PEERS
+        )
+        probation = max(t.probation_looks * verdict.span, t.calm_rows * slow)
+        waits = verdict.age < probation and state != State.MOVED
         absolved = (
             before == State.IMPLICATED
             or each.cause == Cause.CLEARED

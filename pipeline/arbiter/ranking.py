@@ -148,16 +148,19 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     for other in range(len(row)):
         row[other].trusted &= not arbiter.explanations[other].aside
     said = arbiter.testimony[accuser, tag]
-    sign, gradual = loudness(said), crept_in(arbiter, tag, said.offset)
+    sign, size, gradual = loudness(said), said.offset, crept_in(arbiter, tag, said.offset)
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         gradual = arbiter.errors[tag].gradual
     hear_again(panel, row, step)
-    outside = loudness(arbiter.testimony[REFERENCE if gradual else PEERS, tag])
+    reference, outside = arbiter.testimony[REFERENCE, tag], loudness(arbiter.testimony[PEERS, tag])
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
-    counts = gradual or (abs(outside) > t.limit and conduct.stayed < t.warning * t.limit)
-    agrees = counts and outside * sign > 0
-    return float(t.plain * (gradual + costs.cost_of(t, outside) * agrees))
+    if not gradual:
+        moved = outside * sign > 0 and conduct.stayed < t.warning * t.limit
+        return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > t.limit))
+    # How much better the balance's size fits what they see than no error does: z² − (z − e / s)²
+    sized = size * reference.lasting / reference.offset if reference.offset else 0.0
+    return float(t.plain * (1 + max(sized * (2 * reference.lasting - sized), -1.0)))
 
 
 @kernel
