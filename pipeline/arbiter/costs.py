@@ -163,7 +163,7 @@ def process(arbiter: Arbiter, top: int) -> float:
     t, plant, left = arbiter.tuning[0], arbiter.plant[0], 0.0
     for witness in range(PEERS, len(arbiter.testimony)):
         if GROUNDS[witness] == Grounds.DECLARED:
-            left = min(max(left, 2 * cost_of(t, charge_by(arbiter, top, witness))), t.process)
+            left = min(max(left, 2 * cost_of(t, charge_by(arbiter, top, witness))), t.most_jump)
     if plant.novel * t.sensor < t.process and not (plant.steered or is_idle(arbiter, top)):
         left += cost_of(t, arbiter.conduct[top].beyond)
     return float((t.upset if plant.wary or plant.steered else t.process) + left)

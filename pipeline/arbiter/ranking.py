@@ -138,7 +138,9 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     as a leak seldom does, or for one that the meter's own move has made.
     """
     t, row, conduct = arbiter.tuning[0], arbiter.row, arbiter.conduct[tag]
-    if arbiter.plant[0].upset:
+    if arbiter.plant[0].upset or (
+        arbiter.verdicts[tag].alarmed and not arbiter.errors[tag].gradual
+    ):
         return 0.0
     hear_again(panel, row, step)
     for other in range(len(row)):

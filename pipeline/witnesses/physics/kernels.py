@@ -92,6 +92,8 @@ def testify(
         sensor, reading, said = sensors[j], row[wiring.outputs[j]], testimony[wiring.outputs[j]]
         if sensor.seen < (NOISE_ROWS if math.isnan(wiring.noises[j]) else 1):
             continue
+        if sensor.zeros == sensor.seen and reading.value == 0:
+            continue  # the plant has been shut down since the start
         said.expected = mean[n + j]
         said.variance = joint[n + j, n + j] + sensor.noise
         said.rival = found.push

@@ -10,6 +10,7 @@ from pipeline.jit import kernel
 SENSOR = np.dtype(
     [
         ("seen", "i8"),  # readings taken in
+        ("zeros", "i8"),  # those that were zero
         ("noise", "f8"),  # variance
         ("last", "f8"),  # residual
         ("square", "f8"),  # recent mean square residual, for the fading factor
@@ -47,7 +48,7 @@ def note_trusted(sensor: Any, declared: float, value: float, residual: float) ->
         weight = 1 / min(sensor.seen - SETTLING + 1, _NOISE_MEMORY)
         sensor.noise = max(sensor.noise + weight * (square - sensor.noise), (1e-6 * value) ** 2)
     sensor.last, sensor.doubted = residual, 0
-    sensor.seen += 1
+    sensor.seen, sensor.zeros = sensor.seen + 1, sensor.zeros + (value == 0)
 
 
 @kernel
