@@ -19,13 +19,18 @@ from connectors.history.options import ReadOptions
 def validate(
     data: FilesArgument,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV of results to write.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write every result, as CSV.")
+    ] = None,
     config: ConfigOption = None,
     model: Annotated[
         Path | None, typer.Option(help="A model from `fit`. Without, it learns as it goes.")
     ] = None,
     alarms: Annotated[Path | None, typer.Option(help="Write alarm events, as JSON lines.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report, as one HTML file.")] = None,
+    worklist: Annotated[
+        Path | None, typer.Option(help="Write every sensor, worst first, with what is due, as CSV.")
+    ] = None,
     kpis: Annotated[Path | None, typer.Option(help="Write the config's KPIs, as CSV.")] = None,
     reconciled: Annotated[
         Path | None, typer.Option(help="Write reconciled values and their uncertainty, as CSV.")
@@ -47,10 +52,13 @@ def validate(
     from agent.replay.workers import hire
     from agent.terminal import progress_bar, say
     from connectors.history.account import some
+    from pipeline.errors import UserError
     from pipeline.reconciliation.description import idle_balances
 
     outputs = {"-o": output, "--alarms": alarms, "--report": report, "--kpis": kpis}
-    outputs |= {"--reconciled": reconciled, "--totals": totals}
+    outputs |= {"--reconciled": reconciled, "--totals": totals, "--worklist": worklist}
+    if not any(outputs.values()):
+        raise UserError("nothing to write. Give -o OUT.csv, --report R.html or --worklist W.csv.")
     check_outputs(outputs, {**inputs(data, "the data"), "the config": config, "the model": model})
     settings = load_config(config, live=False) if config else None
     learned = load_model(model) if model else None
@@ -64,7 +72,9 @@ def validate(
         title = some([path.name or str(path) for path in data], 3)
         destinations = Destinations(output, alarms, kpis, report, title=title)
         orders = orders._replace(reconcile=bool(reconciled or totals))
-        destinations = destinations._replace(reconciled=reconciled, totals=totals)
+        destinations = destinations._replace(
+            reconciled=reconciled, totals=totals, worklist=worklist
+        )
         summary = replay(history, parts, crew, orders, destinations, progress)
     say(f"{part.name}: {line}" for part in parts for line in idle_balances(part.asset.spec))
     say([*summary.lines(), f"Wrote {', '.join(str(path) for path in outputs.values() if path)}"])

@@ -14,6 +14,7 @@ from agent.replay import rows
 from agent.replay.plan import ABSENT, Part
 from agent.replay.reconciled import publishing, reconciled_lines
 from agent.replay.workers import Desk
+from agent.worklist import Entry, Recent, entries_of
 from connectors.history.cells import Texts
 from pipeline.engine import Pipeline
 from pipeline.types import Block, Indices, Notice, Results, Status, Total
@@ -47,6 +48,7 @@ class Lane:
         pairs = list(zip(parts, specs, strict=True))
         self._pipelines = [Pipeline(spec, part.name, part.learned) for part, spec in pairs]
         self._kpis = [Kpis(part.asset.kpis, list(spec.tags), spec) for part, spec in pairs]
+        self._recent = [Recent(len(part.columns)) for part in parts]
         self._book = AlarmBook(orders.alarms)
         self._edges = np.cumsum([0, *(len(part.columns) for part in parts)])
         self._shown = np.flatnonzero(np.concatenate([part.columns for part in parts]) != ABSENT)
@@ -66,6 +68,7 @@ class Lane:
             values, findings = self._kpis[place].process(results)
             results = self._kpis[place].complete(results) if self._orders.reconcile else results
             verdicts.append(results)
+            self._recent[place].add(results)
             kpi_values.append(values)
             events += self._book.take(name, results, findings)
             notices += [(name, notice) for notice in results.notices]
@@ -93,6 +96,12 @@ class Lane:
         each = zip(self._names, self._kpis, strict=True)
         return [(name, total) for name, kpis in each for total in kpis.totals.finish()]
 
+    def entries(self) -> list[Entry]:
+        """For the tags that the file has."""
+        assets = zip(self._pipelines, self._recent, strict=True)
+        every = [entry for pipeline, recent in assets for entry in entries_of(pipeline, recent)]
+        return [every[column] for column in self._shown]
+
     def vouchers(self) -> list[dict[str, list[str]]]:
         return [{tag: each.vouchers(tag) for tag in each.tags} for each in self._pipelines]
 
@@ -107,6 +116,10 @@ def process_block(desk: Desk, block: Block) -> Outcome:
 
 def last_totals(desk: Desk) -> list[tuple[str, Total]]:
     return Lane.last_totals(desk.kept)
+
+
+def list_entries(desk: Desk) -> list[Entry]:
+    return Lane.entries(desk.kept)
 
 
 def list_vouchers(desk: Desk) -> list[dict[str, list[str]]]:

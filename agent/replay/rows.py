@@ -12,6 +12,10 @@ from pipeline.types import FAULT_NAMES, STATUS_NAMES, Codes, Floats
 
 RESULTS_HEADER = b"time,tag,raw,value,reconciled,uncertainty,status,fault\n"
 KPIS_HEADER = b"time,asset,kpi,value\n"
+WORKLIST_HEADER = (
+    b"rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
+    b"out_of_tolerance_on,fault,action,reason\n"
+)
 
 _VERDICTS = [f"{status},{fault or ''}\n" for status in STATUS_NAMES for fault in FAULT_NAMES]
 _TIME_UNITS: dict[int, Literal["s", "ms", "us"]] = {0: "s", 3: "ms", 6: "us"}

@@ -9,25 +9,28 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from agent.payloads import encode
-from agent.replay import rows
-from agent.replay.lane import Orders, Outcome, last_totals, list_vouchers, open_lane, process_block
+from agent.replay import lane, rows
+from agent.replay.lane import Orders, Outcome
 from agent.replay.plan import Part, select
 from agent.replay.reconciled import RECONCILED_HEADER, TOTALS_HEADER, total_lines
 from agent.replay.summary import Summary
 from agent.replay.workers import Worker
+from agent.replay.worklist import worklist_lines
 from agent.storage import atomic_write
+from agent.worklist import Entry, ranked
 from connectors.history.reader import History
 from pipeline.types import Total
 
 
 class Destinations(NamedTuple):
-    results: Path
+    results: Path | None
     alarms: Path | None
     kpis: Path | None
     report: Path | None
     title: str
     reconciled: Path | None = None
     totals: Path | None = None
+    worklist: Path | None = None
 
 
 def replay(
@@ -40,19 +43,21 @@ def replay(
 ) -> Summary:
     summary = Summary([label for part in parts for label in part.present])
     lanes = list(zip(workers, _share(parts, len(workers)), strict=True))
-    for started in [worker.submit(open_lane, share, orders) for worker, share in lanes]:
+    for started in [worker.submit(lane.open_lane, share, orders) for worker, share in lanes]:
         started()
     with ExitStack() as stack:
-        results = _create(stack, to.results, rows.RESULTS_HEADER)
+        results = to.results and _create(stack, to.results, rows.RESULTS_HEADER)
         kpis = to.kpis and _create(stack, to.kpis, rows.KPIS_HEADER)
         alarms = to.alarms and _create(stack, to.alarms, b"")
         reconciled = to.reconciled and _create(stack, to.reconciled, RECONCILED_HEADER)
         totals = to.totals and _create(stack, to.totals, TOTALS_HEADER)
+        worklist = to.worklist and _create(stack, to.worklist, rows.WORKLIST_HEADER)
         ended: list[tuple[str, Total]] = []
         report = _Report(to.report, to.title, parts) if to.report else None
         for outcomes in _outcomes(history, lanes):
             events = sorted((e for each in outcomes for e in each.events), key=lambda e: e.time)
-            results.write(rows.side_by_side([each.result_lines for each in outcomes]))
+            if results:
+                results.write(rows.side_by_side([each.result_lines for each in outcomes]))
             if kpis:
                 kpis.write(rows.side_by_side([each.kpi_lines for each in outcomes]))
             if reconciled:
@@ -66,11 +71,18 @@ def replay(
             summary.add(np.vstack([each.statuses for each in outcomes]), events, notices)
             progress(summary.rows / history.rows)
         if totals:
-            ended += (total for worker in workers for total in worker.submit(last_totals)())
+            ended += (total for worker in workers for total in worker.submit(lane.last_totals)())
             totals.write(total_lines(ended))
+        entries = _worklist(workers) if worklist or report else []
+        if worklist:
+            worklist.write(worklist_lines(entries))
         if report:
-            report.write(workers)
+            report.write(workers, entries)
     return summary
+
+
+def _worklist(workers: list[Worker]) -> list[Entry]:
+    return ranked(entry for worker in workers for entry in worker.submit(lane.list_entries)())
 
 
 def _create(stack: ExitStack, path: Path, header: bytes) -> BinaryIO:
@@ -83,9 +95,9 @@ def _share(parts: list[Part], lanes: int) -> list[list[Part]]:
     """Cut the assets, in order, into runs of about as many tags each, and none empty."""
     ends = np.cumsum([len(part.columns) for part in parts])
     cuts = [0]
-    for lane in range(1, lanes):
-        ideal = int(np.abs(ends - ends[-1] * lane / lanes).argmin()) + 1
-        cuts.append(min(max(ideal, cuts[-1] + 1), len(parts) - lanes + lane))
+    for cut in range(1, lanes):
+        ideal = int(np.abs(ends - ends[-1] * cut / lanes).argmin()) + 1
+        cuts.append(min(max(ideal, cuts[-1] + 1), len(parts) - lanes + cut))
     return [parts[start:end] for start, end in pairwise([*cuts, len(parts)])]
 
 
@@ -97,7 +109,7 @@ def _outcomes(history: History, lanes: list[tuple[Worker, list[Part]]]) -> Itera
         shares = [select(block, each) for each in columns]
         finished = [wait() for wait in pending]
         pending = [
-            worker.submit(process_block, share)
+            worker.submit(lane.process_block, share)
             for (worker, _), share in zip(lanes, shares, strict=True)
         ]
         if finished:
@@ -123,8 +135,8 @@ class _Report:
         for record, results in zip(self._records, every, strict=True):
             record.add(results)
 
-    def write(self, workers: list[Worker]) -> None:
-        found = (each for worker in workers for each in worker.submit(list_vouchers)())
+    def write(self, workers: list[Worker], worklist: list[Entry]) -> None:
+        found = (each for worker in workers for each in worker.submit(lane.list_vouchers)())
         for vouchers, each in zip(self._vouchers, found, strict=True):
             vouchers.update(each)
-        self._report.write()
+        self._report.write(worklist)

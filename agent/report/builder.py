@@ -9,6 +9,7 @@ from agent.report.page import render
 from agent.report.record import AssetRecord
 from agent.report.spool import Spool
 from agent.storage import atomic_write
+from agent.worklist import Entry
 from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
 
@@ -35,8 +36,8 @@ class Report:
         self._records.append(AssetRecord(name, spec, vouchers, Spool(self._samples)))
         return self._records[-1]
 
-    def write(self) -> None:
-        html = render(self._title, [record for record in self._records if record.rows])
+    def write(self, worklist: Sequence[Entry] = ()) -> None:
+        html = render(self._title, [record for record in self._records if record.rows], worklist)
         self._close()
         try:
             with atomic_write(self._path) as file:

@@ -1,5 +1,6 @@
 """Lays the report out as one HTML file, whose lists can be read even with scripts off."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from agent.charts import STATIC, plotly_script
 from agent.charts.figures import Figure
 from agent.report import plots, tables
 from agent.report.record import AssetRecord
+from agent.worklist import Entry, Group
 from pipeline.types import STATUS_NAMES
 
 MOST_ROWS = 500  # in one list
@@ -19,7 +21,7 @@ SPIKE_PLOTS = 6
 TEMPLATES = Path(__file__).with_name("templates")
 
 
-def render(title: str, records: list[AssetRecord]) -> str:
+def render(title: str, records: list[AssetRecord], worklist: Sequence[Entry]) -> str:
     jobs = tables.maintenance(records)
     events = tables.process_events(records)
     cleaned = tables.cleaned(records)
@@ -35,6 +37,8 @@ def render(title: str, records: list[AssetRecord]) -> str:
         last=max((record.last for record in records), default=None),
         tag_count=sum(len(record.columns) for record in records),
         totals=dict(zip(STATUS_NAMES, map(int, totals), strict=True)),
+        by_name=by_name,
+        worklist={group.name: [one for one in worklist if one.group == group] for group in Group},
         jobs=jobs,
         events=events,
         cleaned=cleaned,

@@ -1,0 +1,18 @@
+"""The lines of `--worklist`."""
+
+from collections.abc import Iterable
+
+from agent.replay.rows import cell
+from agent.worklist import Entry
+
+
+def worklist_lines(entries: Iterable[Entry]) -> bytes:
+    lines = []
+    for rank, one in enumerate(entries, 1):
+        names = one.asset, one.tag, one.description, one.unit
+        sizes = one.offset, one.offset_uncertainty, one.drift_per_day, one.tolerance
+        words = one.out_of_tolerance_on, one.fault, one.action, one.reason
+        numbers = ("" if size is None else f"{size:.6g}" for size in sizes)
+        cells = (str(rank), *map(cell, names), *numbers, *(cell(each or "") for each in words))
+        lines.append(",".join(cells) + "\n")
+    return "".join(lines).encode(errors="replace")
