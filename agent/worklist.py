@@ -17,6 +17,8 @@ from pipeline.types import Calibration, Finding, Floats, Results
 DAY = 86400.0
 HORIZON = 730 * DAY  # a straight line says nothing of a later date
 RECENT_ROWS = 64  # that stand for "now"
+SAMPLES = 512  # rows kept of the whole run, evenly spread
+FEWEST_SAMPLES = 16  # behind a rate
 NAMED = 4  # peers in a sentence
 OFFSETS = ("bias", "drift", "unclassified")  # the faults that an offset describes
 SEVERITIES = ("high", "medium", "low")
@@ -67,7 +69,7 @@ class Error(NamedTuple):
 
 
 class Recent:
-    """An asset's last rows of results, which are the same however they were chunked."""
+    """An asset's last rows of results and a thin sample of the rest, whatever their chunks."""
 
     def __init__(self, tags: int) -> None:
         self.first = math.inf  # the time of the very first row
@@ -75,17 +77,38 @@ class Recent:
         self.raw: Floats = np.zeros((0, tags))
         self.residual: Floats = np.zeros((0, tags))  # NaN where nothing checked the reading
         self.band: Floats = np.zeros((0, tags))
+        self._rows, self._stride = 0, 1
+        self._samples: Floats = np.zeros((0, 1 + tags))  # the time, then the residuals
 
     def add(self, results: Results) -> None:
         self.first = float(results.time.min(initial=self.first))
         last = slice(-RECENT_ROWS, None)
-        residual = results.raw[last] - results.expected[last]
+        residual = results.raw - results.expected
         if results.checked is not None:
-            residual[~results.checked[last]] = np.nan
+            residual[~results.checked] = np.nan
+        self._sample(results.time, residual)
         self.time = np.concatenate([self.time, results.time[last]])[last]
         self.raw = np.vstack([self.raw, results.raw[last]])[last]
-        self.residual = np.vstack([self.residual, residual])[last]
+        self.residual = np.vstack([self.residual, residual[last]])[last]
         self.band = np.vstack([self.band, results.band[last]])[last]
+
+    def _sample(self, time: Floats, residual: Floats) -> None:
+        due = slice(-self._rows % self._stride, None, self._stride)
+        self._samples = np.vstack([self._samples, np.column_stack([time[due], residual[due]])])
+        self._rows += len(time)
+        while len(self._samples) > SAMPLES:
+            self._samples, self._stride = self._samples[::2], 2 * self._stride
+
+    def rate(self, column: int, since: float) -> tuple[float, float] | None:
+        """A day, with its uncertainty. A drift that has changed pace is taken at its new one."""
+        time, sizes = self._samples[:, 0], self._samples[:, 1 + column]
+        rows = np.flatnonzero(np.isfinite(sizes) & (time >= since))
+        if len(rows) < FEWEST_SAMPLES:
+            return None
+        spans = rows, *np.array_split(rows, 2)
+        whole, early, late = (_slope(time[each] / DAY, sizes[each]) for each in spans)
+        changed = abs(late[0] - early[0]) > math.hypot(early[1], late[1]) + abs(whole[0]) / 2
+        return late if changed else whole
 
     def level(self, column: int) -> float | None:
         usable = self.raw[np.isfinite(self.raw[:, column]), column]
@@ -146,11 +169,14 @@ class _Sensor:
             return None
         # Under an alarm, `expected` rests on the sharpest witness and no longer follows the tag.
         seen = recent.error(column, since=finding.evidence.onset)
-        if not (seen and slow):
-            return seen or slow
-        if abs(seen.offset - slow.offset) > seen.uncertainty + slow.uncertainty:
-            return seen  # a step, which the reference leaves out of its means
-        return _since_alarm(seen._replace(rate=slow.rate, trend=slow.trend), finding, self.now)
+        if not seen:
+            return slow
+        if fitted := recent.rate(column, since=finding.time):
+            rate, doubt = fitted
+            return seen._replace(rate=rate, trend=rate * (abs(rate) > doubt))
+        if slow and abs(seen.offset - slow.offset) < seen.uncertainty:
+            return seen._replace(rate=slow.rate, trend=slow.trend)
+        return seen  # a step, which the reference leaves out of its means
 
     def entry(self, peers: Sequence["_Sensor"]) -> Entry:
         source = self._source_among(peers)
@@ -236,7 +262,9 @@ class _Sensor:
         words += f"from {others}{', which agree with their own peers' * sound}."
         if error.trend:
             how = "grows" if error.trend * error.offset > 0 else "shrinks"
-            words += f" The offset {how} by {self._amount(30 * error.trend)} a month."
+            # A month is too long a view of an offset that took only days to appear.
+            days, span = (30, "month") if abs(error.offset / error.trend) > 15 else (1, "day")
+            words += f" The offset {how} by {self._amount(days * error.trend)} a {span}."
         return words
 
     def _outlook(self, passing: float | None) -> str:
@@ -291,13 +319,11 @@ def _slow_error(found: Calibration, days: float) -> Error:
     return error._replace(trend=found.drift_per_day * believed)
 
 
-def _since_alarm(error: Error, finding: Finding, now: float) -> Error:
-    """Take the rate over the alarm's whole life if the drift has kept it up: that is surer."""
-    days, then = (now - finding.time) / DAY, finding.evidence.size
-    if days <= 0 or then is None or not error.trend or abs(error.offset - then) < error.uncertainty:
-        return error
-    rate = (error.offset - then) / days
-    return error._replace(rate=rate, trend=rate) if 0.5 < error.trend / rate < 1.5 else error
+def _slope(days: Floats, sizes: Floats) -> tuple[float, float]:
+    """By least squares, with three standard errors, since the scatter is not independent."""
+    days, sizes = days - days.mean(), sizes - sizes.mean()
+    rate = float(days @ sizes / (days @ days))
+    return rate, 3 * float(np.std(sizes - rate * days, ddof=2)) / math.sqrt(days @ days)
 
 
 def _alarm_words(finding: Finding, measured: bool) -> str:

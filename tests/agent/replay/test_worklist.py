@@ -79,6 +79,13 @@ def test_a_fault_that_has_ended_is_no_job():
     assert not any(one.action or one.fault for one in worklist(plant, rows=1500))
 
 
+def test_a_drift_that_has_stopped_has_no_rate_to_speak_of():
+    plant = SplitFeed(6, PERIOD).add("north", 0.05 * np.minimum(ROW / 2000, 1))
+    first, *_ = worklist(plant, rows=4000)
+    assert (first.tag, first.action) == ("north", "recalibrate")
+    assert abs(first.drift_per_day) < 0.2 * first.offset / (2000 * PERIOD / DAY)
+
+
 def test_a_frozen_meter_is_a_job_with_no_offset():
     plant = SplitFeed(4, PERIOD)
     plant.values[HISTORY + 300 :, 0] = plant.values[HISTORY + 300, 0]
