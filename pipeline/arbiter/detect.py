@@ -66,7 +66,7 @@ def remember(arbiter: Arbiter, tag: int) -> None:
     scatter = min(abs(sudden - conduct.lean), abs(sudden), t.plain)  # an offset is no noise
     conduct.noisiness = cusum(conduct.noisiness, scatter**2 - 2.5, t.noise_cusum)
     conduct.lean = ewma(conduct.lean, min(max(sudden, -t.plain), t.plain), t.error_looks)
-    if arbiter.verdicts[tag].state < State.SPIKED:
+    if arbiter.verdicts[tag].state < State.IMPLICATED:
         conduct.offset = ewma(conduct.offset, arbiter.estimates[tag].offset, 2 * t.calm_rows)
         _widen_known_range(arbiter, tag)
 

@@ -26,8 +26,7 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     error, explanation = arbiter.errors[tag], arbiter.explanations[tag]
     error.count = error.proof = error.recovery = error.quiet = error.peak = 0.0
     error.size = error.scatter = error.jitter = error.predicted = 0.0
-    offset = arbiter.testimony[explanation.witness, tag].offset
-    error.gradual = crept_in(arbiter, tag, offset)
+    error.gradual = crept_in(arbiter, tag, arbiter.testimony[explanation.witness, tag].offset)
     # Equipment that has just started shows its wear at a stroke too.
     value, level = arbiter.row[tag].value, arbiter.conduct[tag].level
     started = abs(level) < abs(value) / 2 and explanation.size < abs(value - level) / 2
@@ -40,7 +39,10 @@ def begin(arbiter: Arbiter, tag: int) -> None:
 def follow(arbiter: Arbiter, tag: int) -> None:
     t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
     seen, span = arbiter.row[tag].value - estimate.expected, arbiter.verdicts[tag].span
-    loudest = 0.0
+    verdict, loudest = arbiter.verdicts[tag], 0.0
+    silent = math.isnan(arbiter.testimony[verdict.witness, tag].expected)
+    if silent and verdict.alarmed and error.gradual:
+        return  # the tracker has followed this error, and can't say that it is over
     for witness in range(PEERS, len(arbiter.testimony)):
         loudest = max(loudest, charge_by(arbiter, tag, witness))
     error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0

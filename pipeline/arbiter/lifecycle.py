@@ -136,10 +136,8 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
         verdict.alarmed, verdict.announced, verdict.span = lead.alarmed, lead.announced, lead.span
     elif state < State.SPIKED:
         # Probation keeps the episode open, so that a fault that comes straight back is no news.
-        slow = (
-            verdict.alarmed and arbiter.errors[tag].shape == Shape.CREEP and verdict.witness > PEERS
-        )
-        probation = max(t.probation_looks * verdict.span, t.calm_rows * slow)
+        slow = verdict.alarmed and arbiter.errors[tag].gradual
+        probation = max(t.probation_looks * verdict.span, 2 * t.calm_rows * slow)
         waits = verdict.age < probation and state != State.MOVED
         absolved = (
             before == State.IMPLICATED

@@ -17,6 +17,10 @@ from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, Panel, hear_agai
 def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> None:
     """Explain the charge against `top`. A sensor that leads is left distrusted."""
     t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, top, accuser)
+    gradual = crept_in(arbiter, top, arbiter.testimony[accuser, top].offset) or (
+        State.IMPLICATED <= arbiter.verdicts[top].state <= State.ACCUSED
+        and arbiter.errors[arbiter.explanations[top].lead].gradual
+    )
     count = _gather(arbiter, top, accuser)
     limit, moved = limit_for(arbiter, top, accuser), costs.process(arbiter, top)
     best = _try_each(arbiter, panel, step, count, accuser, moved)
@@ -29,6 +33,8 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
         paid = State.CONTESTED <= arbiter.verdicts[second].state <= State.ACCUSED
         for trial in trials[:count]:
             trial.cost += t.sensor * (not paid) + t.idle * costs.is_idle(arbiter, second)
+    if gradual and GROUNDS[accuser] >= Grounds.SAME_QUANTITY:
+        _even_out(arbiter, count)
     leak = t.sensor + min(trials[0].leak, trials[best].leak)
     if leak < min(moved, trials[best].cost + 2 * t.tie):
         leak += _corroboration(arbiter, panel, step, trials[best].tag, accuser)
@@ -80,7 +86,7 @@ def _try_each(
     spreads = off / math.sqrt(arbiter.norms[top].variance)
     for place in range(count):
         trial = trials[place]
-        tag, trial.cost, trial.second = trial.tag, math.inf, -1
+        tag, trial.cost, trial.second, trial.alike = trial.tag, math.inf, -1, place == 0
         if not (arbiter.row[tag].trusted and costs.is_sensor(arbiter, tag)):
             continue
         others = costs.company(arbiter, count, tag)
@@ -98,12 +104,27 @@ def _try_each(
             chance = (said.offset != 0) * t.plain * said.variance**0.5
             trial.size = max(abs(said.offset), abs(error) - chance)
             trial.credit = max(costs.credit(arbiter, tag, accuser, error) - others, 0.0)
+            trial.alike |= math.isnan(arbiter.testimony[accuser, top].expected)
             left, trial.second = costs.misfit(arbiter, count, accuser)
             left += costs.alibi(arbiter, tag, accuser, spreads) * (tag != top)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)
     return best
+
+
+@kernel
+def _even_out(arbiter: Arbiter, count: int) -> None:
+    """Between meters that no balance tells apart, learned peers count for little over months.
+
+    The split between two branches wanders, and the wrong choice would be replaced.
+    """
+    least = math.inf
+    for trial in arbiter.trials[:count]:
+        least = min(least, trial.cost) if trial.alike else least
+    for trial in arbiter.trials[:count]:
+        if trial.alike and trial.cost < math.inf:
+            trial.cost = least + (trial.cost - least) / arbiter.tuning[0].plain
 
 
 @kernel

@@ -122,7 +122,7 @@ EXPLANATION = _record(
     limit="f8",
     aside="?",  # scratch: left out for one hearing
 )
-TRIAL = _record(tag="i8", cost="f8", leak="f8", credit="f8", size="f8", second="i8")
+TRIAL = _record(tag="i8", cost="f8", leak="f8", credit="f8", size="f8", second="i8", alike="?")
 
 # lifecycle
 VERDICT = _record(

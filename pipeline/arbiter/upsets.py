@@ -27,13 +27,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         idle += abs(reading.value) < arbiter.norms[tag].idle
         error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
         unsteady = error.shape != Shape.STEP and not error.credit and verdict.witness == PEERS
-        restless += (
-            own
-            and unsteady
-            and verdict.episode
-            and verdict.state <= State.ACCUSED
-            and not verdict.alarmed
-        )
+        restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
             norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
