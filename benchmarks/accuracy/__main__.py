@@ -66,11 +66,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the public data sets")
     parser.add_argument("--upsets", type=Path, help="only these other Tennessee Eastman runs")
+    parser.add_argument("--seeds", type=int, default=5, help="weeks, and a quarter of the events")
     options = parser.parse_args()
     if options.data:
         upsets(options.data, options.upsets or options.data / "process_faults")
     if options.data and not options.upsets:
         corrections(options.data)
     if not options.upsets:
-        events()
-        weeks()
+        events(options.seeds)
+        weeks(options.seeds)

@@ -38,26 +38,27 @@ def event_run(name: str, event: ProcessEvent, seed: int) -> Results:
     return Pipeline(spec, model=model).process(Block.of(run.time, run.readings))
 
 
-def events() -> None:
+def events(seeds: int) -> None:
     print(
         "\n| Event | Runs | Most readings of a tag replaced | With a sensor alarm | Process alarm |"
     )
     for label, event in EVENTS.items():
         runs = [
-            event_run(name, event, seed) for name, seed in product(TIMELESS_PLANTS, EVENT_SEEDS)
+            event_run(name, event, seed)
+            for name, seed in product(TIMELESS_PLANTS, EVENT_SEEDS[: 4 * seeds])
         ]
         most = max((run.status[BEFORE:] == Status.SUBSTITUTED).sum(axis=0).max() for run in runs)
         sensor, process = (sum(kind in alarms(r) for r in runs) for kind in ("sensor", "process"))
         print(f"| {label} | {len(runs)} | {most} | {sensor} | {process} |", flush=True)
 
 
-def weeks() -> None:
+def weeks(seeds: int) -> None:
     print("\n| Plant | Alarms in each week: as declared | with nothing declared | Replaced, % |")
     for name, plant in TIMELESS_PLANTS.items():
         cells, replaced = [], 0.0
         for spec in (spec_of(plant), AssetSpec(tags=dict.fromkeys(plant.tag_names, TagSpec()))):
             counts = []
-            for seed in WEEK_SEEDS:
+            for seed in WEEK_SEEDS[:seeds]:
                 results = validate(spec, Simulation(name, seed=seed).run(int(WEEK / plant.period)))
                 counts.append(str(alarms(results).total()))
                 replaced = max(replaced, 100 * (results.status == Status.SUBSTITUTED).mean())

@@ -40,6 +40,12 @@ def set_out(arbiter: Arbiter) -> None:
 def _is_due(arbiter: Arbiter, tag: int) -> bool:
     t = arbiter.tuning[0]
     young = arbiter.verdicts[tag].age < t.young_rows or arbiter.conduct[tag].jolt > t.sensor
+    # A setpoint's move is no excuse for what had gone wrong before it.
+    older = (
+        arbiter.verdicts[tag].state >= State.CONTESTED and arbiter.verdicts[tag].age > t.error_looks
+    )
+    if older and arbiter.plant[0].steered:
+        return False
     return bool(young or arbiter.plant[0].rows % REVIEW_ROWS == 0)
 
 

@@ -50,6 +50,7 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
         each.process_margin < t.tie / (1 + (verdict.state == State.ACCUSED))
     )
     facts += table.EXCUSABLE * (is_idle(arbiter, tag) or each.statistic < t.early * t.limit)
+    facts += table.TIED * (each.margin < t.tie / 3)
     facts += table.FAR * (arbiter.conduct[tag].beyond > t.limit)
     facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
     facts += table.LEAD_TIED * (

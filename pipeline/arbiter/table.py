@@ -20,6 +20,7 @@ class Fact(IntFlag):
     LEAD_TIED = 256  # the tag that leads this one's tie is still contested
     EXCUSABLE = 512  # it reads zero, as a shut line does, or the charge is below the usual limit
     FAR = 1024  # from its known range
+    TIED = 2048  # the explanation has lost most of its margin
 
 
 class Row(NamedTuple):
@@ -49,6 +50,7 @@ TABLE = (
     Row(ANY_STATE, (C.SENSOR,), F.TOLERATED, S.TRUSTED, "within_accuracy"),
     Row((S.MOVED,), (C.SENSOR,), F.EXCUSABLE, None, ""),
     Row(ANY_STATE, (C.SENSOR,), F.RIVALLED, S.CONTESTED, "sensor_or_process"),
+    Row((S.ACCUSED,), (C.SENSOR,), F.TIED | F.CREPT, S.CONTESTED, "one_of_several"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT | F.SAME_QUANTITY, S.FAULTY, "crept"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN | F.CREPT, S.FAULTY, "sensor_or_equipment"),
     Row((S.ACCUSED,), OWN_EVIDENCE, F.PROVEN, S.FAULTY, "singled_out"),
@@ -82,4 +84,4 @@ ROWS = np.array(
     ]
 )
 CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, *_OTHERS = map(int, Fact)
-RECOVERED, FADED, LEAD_TIED, EXCUSABLE, FAR = _OTHERS
+RECOVERED, FADED, LEAD_TIED, EXCUSABLE, FAR, TIED = _OTHERS

@@ -53,14 +53,14 @@ def test_healthy_weeks_raise_no_alarm(seed):
     assert np.mean(results.status == Status.GOOD) > 0.99
 
 
-@pytest.mark.parametrize(
-    ("meter", "size"),
-    [
-        ("north", 12),
-        known_failure("south", 8, reason="the other branch's meter is blamed and replaced"),
-        known_failure("outflow", 20, reason="it is taken for a possible leak, and not replaced"),
-    ],
-)
+@pytest.mark.parametrize(("meter", "size"), [("north", 12), ("south", 8)])
+def test_a_creep_in_one_of_two_branches_that_share_every_sum_names_both(meter, size):
+    results, _ = judged(SensorFault("drift", meter, ONSET, GROWTH, size))
+    assert alarms(results) == [("sensor", ("north", "south"))]
+    assert not replaced(results).any()
+
+
+@pytest.mark.parametrize(("meter", "size"), [("inflow", 20), ("outflow", 20)])
 def test_a_creep_of_five_percent_is_one_alarm_on_that_meter_and_is_replaced(meter, size):
     results, truth = judged(SensorFault("drift", meter, ONSET, GROWTH, size))
     assert alarms(results) == [("sensor", (meter,))]
