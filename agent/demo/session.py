@@ -43,7 +43,9 @@ def run_demo(options: Options) -> None:
         _vacant(options.web_port or 0)
         screen.note("Tagwarden demo: a boiler and a crude unit, at ten times real speed.", "bold")
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="tagwarden-demo-")))
-        with screen.busy("Learning their history. A first start also compiles, for half a minute."):
+        with screen.busy(
+            "Learning their history. A first start also compiles, for about a minute."
+        ):
             simulations = learn(folder)
         broker = options.broker or MqttSettings(
             port=stack.enter_context(embedded_broker()), version="3.1.1"

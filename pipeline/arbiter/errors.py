@@ -30,7 +30,8 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     # Equipment that has just started shows its wear at a stroke too.
     value, level = arbiter.row[tag].value, arbiter.conduct[tag].level
     started = abs(level) < abs(value) / 2 and explanation.size < abs(value - level) / 2
-    error.stepped = stepped(arbiter, tag, explanation.statistic) and not (error.gradual or started)
+    slow = error.gradual or arbiter.testimony[explanation.witness, tag].span > 1
+    error.stepped = stepped(arbiter, tag, explanation.statistic) and not (slow or started)
     error.shape = Shape.STEP if error.stepped else Shape.CREEP
     error.credit, error.noisy = explanation.credit, False
 

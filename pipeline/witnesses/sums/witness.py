@@ -17,6 +17,7 @@ from pipeline.witnesses.interface import History, Job, Witness
 from pipeline.witnesses.sums.discovery import discover, is_tame, still_closes
 
 USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
+PROVISIONAL = 2.5  # times as much, while a sum may be one of chance
 FULL_ROWS = RUNS * RUN_ROWS  # of history; sums found in fewer are found anew at each refit
 
 
@@ -61,6 +62,8 @@ class SumsWitness(Witness):
             self._use(learned["sums"])
         self._settled = learned["settled"]
         self._balances.adopt(learned)
+        slack = 1.0 if self._settled.all() else PROVISIONAL
+        self.state.solver["accuracy"] = slack * USUAL_ACCURACY / Z95
         # A sum is believed at any load: that is what sets it apart from a regression.
         model = self.state.nodes["model"]
         model["reach"] = np.minimum(model["reach"], USUAL_ACCURACY)
