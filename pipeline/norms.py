@@ -28,7 +28,7 @@ NORM = np.dtype(
         ("band", "f8"),  # deviation of a steady tag's means about the centre; 0 if it wanders
         ("rows", "f8"),  # of history behind these
         ("idle", "f8"),  # a smaller magnitude means that the line is shut; 0 if it never does
-        ("original", "i8"),  # the first tag of which this one is a scaled copy, or itself
+        ("original", "i8"),  # the smallest tag of which this one is a scaled copy, or itself
         ("neighbours", "i4", (NEIGHBOURS,)),  # the tags it is checked against; -1 ends the list
     ],
     align=True,
@@ -125,4 +125,7 @@ def originals(values: Floats) -> Indices:
         for place in np.flatnonzero((high - low < COPY * np.abs(middle)) & varied):
             pair = firsts[order[[place, place + apart]]]
             firsts[firsts == pair.max()] = pair.min()
-    return firsts
+    # The smallest of each group stands for it, so that the order of the tags doesn't matter.
+    ranked = np.argsort(-np.nansum(np.abs(values), axis=0), kind="stable")
+    smallest = dict(zip(firsts[ranked].tolist(), ranked.tolist(), strict=True))
+    return np.array([smallest[first] for first in firsts.tolist()])

@@ -174,7 +174,8 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
             arbiter.errors[tag].recovery = arbiter.errors[tag].quiet = 0.0
             if not again:
                 errors.begin(arbiter, tag)
-            arbiter.errors[tag].stepped |= before == State.SPIKED or state == State.SPIKED
+            spiked = before == State.SPIKED or state == State.SPIKED
+            arbiter.errors[tag].stepped |= spiked and verdict.span == 1
             errors.follow(arbiter, tag)
 
 
