@@ -256,7 +256,8 @@ async def test_a_branch_that_times_out_is_tried_again_or_named(plant, path, caps
     browse = service.browse
 
     def flaky(parameters):
-        for name in {each.NodeId.Identifier for each in parameters.NodesToBrowse} & set(failures):
+        asked = {each.NodeId.Identifier for each in parameters.NodesToBrowse}
+        for name in sorted(asked & set(failures)):
             failures[name] -= 1
             if failures[name] >= 0:
                 raise ServiceError(ua.StatusCodes.BadTimeout)
