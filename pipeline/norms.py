@@ -26,6 +26,7 @@ NORM = np.dtype(
         ("noise", "f8"),
         ("centre", "f8"),
         ("band", "f8"),  # deviation of a steady tag's means about the centre; 0 if it wanders
+        ("crossings", "f8"),  # of the centre, by those means
         ("rows", "f8"),  # of history behind these
         ("idle", "f8"),  # a smaller magnitude means that the line is shut; 0 if it never does
         ("original", "i8"),  # the smallest tag of which this one is a scaled copy, or itself
@@ -68,6 +69,7 @@ def renew(norms: Records, learned: Records, mature: bool) -> None:
     learned["low"], learned["high"], learned["band"] = low, high, band
     learned["centre"] = np.where(mature & (norms["band"] > 0), norms["centre"], learned["centre"])
     learned["rows"] += norms["rows"]
+    learned["crossings"] = np.maximum(learned["crossings"], norms["crossings"])
     norms[known] = learned[known]
 
 
@@ -87,7 +89,8 @@ def _describe(values: Floats, norms: Records) -> None:
     norms["rows"] = np.isfinite(values).sum(axis=0)
     norms["centre"], norms["variance"] = _moments(values - median)
     norms["centre"] += median
-    wander = _moments(block_means(values - median, MEAN_ROWS))[1]
+    means = block_means(values - median, MEAN_ROWS)
+    wander, norms["crossings"] = _moments(means)[1], (means[1:] * means[:-1] <= 0).sum(axis=0)
     norms["band"] = np.where(wander < STEADY * norms["variance"], np.sqrt(wander), 0.0)
     norms["idle"] = np.where(median > 0.3 * high, IDLE * high, 0.0)
     # Second differences take out ramps; for white noise their deviation is sqrt(6) times its own.

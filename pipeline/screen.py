@@ -58,6 +58,7 @@ HABIT = np.dtype(
         ("absence", "f8"),  # the usual number of them, which is many for a laboratory's results
         ("repeats", "i8"),  # of the last value, so far
         ("magnitude", "f8"),
+        ("highest", "f8"),
         ("repeat_rate", "f8"),
         ("turn_rate", "f8"),
         ("longest", "f8"),  # run of repeats that the tag is known to make
@@ -101,7 +102,8 @@ def junk_among(values: Floats) -> Mask:
 
 @kernel
 def at_rest(habit: Any) -> bool:
-    return bool(abs(habit.last) <= SHUT * habit.magnitude or habit.last in (WIDE_OPEN, habit.rest))
+    wide_open = habit.last == WIDE_OPEN and habit.highest < (1 + SHUT) * WIDE_OPEN
+    return bool(abs(habit.last) <= SHUT * habit.magnitude or wide_open or habit.last == habit.rest)
 
 
 @kernel
@@ -123,7 +125,7 @@ def _note(habit: Any, value: float) -> None:
         habit.changes += 1
         rate = 1 / min(habit.changes + 1, HABIT_ROWS)
         habit.turn_rate += rate * ((change * habit.change < 0) - habit.turn_rate)
-        habit.change = change
+        habit.change, habit.highest = change, max(habit.highest, min(value, habit.last))
         if not at_rest(habit):
             habit.magnitude += rate * (min(abs(value), 4 * abs(habit.last)) - habit.magnitude)
             # One long run may have been a fault, so it counts for little.

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.detect import charge_by
+from pipeline.arbiter.detect import charge_by, stepped
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import stuck_evidence
@@ -67,21 +67,17 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
         if row[trial.tag].trusted and arbiter.norms[trial.tag].original != original:
             near += min(max(arbiter.conduct[trial.tag].startle - t.jump, 0.0), t.most_jump)
     for other in range(len(row)):
-        arrived, verdict = (
-            arbiter.conduct[other].novel_for * row[other].trusted,
-            arbiter.verdicts[other],
-        )
+        verdict, arrived = arbiter.verdicts[other], arbiter.conduct[other].novel_for
+        arrived *= row[other].trusted
         if State.CONTESTED <= verdict.state <= State.ACCUSED:
-            arrived = verdict.age + 1.0
-        if (
-            arrived
-            and arbiter.norms[other].original != original
-            and not _is_rival(arbiter, count, other)
-        ):
+            arrived = (verdict.age + 1.0) * (not _is_rival(arbiter, count, other))
+        if arrived and arbiter.norms[other].original != original:
             far += t.sensor * math.exp(-arrived / t.young_rows)
     verdict = arbiter.verdicts[tag]
     age = verdict.age if State.IMPLICATED <= verdict.state <= State.ACCUSED else 0
     # In a larger asset more happens by chance, and the later it does the less it says.
+    if not arbiter.plant[0].mature:  # to a young plant, much is new
+        far *= min(arbiter.plant[0].rows / (t.calm_rows * t.young_rows), 1.0)
     return (near + far * min(math.sqrt(t.jump / len(row)), 1.0)) * math.exp(-age / t.young_rows)
 
 
@@ -116,6 +112,9 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     before = conduct.offset * error > error**2 / 2 > 0 or (tied and arbiter.errors[lead].gradual)
     before |= state == State.ACCUSED and arbiter.errors[tag].gradual
     earned = earned if earned > (t.sensor if tied else t.jump) and not before else 0.0
+    earned = max(earned, _hint(arbiter, tag, error) * (stepped(arbiter, tag, 0.0) and not before))
+    if arbiter.plant[0].steered and state < State.CONTESTED:
+        earned = 0.0  # the setpoint's move is cause enough for a jump
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
         earned = max(
@@ -125,6 +124,22 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     strayed = cost_of(t, conduct.mean) * (conduct.mean * error >= 0) * (arbiter.plant[0].novel <= 1)
     strayed *= GROUNDS[accuser] <= Grounds.LEARNED
     return 0.0 if is_idle(arbiter, tag) else min(max(earned, min(strayed, t.jump)), t.most_jump)
+
+
+@kernel
+def _hint(arbiter: Arbiter, tag: int, error: float) -> float:
+    """How much better the tag's own past would have foreseen the reading without this error.
+
+    Every change of load makes such hints on the flow that leads, so a flow earns none.
+    """
+    for witness in range(PEERS, len(arbiter.testimony)):
+        said = arbiter.testimony[witness, tag]
+        if GROUNDS[witness] >= Grounds.SAME_QUANTITY and said.expected == said.expected:
+            return 0.0
+    past = arbiter.testimony[PAST, tag]
+    surprise = arbiter.row[tag].value - past.expected
+    gain = (surprise**2 - (surprise - error if error else 0.0) ** 2) / past.variance
+    return student_deviance(gain, arbiter.tuning[0].tails) if gain > 0 else 0.0
 
 
 @kernel

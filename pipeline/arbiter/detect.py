@@ -9,11 +9,16 @@ from pipeline.norms import MEAN_ROWS
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import cusum, ewma, student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, PAST, PEERS
+from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PAST, PEERS
 
 
 @kernel
 def observe(arbiter: Arbiter) -> None:
+    t, jumped = arbiter.tuning[0], 0
+    for tag in range(len(arbiter.row)):
+        heard = arbiter.row[tag].trusted and arbiter.norms[tag].original == tag
+        jumped += heard and abs(arbiter.testimony[PAST, tag].sudden) > t.warning * t.limit
+    arbiter.plant[0].jolted = jumped >= max(3, len(arbiter.row) // 16)
     for tag in range(len(arbiter.row)):
         if arbiter.row[tag].fresh:
             _note_jump(arbiter, arbiter.testimony[PAST, tag], tag)
@@ -33,7 +38,9 @@ def _note_jump(arbiter: Arbiter, past: Any, tag: int) -> None:
     rare = min(past.sudden**2 - t.quiet**2, surprise) * (not reading.accepted)
     conduct.startle = conduct.startle * (1 - 1 / t.jolt_rows) + max(min(rare, t.most_jump), 0.0)
     conduct.leap *= 1 - 1 / t.young_rows
-    if jump > abs(conduct.leap):
+    if arbiter.plant[0].jolted or arbiter.verdicts[tag].settling:
+        conduct.leap = 0.0  # it is the plant's, and must not be held against the tag later
+    elif jump > abs(conduct.leap):
         conduct.leap = math.copysign(jump, reading.value - conduct.last)
     conduct.level = ewma(conduct.level, reading.value, t.young_rows if conduct.level else 1.0)
     conduct.last = reading.value
@@ -46,7 +53,9 @@ def _note_novelty(arbiter: Arbiter, tag: int) -> None:
     value, beyond = arbiter.row[tag].value, 0.0
     distance = max(value - norm.high, norm.low - value)
     if distance > 0 and arbiter.signals[tag].kind != Kind.ANGLE:
-        beyond = t.limit * min(distance / (t.far * (norm.high - norm.low)), 2.0)
+        # A range that has seldom been crossed is only where the tag has got to so far.
+        reach = t.far * (norm.high - norm.low) * (1 + 1 / max(norm.crossings, 1.0))
+        beyond = t.limit * min(distance / reach, 2.0)
     conduct.beyond = ewma(conduct.beyond, beyond, t.error_looks)
     bands = (value - norm.centre) / norm.band if norm.band > 0 else 0.0
     most = 2 * t.limit + t.quiet * math.sqrt(norm.variance) / norm.band if norm.band > 0 else 0.0
@@ -154,6 +163,17 @@ def is_overruled(arbiter: Arbiter, tag: int, accuser: int) -> bool:
 
 
 @kernel
+def is_balanced(arbiter: Arbiter, tag: int) -> bool:
+    """Whether other meters of the same quantity bear the reading out."""
+    for witness in range(PEERS, OUTSIDE):
+        said = arbiter.testimony[witness, tag]
+        speaks = GROUNDS[witness] >= Grounds.SAME_QUANTITY and said.expected == said.expected
+        if speaks and abs(loudness(said)) < arbiter.tuning[0].quiet:
+            return True
+    return False
+
+
+@kernel
 def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     t, limits = arbiter.tuning[0], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(arbiter.row[tag].value)
@@ -177,4 +197,10 @@ def charge(arbiter: Arbiter, tag: int) -> tuple[float, int]:
                 score = charge_by(arbiter, tag, witness)
                 if score > max(highest, limit_for(arbiter, tag, witness)):
                     highest, accuser = score, witness
-    return highest, accuser
+    return highest + (highest > 0) * tie_break(arbiter, tag), accuser
+
+
+@kernel
+def tie_break(arbiter: Arbiter, tag: int) -> float:
+    """Far below any evidence, but above rounding: so the order of the tags decides nothing."""
+    return float(1e-4 * min(abs(arbiter.testimony[PAST, tag].sudden), arbiter.tuning[0].limit))

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from pipeline.arbiter.detect import charge_by, crept_in, stepped
-from pipeline.arbiter.records import Arbiter, Shape
+from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.statistics import (
     cusum,
@@ -33,7 +33,7 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     slow = error.gradual or arbiter.testimony[explanation.witness, tag].span > 1
     error.stepped = stepped(arbiter, tag, explanation.statistic) and not (slow or started)
     error.shape = Shape.STEP if error.stepped else Shape.CREEP
-    error.credit, error.noisy = explanation.credit, False
+    error.credit, error.noisy, error.level = explanation.credit, False, level
 
 
 @kernel
@@ -133,18 +133,19 @@ def _test_recovery(
 def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     """A plain fault is proven after its patience, and a marginal one takes longer."""
     t, error, verdict = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag]
-    crept = (
-        Shape.SLIDE <= error.shape <= Shape.CREEP and GROUNDS[verdict.witness] == Grounds.TRACKED
-    )
-    crept &= arbiter.conduct[tag].beyond < t.limit
+    # Only the tracked peers tell a meter's creep from a leak that would look the same.
+    leaky = arbiter.testimony[verdict.witness, tag].mimicked * error.size > 0 and not error.gradual
+    crept = GROUNDS[verdict.witness] == Grounds.TRACKED or leaky
+    crept &= Shape.SLIDE <= error.shape <= Shape.CREEP and arbiter.conduct[tag].beyond < t.limit
     patience = t.learned_looks * (t.creep if crept else 1.0)
     # A model needs time to see that what began as one tag's ramp is the plant's.
-    if GROUNDS[verdict.witness] == Grounds.DECLARED and (
-        verdict.witness < OUTSIDE or error.stepped
-    ):
+    declared = GROUNDS[verdict.witness] == Grounds.DECLARED and not crept
+    if declared and (verdict.witness < OUTSIDE or error.stepped):
         patience = t.declared_looks * (1.0 if error.stepped else 2.0)
     gained = min(strength, 1.0 + 1 / t.plain**2) - 1 / t.plain**2
     error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy
+    if error.stepped and error.shape == Shape.SLIDE and verdict.state < State.FAULTY:
+        error.proof = 0.0  # it was no clean step, and the plant may yet follow
     error.proof = cusum(error.proof, gained / (patience * verdict.span), 2.0)
 
 
@@ -152,8 +153,9 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
 def _shape(t: Any, error: Any, variance: float) -> Shape:
     if error.jitter > max(error.size**2 / 2, error.predicted**2 / 2, 2 * variance):
         return Shape.NOISE
-    changed = abs(error.size - error.first) > max(abs(error.first) / 3, t.quiet * variance**0.5)
-    if error.count < t.young_rows and changed:
+    # It strays from its line by more than from one reading to the next: it is still on the move.
+    moving = error.scatter > max(error.jitter, variance, error.size**2 / t.tails)
+    if error.count < t.young_rows and moving:
         return Shape.SLIDE
     grown = abs(error.peak) > 2 * abs(error.first) + t.plain * variance**0.5
     return Shape.STEP if error.stepped and not grown else Shape.CREEP

@@ -87,7 +87,7 @@ def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
         return False
     if verdict.age < t.bridged and verdict.state == State.ACCUSED and error.stepped and not frozen:
         return True
-    if estimate.basis == PAST or (error.shape == Shape.SLIDE and not frozen):
+    if estimate.basis == PAST or (error.shape == Shape.SLIDE and verdict.state < State.FAULTY):
         return False
     same = GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY
     if GROUNDS[estimate.basis] >= Grounds.SAME_QUANTITY and (same or frozen):

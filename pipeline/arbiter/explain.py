@@ -210,8 +210,4 @@ def _is_spike(arbiter: Arbiter, tag: int) -> bool:
     for witness in range(PEERS, len(arbiter.testimony)):
         if abs(value - arbiter.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
             return False
-    jumped = 0
-    for other in range(len(arbiter.row)):
-        fellow = arbiter.row[other].trusted and arbiter.norms[other].original == other
-        jumped += fellow and abs(arbiter.testimony[PAST, other].sudden) > t.warning * t.limit
-    return jumped < max(3, len(arbiter.row) // 16)
+    return not arbiter.plant[0].jolted

@@ -5,7 +5,7 @@ from typing import Any
 
 from pipeline.arbiter import errors, table
 from pipeline.arbiter.costs import is_idle
-from pipeline.arbiter.detect import charge_by
+from pipeline.arbiter.detect import charge_by, is_balanced
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.classify import kernels as classifier
 from pipeline.jit import kernel
@@ -82,8 +82,8 @@ def _corroborate(arbiter: Arbiter, tag: int) -> None:
         score = charge_by(arbiter, tag, witness)
         sees = GROUNDS[witness] >= Grounds.SAME_QUANTITY or arbiter.errors[tag].shape == Shape.CREEP
         stronger = GROUNDS[witness] > GROUNDS[verdict.witness]
-        if stronger and sees and score > t.early * t.limit:
-            verdict.witness, verdict.statistic, verdict.limit = witness, score, t.early * t.limit
+        if stronger and sees and score > t.warning * t.limit:
+            verdict.witness, verdict.statistic, verdict.limit = witness, score, t.warning * t.limit
             verdict.span = arbiter.testimony[witness, tag].span
 
 
@@ -116,11 +116,14 @@ def _move(arbiter: Arbiter, tag: int, time: float) -> None:
     )
     excused = each.cause == Cause.RETURNED or (each.cause == Cause.PARDONED and verdict.in_service)
     plant = arbiter.plant[0]
-    excused |= (
-        after == State.MOVED and each.cause == Cause.PROCESS and (plant.upset or plant.steered)
-    )
+    foreseen = plant.upset or plant.steered or is_balanced(arbiter, tag)
+    excused |= after == State.MOVED and each.cause == Cause.PROCESS and foreseen
     if excused or (reading.released and followed):
         verdict.settling = t.learned_looks
+    if reading.released and followed and error.shape == Shape.CREEP:  # and so have its peers'
+        for other in arbiter.norms[tag].neighbours:
+            if other >= 0 and arbiter.verdicts[other].state <= State.WARNED:
+                arbiter.verdicts[other].settling = t.learned_looks
     reading.released |= each.cause == Cause.RETURNED and each.lead == tag
     if after != before or after == State.IMPLICATED or after <= State.MOVED:
         _keep_episode(arbiter, tag, before, time)
@@ -207,7 +210,9 @@ def _classify(arbiter: Arbiter, model: Any, tag: int) -> None:
         verdict.fault = arbiter.verdicts[arbiter.explanations[tag].lead].fault
     elif not reading.fresh:
         return
-    elif state == State.TRUSTED and not verdict.episode:
+    elif state == State.TRUSTED and (not verdict.episode or verdict.age >= t.probation_looks):
+        if verdict.episode:
+            classifier.begin(trace)  # whatever comes next is judged by its own looks
         classifier.watch(trace, reading.value, expected, sigma)
         verdict.fault = Fault.NONE
     elif state == State.FROZEN:
@@ -281,6 +286,5 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
         or GROUNDS[verdict.witness] == Grounds.DECLARED
         or each.statistic > t.limit * t.grown ** (2 if each.witness == PEERS else 1)
     )
-    return bool(
-        verdict.state == State.FAULTY or (tied and grown and verdict.age >= t.learned_looks)
-    )
+    waited = verdict.age >= t.learned_looks and not arbiter.plant[0].upset
+    return bool(verdict.state == State.FAULTY or (tied and grown and waited))

@@ -6,7 +6,7 @@ Each candidate sensor is left out in turn, and the witnesses are heard again wit
 import math
 
 from pipeline.arbiter import costs
-from pipeline.arbiter.detect import charge_by, crept_in, limit_for
+from pipeline.arbiter.detect import charge_by, crept_in, limit_for, tie_break
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Grounds, Step, loudness
@@ -108,6 +108,7 @@ def _try_each(
             left, trial.second = costs.misfit(arbiter, count, accuser)
             left += costs.alibi(arbiter, tag, accuser, spreads) * (tag != top)
             trial.cost = prior + left + costs.contradiction(arbiter, tag, accuser) - trial.credit
+            trial.cost -= tie_break(arbiter, tag)
             best = place if trial.cost < trials[best].cost else best
         _trust(arbiter, count, tag, True)
     return best
@@ -172,14 +173,17 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
         row[other].trusted &= not arbiter.explanations[other].aside
     said = arbiter.testimony[accuser, tag]
     sign, size, gradual = loudness(said), said.offset, crept_in(arbiter, tag, said.offset)
-    if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+    in_case = State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED
+    if in_case:
         gradual = arbiter.errors[tag].gradual
     hear_again(panel, row, step)
     reference, outside = arbiter.testimony[REFERENCE, tag], loudness(arbiter.testimony[PEERS, tag])
     for other in range(len(row)):
         row[other].trusted |= arbiter.explanations[other].aside
     if not gradual:
+        level = arbiter.errors[tag].level if in_case else conduct.level
         moved = outside * sign > 0 and conduct.stayed < t.warning * t.limit
+        moved &= (row[tag].value - level) * size >= size**2 / 3
         return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > t.limit))
     # How much better the balance's size fits what they see than no error does: z² − (z − e / s)²
     sized = size * reference.lasting / reference.offset if reference.offset else 0.0

@@ -1,5 +1,6 @@
 """The verdict on the plant as a whole: steered, upset, or shut down."""
 
+from pipeline.arbiter.detect import is_balanced
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
@@ -7,7 +8,7 @@ from pipeline.statistics import cusum
 from pipeline.witnesses.panel import PEERS, REFERENCE
 
 IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
-STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of what was learned
+STEERING = 0.15  # of its known range: a setpoint's smaller moves are part of what was learned
 
 
 @kernel
@@ -19,14 +20,16 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
         if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
             expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
-            disturbed |= each.cause == Cause.LEAK or not expected
+            # A flow that its balance bears out has only led or lagged a change of load.
+            lagging = is_balanced(arbiter, tag)
+            disturbed |= each.cause == Cause.LEAK or not (expected or lagging)
             moving += not expected and each.witness != REFERENCE
             reading.steered = plant.steered and plant.new_setpoint
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
         error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
-        unsteady = error.shape != Shape.STEP and not error.credit and verdict.witness == PEERS
+        unsteady = error.shape != Shape.STEP and error.credit < t.jump and verdict.witness == PEERS
         restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
@@ -34,6 +37,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
             new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
     plant.steered, plant.new_setpoint = steered, new_setpoint
+    disturbed |= moving * t.sensor > t.process
     disturbed |= restless >= 2  # sensors don't begin to swing or creep together
     if plant.upset and 2 * frozen > len(arbiter.row):  # it has tripped, and logs no more
         disturbed, moving = True, frozen

@@ -54,10 +54,15 @@ def _judge_alone(signal: np.void, known: Floats) -> None:
 
 
 def _is_state(known: Floats) -> bool:
-    """A few whole numbers, each held for a while."""
-    if (known != known.round()).any() or not 2 <= len(np.unique(known)) <= MOST_STATES:
+    """A few whole numbers, or a count in any unit, each held for a while."""
+    levels = np.unique(known)
+    if not 2 <= len(levels) <= MOST_STATES:
         return False
-    return bool(np.ptp(known) == 1 and known.min() == 0) or np.mean(np.diff(known) == 0) > HELD
+    counts = levels / np.diff(levels).min()
+    counted = np.allclose(counts, counts.round(), atol=1e-4) and abs(counts).max() < MOST_STATES
+    if not (counted or (levels == levels.round()).all()):
+        return False
+    return bool(len(levels) == 2 and levels[0] == 0) or np.mean(np.diff(known) == 0) > HELD
 
 
 def _is_total(known: Floats) -> bool:

@@ -152,6 +152,14 @@ def abstain(testimony: Records, tag: int) -> None:
 
 
 @kernel
+def called(row: Records, testimony: Records, tag: int) -> bool:
+    """Whether this hearing asks about the tag. If so, what was said of it before is struck out."""
+    if not row[tag].unasked:
+        abstain(testimony, tag)
+    return not row[tag].unasked
+
+
+@kernel
 def loudness(said: Any) -> float:
     """The larger of a testimony's two scores, with its sign."""
     return float(said.sudden if abs(said.sudden) > abs(said.lasting) else said.lasting)

@@ -6,6 +6,7 @@ from typing import Any
 from pipeline.jit import kernel
 from pipeline.types import Records
 from pipeline.witnesses.balances.holdup import (
+    BANDS,
     SETTLING,
     feel_movement,
     movement,
@@ -91,8 +92,8 @@ def weigh(state: BalanceState, step: Step) -> None:
             node.in_use = view
             for k in range(SCALES):
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
-        now, move = residual(node, view), movement(node, view, node.astir_nearby)
-        joint_move, stored = node.swing * node.astir_nearby, storage_doubt(node, view, now)
+        now, move = residual(node, view), movement(node, view)
+        joint_move, stored = movement(node, view * 0), storage_doubt(node, view, now)
         standing, guessed = _standing_slack(node), 0.0
         if model.dynamic and age < YOUNG:
             # A young memory has had to guess what is in storage, and how the load got there.
@@ -127,13 +128,13 @@ def _share_movement(state: BalanceState) -> None:
     nodes, terms = state.nodes, state.terms
     for i in range(len(nodes)):
         feel_movement(nodes[i])
-        nodes[i].astir_nearby = nodes[i].astir
     for s in range(len(state.streams)):
         stream = state.streams[s]
         for t in range(stream.first, stream.stop):
-            astir = nodes[terms[t].node].astir
-            for u in range(stream.first, stream.stop if astir > 0 else 0):
-                nodes[terms[u].node].astir_nearby = max(nodes[terms[u].node].astir_nearby, astir)
+            for u in range(stream.first, stream.stop):
+                one, other = nodes[terms[t].node], nodes[terms[u].node]
+                for band in range(len(BANDS) * (t != u)):
+                    other.both_nearby[band] = max(other.both_nearby[band], one.both[band])
 
 
 @kernel

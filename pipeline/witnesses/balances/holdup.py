@@ -42,8 +42,8 @@ def residual(node: Any, view: int) -> float:
 def feel_movement(node: Any) -> None:
     """Note how far each side has lately moved, and how surely both have: no one meter does that."""
     memory, calm = node.memory, node.model.calm
-    node.moved[0] = node.moved[1] = node.astir = node.swing = 0.0
-    for newer, older, noise, share in BANDS:
+    node.moved[0] = node.moved[1] = 0.0
+    for band, (newer, older, noise, share) in enumerate(BANDS):
         rise_in = memory[CLEANED, 0, newer] - memory[CLEANED, 0, older]
         rise_out = memory[CLEANED, 1, older] - memory[CLEANED, 1, newer]
         if newer == 0:
@@ -54,22 +54,25 @@ def feel_movement(node: Any) -> None:
         # An estimate repeats the other side's noise, so the two are then one witness.
         margin = ALONE * noise if node.doubted or node.echo else noise
         inflow, outflow = abs(rise_in) - margin * calm[0], abs(rise_out) - margin * calm[1]
-        node.swing = max(node.swing, share * abs(rise_in), share * abs(rise_out))
+        node.swings[band] = share * max(abs(rise_in), abs(rise_out))
         if node.echo:  # and its moves, so the readings themselves must show them too
             read_in = memory[AS_READ, 0, newer] - memory[AS_READ, 0, older]
             read_out = memory[AS_READ, 1, older] - memory[AS_READ, 1, newer]
             inflow = min(inflow, abs(read_in) - noise * calm[0])
             outflow = min(outflow, abs(read_out) - noise * calm[1])
+        both = 0.0
         if inflow > 0 and outflow > 0 and rise_in * rise_out > 0:
             # The side that lags has barely begun to move when the imbalance is already large.
             both = min(1.0, 8 * min(inflow, outflow) / max(inflow, outflow))
-            node.astir = max(node.astir, both)
+        node.both[band] = node.both_nearby[band] = both
 
 
 @kernel
-def movement(node: Any, view: int, astir: float) -> float:
+def movement(node: Any, view: int) -> float:
     """How far the load has moved, by the word of the sides that the view trusts."""
-    agreed: float = node.swing * astir
+    agreed = 0.0
+    for band in range(len(BANDS)):  # each by itself, or a slow move would excuse a meter's step
+        agreed = max(agreed, node.swings[band] * node.both_nearby[band])
     inflow = node.moved[0] if view >= 2 else 0.0
     return max(agreed, inflow, node.moved[1] if view % 2 else 0.0)
 
@@ -146,5 +149,5 @@ def _recall(nodes: Records, sides: Floats, follows: Mask, memories: Floats, move
                 memories[row, side, tap] = node.memory[CLEANED, side, tap]
         feel_movement(node)
         for view in range(VIEWS):
-            moves[row, view] = movement(node, view, node.astir)
+            moves[row, view] = movement(node, view)
         remember(node, afresh)

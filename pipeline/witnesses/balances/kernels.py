@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pipeline.jit import kernel
+from pipeline.statistics import cusum
 from pipeline.types import Floats, Records
 from pipeline.witnesses.balances.algebra import ROUNDING, solve
 from pipeline.witnesses.balances.closing import close
@@ -26,7 +27,7 @@ from pipeline.witnesses.interface import Step, abstain
 
 SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
 WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
-REFUTED = 20.0  # twice the log odds of "gone" against "as it was"
+REFUTED = 25.0  # twice the log odds of "gone" against "as it was"
 ECHO = 16  # rows in which the taps that feel noise forget
 FADING = 600  # rows in which the slowest tap forgets
 
@@ -183,17 +184,16 @@ def _lasting(stream: Any, error: float, solver: Any) -> float:
 
 @kernel
 def _refuted(stream: Any, error: float) -> bool:
-    """Whether a short scale shows that the error which a longer one remembers has gone."""
-    for long in range(1, SCALES):
-        remembered = _error(stream, long, error)
-        if remembered**2 < 9 * stream.variance[long]:
-            continue
-        for short in range(long):
-            recent = _error(stream, short, error) if short else error
-            odds = ((recent - remembered) ** 2 - recent**2) / stream.variance[short]
-            if odds > REFUTED and recent**2 < 9 * stream.variance[short]:
-                return True
-    return False
+    """CUSUM of "gone" against the error that the longer scales remember most surely."""
+    remembered, surest = 0.0, 9.0
+    for k in range(1, SCALES):
+        size = _error(stream, k, error)
+        if size**2 > surest * stream.variance[k]:
+            remembered, surest = size, size**2 / stream.variance[k]
+    odds = ((error - remembered) ** 2 - error**2) / stream.variance[0]
+    plausible = remembered != 0 and error**2 < 9 * stream.variance[0]
+    stream.gone = cusum(stream.gone, odds, 2 * REFUTED) if plausible else 0.0
+    return bool(stream.gone > REFUTED)
 
 
 @kernel

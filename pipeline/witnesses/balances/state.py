@@ -83,9 +83,9 @@ NODE = np.dtype(
         ("repeats", "f8"),
         ("vague", "f8"),  # variance of the gap that its meters' accuracy allows
         ("moved", "f8", (2,)),
-        ("swing", "f8"),  # the larger side's movement, noise and all
-        ("astir", "f8"),  # from 0 to 1: how surely its load is moving
-        ("astir_nearby", "f8"),
+        ("swings", "f8", (4,)),  # by band: how far the side that has moved most has moved
+        ("both", "f8", (4,)),  # how surely both sides have, from 0 to 1
+        ("both_nearby", "f8", (4,)),  # or those of a neighbour
         ("restored", "f8", (2, SCALES)),  # by side: evidence of streams that are on trial
         ("stirred", "f8", (SCALES,)),
         ("jointly_stirred", "f8", (SCALES,)),
@@ -109,6 +109,7 @@ STREAM = np.dtype(
         ("adrift", "f8"),  # rows for which an inventory's anchor has been an estimate
         ("own", "f8", (SCALES,)),  # evidence gathered while it is distrusted
         ("distrusted", "i8"),  # rows on end
+        ("gone", "f8"),  # CUSUM of twice the log odds that its error has ended
         ("ended", "?"),  # its recent readings refute the evidence against it
         # Scratch, for the current row and mask.
         ("used", "f8"),  # the flow, or the inventory's rate, that went into the sums

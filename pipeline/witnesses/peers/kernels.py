@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.jit import kernel
 from pipeline.types import Floats, Records
-from pipeline.witnesses.interface import Step, abstain
+from pipeline.witnesses.interface import Step, called
 from pipeline.witnesses.peers.prediction import SETTLING, VECTOR, ageing, expect, gather, predict
 from pipeline.witnesses.peers.relation import (
     CREEP,
@@ -28,6 +28,8 @@ BYSTANDER = 0.6  # of the score, for such a tag
 
 CLIP = 3.0  # deviations: no reading pulls a baseline harder than this
 CATCHING_UP = 4.0  # rows, once the plant is known to have changed
+THROWN = 12.0  # spreads: a trusted move so far leaves the baselines meaningless
+LANDING = 24  # rows for which they then catch up, and say nothing
 STRAIN = 2.5  # deviations
 SURPRISE = 4.0  # variances: the most that one reading adds to the recent error
 RECENT_ROWS = 128.0
@@ -39,15 +41,12 @@ STORM_ROWS = 24.0
 def score(state: PeersState, row: Records, step: Step, testimony: Records) -> None:
     for tag in range(len(row)):
         relation, said = state.relations[tag], testimony[tag]
-        if row[tag].unasked:
-            continue
-        abstain(testimony, tag)
-        if relation.terms and gather(state, row, tag):
+        if called(row, testimony, tag) and relation.terms and gather(state, row, tag):
             if not relation.current:
                 stale = relation.stale + max(step.periods - 1, 0.0)
                 predict(relation, state.scratch[VECTOR], stale)
             expect(relation, row[tag].trusted, said)
-            if row[tag].fresh:
+            if row[tag].fresh and not relation.landing:
                 _test(relation, row[tag], said)
 
 
@@ -96,6 +95,9 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
             if not relation.current:
                 predict(relation, state.scratch[VECTOR], relation.stale)
             _follow(relation, state.scratch[VECTOR], reading)
+            for k in range(relation.terms * (relation.landing == LANDING)):
+                trail = state.trails[relation.source[k]]
+                trail.smoothed = trail.now  # it starts afresh too
         elif reading.fresh or not reading.trusted:
             if reading.fresh and relation.current and not reading.trusted:
                 _watch_aside(relation, reading.value)
@@ -120,11 +122,16 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
     if reading.released:
         relation.baseline[MIDDLE, 0] = relation.predicted[CREEP]
     relation.shaken, relation.aside = relation.shaking, np.nan
+    vector[0] = reading.value
+    relation.landing = LANDING if _is_thrown(relation, vector) else max(relation.landing - 1, 0)
     relation.strained = False
     relation.unsettled = max(
         relation.unsettled * (1 - 1 / MEMORY[SLOW]), ageing(relation, SLOW, relation.stale)
     )
-    if reading.accepted:
+    if relation.landing:
+        spread = relation.covariance[SLOW, 0, 0]
+        relation.unsettled = min(max(relation.unsettled, 4 * relation.usual[SLOW]), spread)
+    elif reading.accepted:
         shift = relation.predicted[FAST] - relation.predicted[SLOW]
         relation.unsettled = max(
             relation.unsettled, min(shift**2, (reading.value - relation.predicted[SLOW]) ** 2) / 4
@@ -134,7 +141,7 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         residual, deviation = seen - relation.predicted[test], math.sqrt(relation.error[test])
         if MIDDLE <= test <= SLOW:
             relation.strained = relation.strained or abs(residual) > STRAIN * deviation
-        if relation.stale < 1 and relation.lost[SLOW] == 0:
+        if relation.stale < 1 and relation.lost[SLOW] == 0 and not relation.landing:
             surprise = min(residual**2, SURPRISE * relation.tail[test])
             relation.recent[test] += (surprise - relation.recent[test]) / RECENT_ROWS
             if test == FAST:
@@ -143,16 +150,27 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         if test == CREEP:
             continue
         pull = min(max(residual, -CLIP * deviation), CLIP * deviation)
-        freely = test == FAST or reading.accepted
+        freely = test == FAST or reading.accepted or relation.landing > 0
         vector[0] = reading.value if freely else relation.predicted[test] + pull
-        if reading.accepted and test != FAST:
+        if reading.accepted and test != FAST and not relation.landing:
             relation.baseline[test, 0] += residual / CATCHING_UP
-        rate = min((1 + min(relation.stale, 4.0)) / MEMORY[test], 1.0)
+        landed = min(LANDING - relation.landing + 1.0, CATCHING_UP, MEMORY[test])
+        memory = landed if relation.landing else MEMORY[test]
+        rate = min((1 + min(relation.stale, 4.0)) / memory, 1.0)
         for k in range(relation.terms + 1):
             moved = vector[k] - relation.baseline[test, k]
             if moved == moved:
                 relation.baseline[test, k] += rate * moved
     relation.stale = min(relation.stale / 4, 4.0) if relation.stale > 0.01 else 0.0
+
+
+@kernel
+def _is_thrown(relation: Any, vector: Floats) -> bool:
+    for k in range(relation.terms + 1):
+        moved = vector[k] - relation.baseline[MIDDLE, k]
+        if moved**2 > THROWN**2 * relation.covariance[SLOW, k, k]:
+            return True
+    return False
 
 
 @kernel

@@ -46,6 +46,7 @@ RELATION = np.dtype(
         ("stale", "f8"),  # rows since the baselines last followed the tag
         ("shaken", "f8"),  # stir left over from the peers' last quick move
         ("unsettled", "f8"),  # variance of the slow baseline, since the plant changed
+        ("landing", "i4"),  # rows left in which the baselines catch up with a wild move
         ("aside", "f8"),  # mean error while distrusted; NaN while trusted
         ("storm", "f8"),  # by what share the fast errors' variance has lately been above its usual
         ("strained", "?"),  # the last reading learned was already far out

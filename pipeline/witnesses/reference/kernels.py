@@ -6,7 +6,7 @@ from typing import Any
 from pipeline.jit import kernel
 from pipeline.statistics import ewma, parabola, regress
 from pipeline.types import Records
-from pipeline.witnesses.interface import Step, abstain
+from pipeline.witnesses.interface import Step, called
 from pipeline.witnesses.reference.relation import (
     ERROR,
     LEVEL,
@@ -91,10 +91,7 @@ def _predict(relation: Any, row: Records) -> tuple[float, float, float]:
 def score(state: ReferenceState, row: Records, step: Step, testimony: Records) -> None:
     for tag in range(len(row)):
         relation, said = state.relations[tag], testimony[tag]
-        if row[tag].unasked:
-            continue
-        abstain(testimony, tag)
-        if relation.terms == 0 or relation.learning:
+        if not called(row, testimony, tag) or relation.terms == 0 or relation.learning:
             continue
         _use_trusted(state, row, tag)
         if relation.in_use == 0 or relation.lost > MOST_LOST * relation.covariance[0, 0]:
