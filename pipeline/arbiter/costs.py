@@ -113,7 +113,7 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     before |= state == State.ACCUSED and arbiter.errors[tag].gradual
     earned = earned if earned > (t.sensor if tied else t.jump) and not before else 0.0
     earned = max(earned, _hint(arbiter, tag, error) * (stepped(arbiter, tag, 0.0) and not before))
-    if arbiter.plant[0].steered and state < State.CONTESTED:
+    if arbiter.plant[0].kicked and state < State.CONTESTED:
         earned = 0.0  # the setpoint's move is cause enough for a jump
     known = arbiter.errors[tag]
     if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:

@@ -64,8 +64,10 @@ def follow(arbiter: Arbiter, tag: int) -> None:
         error.covariance[2] = seen**2 / 4
     else:
         _update(arbiter, tag, seen)
+        # A case is proven by the witness whose patience it gets.
+        score = loudest if silent else charge_by(arbiter, tag, verdict.witness)
         _add_proof(
-            arbiter, tag, max((seen / t.plain) ** 2 / estimate.variance, (loudest / t.limit) ** 2)
+            arbiter, tag, max((seen / t.plain) ** 2 / estimate.variance, (score / t.limit) ** 2)
         )
     error.count, error.last = error.count + 1, seen
     error.shape = _shape(t, error, estimate.variance)
@@ -138,11 +140,15 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     crept = GROUNDS[verdict.witness] == Grounds.TRACKED or leaky
     crept &= Shape.SLIDE <= error.shape <= Shape.CREEP and arbiter.conduct[tag].beyond < t.limit
     patience = t.learned_looks * (t.creep if crept else 1.0)
+    if crept and GROUNDS[verdict.witness] == Grounds.TRACKED and not arbiter.plant[0].acquainted:
+        patience = math.inf  # the relation is hardly older than the case
     # A model needs time to see that what began as one tag's ramp is the plant's.
     declared = GROUNDS[verdict.witness] == Grounds.DECLARED and not crept
     if declared and (verdict.witness < OUTSIDE or error.stepped):
         patience = t.declared_looks * (1.0 if error.stepped else 2.0)
-    gained = min(strength, 1.0 + 1 / t.plain**2) - 1 / t.plain**2
+    # The long wait is for a relation's lapses, which are seldom gross.
+    most = min(max(strength / t.quiet, 1.0), t.quiet) if crept and not leaky else 1.0
+    gained = min(strength - 1 / t.plain**2, most)
     error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy
     if error.stepped and error.shape == Shape.SLIDE and verdict.state < State.FAULTY:
         error.proof = 0.0  # it was no clean step, and the plant may yet follow

@@ -163,6 +163,7 @@ PLANT = _record(
     novel="i8",  # tags that are where they have never been
     jolted="?",  # several tags have jumped in this row
     steered="?",  # a setpoint has just made a large move
+    kicked="?",  # and at a stroke
     new_setpoint="?",  # one is where it has never been
     unrest="f8",  # CUSUM of disturbed rows
     upset="i8",  # the episode of the standing process alarm, or 0

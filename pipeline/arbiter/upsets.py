@@ -8,13 +8,14 @@ from pipeline.statistics import cusum
 from pipeline.witnesses.panel import PEERS, REFERENCE
 
 IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
-STEERING = 0.15  # of its known range: a setpoint's smaller moves are part of what was learned
+STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of what was learned
 
 
 @kernel
 def follow_plant(arbiter: Arbiter, time: float) -> None:
     t, plant = arbiter.tuning[0], arbiter.plant[0]
-    disturbed = steered = new_setpoint = False
+    disturbed = new_setpoint = kicked = False
+    steering = 0.0  # the largest recent move of a setpoint, against one that counts
     idle = moving = restless = frozen = 0
     for tag in range(len(arbiter.row)):
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
@@ -29,16 +30,20 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
         error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
-        unsteady = error.shape != Shape.STEP and error.credit < t.jump and verdict.witness == PEERS
+        sharp = error.shape == Shape.STEP or (error.stepped and error.shape == Shape.SLIDE)
+        unsteady = not sharp and error.credit < t.jump and verdict.witness == PEERS
         restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
             norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
-            steered |= moved > max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
+            share = moved / max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
+            steering = share if share > steering else steering
+            kicked |= share > 1 and arbiter.conduct[tag].jolt > t.jump
             new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
-    plant.steered, plant.new_setpoint = steered, new_setpoint
+    plant.steered, plant.new_setpoint, plant.kicked = steering > 1, new_setpoint, kicked
     disturbed |= moving * t.sensor > t.process
-    disturbed |= restless >= 2  # sensors don't begin to swing or creep together
+    # Sensors don't begin to swing or creep together, but tags that follow a setpoint do.
+    disturbed |= restless >= 2 and steering < t.warning
     if plant.upset and 2 * frozen > len(arbiter.row):  # it has tripped, and logs no more
         disturbed, moving = True, frozen
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.

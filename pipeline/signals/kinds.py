@@ -1,5 +1,6 @@
-"""Tell from history which tags are totals, angles, levels, states and setpoints."""
+"""Tell from history which tags are totals, angles, levels, states, setpoints and outputs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ HELD = 0.9  # share of its readings at which a state or a setpoint repeats
 RESTARTS = 0.05  # the largest share of a total's moves that are rollovers or resets
 EXPLAINED = 0.8  # of a level's rate, by a few other tags
 FLOWS = 4
+COMPUTED = 0.02  # of a tag's steps' variance: a measurement's own noise leaves more
 SEEN_ROWS = 4096  # the newest, in which levels and setpoints are looked for
 
 
@@ -34,6 +36,7 @@ def detect(signals: Records, values: Floats, follows: Mask, plain: Mask) -> list
     values, follows = values[-SEEN_ROWS:], follows[-SEEN_ROWS:]
     if len(open_) and len(values) >= FEWEST_ROWS:
         _find_setpoints(signals, values, open_)
+        _find_outputs(signals, values, follows, open_[signals["role"][open_] == Role.SENSOR])
         _find_levels(signals, values, follows, open_[signals["role"][open_] == Role.SENSOR])
     return np.flatnonzero(signals["kind"] != before).tolist()
 
@@ -98,6 +101,34 @@ def _find_setpoints(signals: Records, values: Floats, tags: Records) -> None:
         close = np.mean(np.abs(lively - target[:, None]) < swing / 4, axis=0).max()
         if close > 0.8 and np.nanmin(np.abs(target)) > 0:
             signals["role"][tag] = Role.SETPOINT
+
+
+def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records) -> None:
+    """A controller's output repeats one reading's noise, and adds up its error.
+
+    Δoutput = −Kp Δerror − Ki error, where a copy of the reading has no second term.
+    """
+    steps = _standardised(np.where(follows[1:, None], np.diff(values, axis=0), np.nan))
+    levels = _standardised(values[1:])
+    setpoints = np.flatnonzero(signals["role"] == Role.SETPOINT)
+    aims = np.hstack([steps[:, setpoints], levels[:, setpoints]])
+    bends = _standardised(np.diff(steps, axis=0))
+    for tag, late in itertools.product(tags, (0, 1)):  # it may be logged a row after the reading
+        now, then = slice(late, None), slice(None, -late or None)
+        likeness = np.abs(bends[now, tag] @ bends[then]) * (signals["role"] == Role.SENSOR)
+        likeness[tag] = 0.0
+        if likeness[held := likeness.argmax()] ** 2 < 1 - 10 * COMPUTED:
+            continue
+        copied = np.column_stack([steps[then, held], aims[then]])
+        terms = np.column_stack([copied, levels[then, held]])
+        left, own = (_left(steps[now, tag], each) for each in (terms, copied))
+        if left < min(COMPUTED, own / 4):
+            signals["role"][tag] = Role.OUTPUT
+
+
+def _left(target: Floats, terms: Floats) -> float:
+    errors = target - terms @ np.linalg.lstsq(terms, target)[0]
+    return float(errors @ errors)
 
 
 def _find_levels(signals: Records, values: Floats, follows: Mask, tags: Records) -> None:

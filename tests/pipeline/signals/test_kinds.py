@@ -132,6 +132,22 @@ def test_a_sensor_that_a_controller_holds_at_setpoint_is_the_one_named(plant):
     assert replaced(results)[:, 5:].mean() < 0.002
 
 
+@pytest.mark.parametrize("late", [0, 1])
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_controllers_output_is_known_from_the_data_alone(plant, late, steps):
+    target = 70.0 + steps * (ROW // 310 * 5 % 9)
+    read, drive, truth, integral = np.zeros(ROWS), np.zeros(ROWS), 70.0, 50.0
+    for row in ROW:
+        read[row] = truth + plant.rng.normal(0, 0.1)
+        integral += 0.6 * (target[row] - read[row])
+        drive[row] = integral + 2 * (target[row] - read[row])
+        truth += 0.2 * (40 + drive[row] - 20 * plant.load[row] - truth)
+    plant.tags |= {"a": target, "b": read, "c": np.r_[drive[:late], drive[: ROWS - late]]}
+    plant.tags["d"] = 1.8 * read + 32
+    plant.run()
+    assert [tag for tag, said in plant.remarks.items() if "an output" in said] == ["c"]
+
+
 def test_a_first_setpoint_step_is_believed(plant):
     add_loop(plant, 70.0 + 5 * (ROW > HISTORY + 500))
     results = plant.run()
