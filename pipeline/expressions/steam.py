@@ -5,7 +5,7 @@ raising, and picks the phase itself.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from math import nan
 
 from seuif97 import pt, px, tx
@@ -41,6 +41,7 @@ def p_sat(t: float, _: float = 0.0) -> Sloped:
     return 10 * p, 10 * _along_saturation(lambda each: tx(each, 0.0, _P), t, 1e-3), 0.0
 
 
+@lru_cache(maxsize=4096)  # a stream is in two balances, and a row starts where the last one ended
 def _enthalpy(quality: float, bar: float, t: float) -> Sloped:
     p = bar / 10
     if not (0 < p <= 100 and 0 <= t <= 2000):

@@ -14,7 +14,7 @@ CHECK, DEPENDENT, TERM = -1, -2, -3  # a row's role, unless it is the column tha
 CANCELLED = 1e-8  # of an entry: what is left of it is rounding
 DEPENDENCE = 1e-12  # of a row's variance, left once the rows above it are taken out
 CLOSED, CLOSED_NOISE = 1e-9, 1e-7  # of an equation's terms, and of their noise
-SIZE, SOLUTION = range(2)
+SIZE, SOLUTION, ENDS = range(3)  # rows of `work`
 
 
 @kernel
@@ -89,43 +89,40 @@ def factorise(
     pairs: Indices,
     shared: Floats,
     upper: Floats,
+    columns: Floats,
     work: Floats,
 ) -> None:
     """G V Gᵀ = UᵀU over the rows that check, marking each that follows from those above it."""
-    m = len(roles)
+    m, n, multiples = len(roles), len(variance), work[SOLUTION]
+    ends, column_ends = work[ENDS], work[SIZE]
+    for j in range(n):
+        columns[j, :] = column_ends[j] = 0.0
     for i in range(m):
-        for k in range(i, m if roles[i] == CHECK else i):
-            upper[i, k] = 0.0
-    for entry in range(len(variance) + len(shared)):
-        first = second = entry
-        if entry < len(variance):
-            covariance = variance[entry]
-        else:
-            pair = entry - len(variance)
-            first, second, covariance = pairs[pair, 0], pairs[pair, 1], shared[pair]
-        if not (variance[first] < math.inf and variance[second] < math.inf):
-            continue
-        column, last = work[SOLUTION], 0
-        for k in range(m):
-            column[k] = g[k, second] if roles[k] == CHECK else 0.0
-            last = k + 1 if column[k] != 0 else last
-        for i in range(last):
-            if roles[i] == CHECK and g[i, first] != 0:
-                _add(upper[i], g[i, first] * covariance, column, i, last)
+        for j in range(n if roles[i] == CHECK else 0):
+            if g[i, j] != 0:
+                columns[j, i], column_ends[j] = g[i, j], i + 1
     for i in range(m):
-        work[SIZE, i] = upper[i, i]
-    for i in range(m):
-        if roles[i] == CHECK and not upper[i, i] > DEPENDENCE * work[SIZE, i]:
-            roles[i] = DEPENDENT
+        row = upper[i]
+        row[:] = 0.0
         if roles[i] != CHECK:
             continue
-        root, last = math.sqrt(upper[i, i]), i
+        for j in range(n):
+            multiples[j] = g[i, j] * variance[j] if variance[j] < math.inf else 0.0
+        for pair in range(len(shared)):
+            first, second = pairs[pair, 0], pairs[pair, 1]
+            if variance[first] < math.inf and variance[second] < math.inf:
+                multiples[second] += g[i, first] * shared[pair]
+        _add_rows(row, multiples[:n], columns, i, column_ends)
+        whole = row[i]
+        for k in range(i):
+            multiples[k] = -upper[k, i]
+        _add_rows(row, multiples[:i], upper, i, ends)
+        if not row[i] > DEPENDENCE * whole:
+            roles[i] = DEPENDENT
+        scale = 1 / math.sqrt(row[i])
         for k in range(i, m):
-            upper[i, k] /= root
-            last = k + 1 if upper[i, k] != 0 else last
-        for k in range(i + 1, last):
-            if upper[i, k] != 0:
-                _add(upper[k], -upper[i, k], upper[i], k, last)
+            row[k] = row[k] * scale if roles[i] == roles[k] == CHECK else 0.0
+        ends[i] = _end_of(row)
 
 
 @kernel
@@ -136,22 +133,49 @@ def _add(target: Floats, multiple: float, source: Floats, start: int, end: int) 
 
 
 @kernel
-def whiten(g: Floats, roles: Indices, upper: Floats, h: Floats) -> int:
+def _add_rows(target: Floats, multiples: Floats, rows: Floats, start: int, ends: Floats) -> None:
+    """Add a multiple of each row, from `start` to its last zeros. Four at once save on memory."""
+    p = q = r = s = held = end = 0
+    for k in range(len(multiples)):
+        if multiples[k] == 0:
+            continue
+        p, q, r, s, held, end = q, r, s, k, held + 1, max(end, int(ends[k]))
+        if held == 4:
+            a, b, c, d = multiples[p], multiples[q], multiples[r], multiples[s]
+            into, first, second = target[start:end], rows[p, start:end], rows[q, start:end]
+            third, fourth = rows[r, start:end], rows[s, start:end]
+            for j in range(len(into)):
+                into[j] += a * first[j] + b * second[j] + c * third[j] + d * fourth[j]
+            held = end = 0
+    for _ in range(held):
+        _add(target, multiples[s], rows[s], start, end)
+        s, r = r, q
+
+
+@kernel
+def _end_of(row: Floats) -> int:
+    """Where its last zeros begin."""
+    end = len(row)
+    while end and row[end - 1] == 0:
+        end -= 1
+    return end
+
+
+@kernel
+def whiten(g: Floats, roles: Indices, upper: Floats, h: Floats, work: Floats) -> int:
     """H = U⁻ᵀ G, whose rows are independent checks of unit variance. Gives how many."""
-    count, n = 0, h.shape[1]
+    count, multiples, ends = 0, work[SOLUTION], work[ENDS]
     for i in range(len(roles)):
         if roles[i] != CHECK:
             continue
-        row, above = h[count], 0
-        for j in range(n):
-            row[j] = g[i, j]
+        row, above, scale = h[count], 0, 1 / upper[i, i]
+        for j in range(len(row)):
+            row[j] = scale * g[i, j]
         for k in range(i):
-            if roles[k] == CHECK:
-                if upper[k, i] != 0:
-                    _add(row, -upper[k, i], h[above], 0, n)
-                above += 1
-        for j in range(n):
-            row[j] /= upper[i, i]
+            multiples[above] = -scale * upper[k, i]
+            above += roles[k] == CHECK
+        _add_rows(row, multiples[:count], h, 0, ends)
+        ends[count] = _end_of(row)
         count += 1
     return count
 

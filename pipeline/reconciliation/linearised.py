@@ -1,5 +1,6 @@
 """The equations linearised at one point, for one choice of what is measured."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ class Linearised:
         self._terms = np.ones(terms, np.bool_)
         self.roles = self._fresh_roles.copy()
         self.reduced = np.zeros((rows, variables + 1))
-        self._upper, self._work = np.zeros((rows, rows)), np.zeros((2, max(rows, variables)))
+        self._upper, self._columns, self._work = _work_space(rows, variables)
 
     def forget_dependence(self) -> None:
         self.roles[:] = self._fresh_roles
@@ -83,7 +84,7 @@ class Linearised:
     def reduce(self, matrix: Floats, x: Floats, y: Floats, errors: Errors) -> None:
         """Equations once found to be dependent stay out: off the solutions they seem not to be."""
         algebra.eliminate(matrix, x, y, errors.variance, self.roles, self.reduced, self._work)
-        algebra.factorise(self.reduced, self.roles, *errors, self._upper, self._work)
+        algebra.factorise(self.reduced, self.roles, *errors, self._upper, self._columns, self._work)
 
     def target(self, x: Floats, y: Floats, errors: Errors) -> Floats:
         target = np.empty(len(x))
@@ -93,7 +94,7 @@ class Linearised:
     def spread(self, errors: Errors) -> Spread:
         variables = len(errors.variance)
         h = np.empty((len(self.roles), variables))
-        count = algebra.whiten(self.reduced, self.roles, self._upper, h)
+        count = algebra.whiten(self.reduced, self.roles, self._upper, h, self._work)
         derived = np.concatenate((errors.variance == np.inf, self._terms)).nonzero()[0]
         t = np.empty((len(derived), variables))
         algebra.sensitivities(self.reduced, self.roles, errors.variance, t)
@@ -105,10 +106,16 @@ class Linearised:
         return checks
 
 
-def whitened(checks: Floats, errors: Errors) -> Floats:
-    """H for another V. A check that has become dependent gives a row of zeros."""
-    count, h = len(checks), np.zeros(checks.shape)
-    roles, upper, work = np.full(count, CHECK), np.zeros((count, count)), np.zeros((2, count))
-    algebra.factorise(checks, roles, *errors, upper, work)
-    algebra.whiten(checks, roles, upper, h)
-    return h
+def whitened(checks: Floats, errors: Sequence[Errors]) -> Floats:
+    """H for each of these other Vs. A check that has become dependent gives a row of zeros."""
+    every = np.empty((len(errors), *checks.shape))
+    upper, columns, work = _work_space(*checks.shape)
+    for each, h in zip(errors, every, strict=True):
+        roles = np.full(len(checks), CHECK)
+        algebra.factorise(checks, roles, *each, upper, columns, work)
+        h[algebra.whiten(checks, roles, upper, h, work) :] = 0.0
+    return every
+
+
+def _work_space(rows: int, variables: int) -> tuple[Floats, Floats, Floats]:
+    return np.zeros((rows, rows)), np.zeros((variables, rows)), np.zeros((3, max(rows, variables)))

@@ -31,9 +31,20 @@ class Solution(NamedTuple):
     dof: int
     spread: Spread
 
+    @property
+    def fits(self) -> bool:
+        """Sound readings fail this about once in a thousand rows (Wilson and Hilferty)."""
+        variance = 2 / (9 * max(self.dof, 1))
+        return bool(self.chi2 <= max(self.dof, 1) * (1 - variance + 3.1 * variance**0.5) ** 3)
+
 
 class Unsolved(Exception):
     """The row has no solution that can be vouched for. The message says why."""
+
+
+def is_search_due(failures: float) -> bool:
+    """A plant that is shut down fails row after row, so then it is searched only now and then."""
+    return failures % SEARCH_ROWS == 0
 
 
 class Solver:
@@ -55,28 +66,30 @@ class Solver:
             import_module("scipy.optimize")  # now, so that no row has to wait for it
         self._strayed = ""  # why the last point that had no value had none
 
-    def solve(self, y: Floats, errors: Errors, last: Floats, failures: int = 0) -> Solution:
+    def solve(self, y: Floats, errors: Errors, last: Floats, search: bool = True) -> Solution:
         """`y` is NaN where the variance is infinite. `last` is an earlier `x`, or NaN.
 
-        A plant that is shut down fails row after row, so after `failures` in a row the search
-        for a fresh start is made only now and then.
+        A warm start stays in its valley. If it fails or fits poorly, `search` tries fresh starts.
         """
         self._strayed = ""
         with np.errstate(all="ignore"):
             warm = self._from(last, y, errors) if last[0] == last[0] else None
-            if warm and not self._has_collapsed(warm):
+            if warm and warm.fits and not self._has_collapsed(warm):
                 return warm
-            best, afresh = warm, last * np.nan if warm else last
+            found, afresh = [warm] if warm else [], last * np.nan if warm else last
             if last[0] == last[0]:
-                tries = 0 if failures % SEARCH_ROWS else 1 if warm else 3
+                tries = 0 if not search else 1 if warm else 3
             else:
-                tries = 1 if failures % SEARCH_ROWS else start.GUESSES
+                tries = start.GUESSES if search else 1
+            if warm and not tries:
+                return warm
             for x in islice(self._starts(y, errors, afresh, tries), MOST_STARTS):
-                if (cold := self._from(x, y, errors)) and not self._has_collapsed(cold):
-                    return cold
-                if best := best or cold:
-                    break
-            if best and (best := self._from(best.x, y, errors)):
+                if cold := self._from(x, y, errors):
+                    if cold.fits and not self._has_collapsed(cold):
+                        return cold
+                    found.append(cold)
+            found.sort(key=lambda each: (self._has_collapsed(each), each.chi2))
+            if found and (best := self._from(found[0].x, y, errors)):
                 return best
         raise Unsolved(self._strayed or "the equations did not converge")
 

@@ -164,6 +164,8 @@ def linear_balances(system: System) -> dict[int, Balance]:
             if totals is None or any(name in system.constants for name, _ in totals):
                 continue
             balance = balance_of("", totals)
+            if len({term.coefficient > 0 for term in balance.terms}) == 1:
+                continue  # shares that add up to a whole neither lag nor leak
             if all(kinds.setdefault(name, rate) == rate for name, _, rate in balance.terms):
                 kept[place] = balance
     return kept if len(kept) <= MOST_BALANCES else {}

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pipeline.reconciliation.solver import Solution, Solver, Unsolved
+from pipeline.reconciliation.solver import Solution, Solver, Unsolved, is_search_due
 from pipeline.statistics import quantiles
 from pipeline.types import Arrays, Floats, Indices
 from pipeline.witnesses.equations.meters import Meters, Readings
@@ -33,13 +33,11 @@ def learn(solver: Solver, history: History, columns: Indices, as_written: bool) 
         read = meters.read(values[row], step)
         usable = meters.usable(read, present)
         errors = meters.errors(np.where(usable, read.noise + read.lasting, np.inf), read.lasting)
-        failures += 1
+        search, failures = is_search_due(failures), failures + 1
         with suppress(Unsolved):
-            solution = solver.solve(
-                np.where(usable, read.values, np.nan), errors, last, failures - 1
-            )
+            solution = solver.solve(np.where(usable, read.values, np.nan), errors, last, search)
             last, middle = solution.x, solution if 2 * len(solved) <= len(rows) else middle
-            failures = 0
+            failures *= not solution.fits
             if usable[meters.rates].all() or not present.all():
                 solved.append((solution.values[: len(last)], read))
             if len(meters.state.constants):

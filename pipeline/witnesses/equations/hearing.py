@@ -37,31 +37,40 @@ class Tie(NamedTuple):
     tests: Tests  # with all of them trusted
 
 
+def seen_by(h: Floats, errors: Floats) -> Floats:
+    """The checks' residuals, for errors that are scales by variables."""
+    return (h @ errors[:, :, None])[:, :, 0]
+
+
 class Hearing:
-    def __init__(self, h: Floats, errors: Floats, variance: Floats) -> None:
-        """`h` is scales by checks by variables; `errors`, scales by variables, is what they see."""
-        self._h, self._residual = h, h @ errors[:, :, None]
+    def __init__(self, h: Floats, residual: Floats, variance: Floats) -> None:
+        """`h` is scales by checks by variables, and `residual` scales by checks."""
+        self._h, self._residual = h, residual[:, :, None]
+        self._pull = (self._residual.mT @ h)[:, 0]
         self._weight = np.einsum("kij,kij->kj", h, h)
         self._variance = variance
 
     def of(self, errors: Floats) -> "Hearing":
-        return Hearing(self._h, errors, self._variance)
+        return Hearing(self._h, seen_by(self._h, errors), self._variance)
 
     def without(self, out: Mask) -> Tests:
         """Test each variable against all the others but these."""
-        h, weight, blamed = self._h, self._weight, np.zeros(self._weight.shape)
+        pull, weight, blamed = self._pull, self._weight, np.zeros(self._weight.shape)
         absent = (out & (weight[0] > 0)).nonzero()[0]
         if len(absent):
             length = np.sqrt(weight[:, absent] + 1e-300)
-            signatures = h[:, :, absent] / length[:, None]
-            inverse = np.linalg.pinv(signatures, 1e-6)
-            blamed[:, absent] = (inverse @ self._residual)[:, :, 0] / length
-            h = h - signatures @ (inverse @ h)
-            weight = np.einsum("kij,kij->kj", h, h)
+            # Their errors could show along the columns of `basis`, so those tell nothing more.
+            basis, sizes, mixes = np.linalg.svd(self._h[:, :, absent] / length[:, None], False)
+            kept = (sizes > 1e-6 * sizes[:, :1])[:, None]
+            basis, mixes = basis * kept, mixes.mT * kept
+            inverse = mixes / np.where(kept, sizes[:, None], 1.0)
+            along, shown = basis.mT @ self._h, basis.mT @ self._residual
+            blamed[:, absent] = (inverse @ shown)[:, :, 0] / length
+            pull, weight = pull - (shown.mT @ along)[:, 0], weight - (along**2).sum(axis=1)
         variance = 1 / np.where(weight > 1e-10 * self._weight, weight, np.nan)
-        size = np.einsum("kij,ki->kj", h, self._residual[:, :, 0]) * variance
+        size = pull * variance
         if len(absent):
-            alone = np.einsum("ksi,kis->ks", inverse, signatures) > 1 - 1e-6
+            alone = (mixes**2).sum(axis=2) > 1 - 1e-6
             variance[:, absent] = np.where(alone, (inverse**2).sum(axis=2) / length**2, np.nan)
             size[:, absent] = blamed[:, absent]
         variance[:, ~(variance[0] < WEAKEST**2 * self._variance)] = np.nan
@@ -91,11 +100,16 @@ class Hearing:
         return tests, ties
 
     def _eliminate(self, out: Mask, tests: Tests, heard: Mask) -> tuple[Mask, Tests]:
-        suspected = out.copy()
+        suspected, loudness = out, tests.loudness() * heard
         for _ in range(MOST_SUSPECTS):
-            loudness = tests.loudness() * (heard & ~suspected)
-            if loudness.max() < LOUD:
+            next_one = (loudness * ~suspected).argmax()
+            if suspected[next_one] or loudness[next_one] < LOUD:
                 break
-            suspected[loudness.argmax()] = True
-            tests = self.without(suspected)
+            wider = suspected | (np.arange(len(out)) == next_one)
+            after = (trial := self.without(wider)).loudness() * heard
+            # Chance must not blur a plain case, by adding a tag that looks much like its suspect.
+            blurred = suspected & (loudness**2 > 2 * TIE) & (after < loudness / 2)
+            if loudness[next_one] ** 2 < 2 * TIE and blurred.any():
+                break
+            suspected, tests, loudness = wider, trial, after
         return suspected, tests

@@ -42,11 +42,18 @@ class Standing(NamedTuple):
         return np.array([1, seen, seen**2]) @ self.curve, (slope * (load - seen)) ** 2
 
 
-def averaged(noise: Floats, lasting: Floats, rates: slice, repeats: Floats | float = 0.0) -> Floats:
-    """Scales by variables: the variance of a healthy error's moving average."""
-    kept = np.minimum(RATE / (2 - RATE) * (1 + repeats + 0 * noise), 1.0)
+def averaged(
+    noise: Floats,
+    lasting: Floats,
+    rates: slice,
+    repeats: Floats | float = 0.0,
+    rows: float = np.inf,
+) -> Floats:
+    """Scales by variables: the variance of a healthy error's mean, over at most these rows."""
+    share = np.maximum(RATE / (2 - RATE), 1 / rows)
+    kept = np.minimum(share * (1 + repeats + 0 * noise), 1.0)
     kept[1:] += TRUEST**2
-    kept[:, rates] = RATE**2 / (2 - RATE)  # differences cancel as they add up
+    kept[:, rates] = np.maximum(RATE, 1 / rows) * share  # differences cancel as they add up
     variance: Floats = noise * kept + lasting
     return variance
 
@@ -86,7 +93,7 @@ def learn_wander(errors: Floats, checks: Floats, declared: Floats, out: Mask) ->
     for scale in range(SCALES):
         means, variance = averages[:, scale], declared[scale]
         for _ in range(ROUNDS):
-            h = whitened(checks, Errors(variance * np.where(out, 1e6, 1.0)))
+            (h,) = whitened(checks, [Errors(variance * np.where(out, 1e6, 1.0))])
             weight = (h**2).sum(axis=0)
             squares = (means @ h.T @ h) ** 2 / np.maximum(weight, 1e-300)
             ratio = np.maximum(squares.mean(axis=0), np.quantile(squares, 0.995, axis=0) / 10)

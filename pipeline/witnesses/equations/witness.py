@@ -7,15 +7,16 @@ import numpy as np
 
 from pipeline.errors import UserError
 from pipeline.reconciliation.linearised import whitened
-from pipeline.reconciliation.solver import Solution, Solver, Unsolved
+from pipeline.reconciliation.solver import Solution, Solver, Unsolved, is_search_due
 from pipeline.reconciliation.structure import nearby_tags
 from pipeline.reconciliation.system import System, equation_problems, is_linear
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Floats, Mask, Records
+from pipeline.types import Arrays, Floats, Indices, Mask, Records
 from pipeline.witnesses.balances.state import SCALES
 from pipeline.witnesses.equations import fitting
-from pipeline.witnesses.equations.hearing import Hearing, Tests, Tie
+from pipeline.witnesses.equations.hearing import Hearing, Tests, Tie, seen_by
 from pipeline.witnesses.equations.meters import Meters, Readings
+from pipeline.witnesses.equations.review import LARGE, Review
 from pipeline.witnesses.equations.standing import RATE, Standing, averaged
 from pipeline.witnesses.interface import History, Job, Outside, Step
 from pipeline.witnesses.ties import EXPLAINED, SPOKEN, TOGETHER, blank_ties
@@ -24,7 +25,8 @@ WILDEST = 30.0  # deviations: a wild reading adds no more than this to the evide
 BRIEF = 3  # rows of distrust that leave the evidence against a tag standing
 UNEASY = 4.0  # score from which the constants stand still, lest they take up a fault
 HOLD_MEMORY = 0.98
-# Whether a row has been solved, and the standing is final; the last notice; rows unsolved on end.
+# Whether a row has been solved, and the standing is final; the last notice; rows on end
+# with no solution that fits.
 STARTED, FINAL, NOTICED, FAILURES = range(4)
 
 
@@ -42,11 +44,15 @@ class EquationState(NamedTuple):
     constants: Floats
     covariance: Floats
     leaning: Floats
-    centre: Floats  # and these five the `Standing`
+    centre: Floats  # these five the `Standing`
     direction: Floats
     loads: Floats
     curve: Floats
     wander: Floats
+    mean: Floats  # and these four the `Review`
+    counts: Indices
+    suspects: Indices
+    points: Floats
 
 
 class Examined(NamedTuple):
@@ -79,6 +85,7 @@ class EquationsWitness(Outside):
         self._sensors = np.zeros(count, np.bool_)
         self._sensors[self.meters.tags] = [spec.tags[n].role == "sensor" for n in self.system.tags]
         self._standing = Standing.none(count)
+        self._review = self._next_review = Review.none(count)
         self.state = EquationState(
             last=np.full(count, np.nan),
             evidence=np.zeros((SCALES, count)),
@@ -89,6 +96,7 @@ class EquationsWitness(Outside):
             marks=np.array([0.0, 0.0, -np.inf, 0.0]),
             **self.meters.state._asdict(),
             **self._standing._asdict(),
+            **self._review._asdict(),
         )
         self.examined: Examined
 
@@ -100,10 +108,11 @@ class EquationsWitness(Outside):
         testimony["expected"] = testimony["variance"] = np.nan
         for field in ("sudden", "lasting", "offset", "rival"):
             testimony[field] = 0.0
-        self.ties["group"] = 0
+        self.ties["group"], self._next_review = 0, self._review
         if now.hearing and now.tests:
             heard = np.isfinite(now.read.values) & now.read.known
-            tests, ties = now.hearing.isolate(~(now.usable & heard), now.tests, heard)
+            hearing, tests = self._hear_again(now, heard) or (now.hearing, now.tests)
+            tests, ties = hearing.isolate(~(now.usable & heard), tests, heard)
             said = self._spoken(tests, mine)
             for field, values in zip(SPOKEN, said, strict=True):
                 testimony[field][self.columns] = values
@@ -116,7 +125,9 @@ class EquationsWitness(Outside):
             last = first.x if first and not state.marks[STARTED] else state.last
             self.examined = self._examine(mine, step, last)
         now = self.examined
-        state.marks[FAILURES] = 0 if now.solution else state.marks[FAILURES] + 1
+        state.marks[FAILURES] = (
+            0 if now.solution and now.solution.fits else state.marks[FAILURES] + 1
+        )
         if now.solution:
             state.last[:], state.marks[STARTED] = now.solution.x, True
             if now.tests:
@@ -125,6 +136,8 @@ class EquationsWitness(Outside):
             if len(state.constants) and calm:
                 move = self.meters.improve_constants(now.read, now.solution)
                 state.evidence[:, self.meters.constants] += state.filled * move
+        for kept, latest in zip(self._review, self._next_review, strict=True):
+            kept[:] = latest
         self.meters.move_on(now.read, now.usable, step)
         run, usual = state.holds[:, self.meters.tags]
         run[:] = (run + 1) * (mine["trusted"] & ~mine["fresh"])
@@ -178,28 +191,65 @@ class EquationsWitness(Outside):
         if not usable[meters.tags].any():
             return Examined(read, usable, None, "none of the tags has a usable reading")
         errors = meters.errors(np.where(usable, variance, np.inf), read.lasting)
-        failures = int(state.marks[FAILURES])
+        y, search = np.where(usable, read.values, np.nan), is_search_due(state.marks[FAILURES])
         try:
-            solution = self.solver.solve(
-                np.where(usable, read.values, np.nan), errors, last, failures
-            )
+            solution = self.solver.solve(y, errors, last, search)
         except Unsolved as failure:
             return Examined(read, usable, None, str(failure))
-        lagging = self.lagging()
-        if self.testifies and (lagging or (usable != (variance < np.inf)).any()):
-            self.solver.relinearise(solution.x, meters.errors(variance, read.lasting), lagging)
+        if self.testifies and (self.lagging() or (usable != (variance < np.inf)).any()):
+            self._relinearise(solution.x, read)
         if not self.testifies or not len(checks := self.solver.linearised.checks()):
             return Examined(read, usable, solution)
 
         usual, doubt = self._standing.at(solution.values[: len(usable)])
         seen = np.where(np.isfinite(read.values), read.values - solution.x, 0.0) - usual
-        noise = np.where(variance < np.inf, read.noise, 1.0)
-        spreads = np.fmax(averaged(noise, read.lasting, meters.rates, state.holds[1]), state.wander)
-        h = [whitened(checks, meters.errors(each, read.lasting)) for each in spreads + doubt]
+        spreads = self._spreads(read) + doubt
+        h = whitened(checks, [meters.errors(each, read.lasting) for each in spreads])
         means = (1 - RATE) * (state.evidence + state.own) + RATE * seen
-        hearing = Hearing(np.array(h), means, spreads[0] + doubt)
+        hearing = Hearing(h, seen_by(h, means), spreads[0])
         tests = hearing.without(~(usable & read.known) & (variance < np.inf))
         return Examined(read, usable, solution, "", seen, hearing, tests)
+
+    def _relinearise(self, x: Floats, read: Readings) -> None:
+        """With every tag, trusted or not."""
+        errors = self.meters.errors(read.noise + read.lasting, read.lasting)
+        self.solver.relinearise(x, errors, self.lagging())
+
+    def _spreads(self, read: Readings, rows: float = np.inf) -> Floats:
+        """Scales by variables: the variance of a sound error, averaged over at most these rows."""
+        noise, state = np.where(read.noise < np.inf, read.noise, 1.0), self.state
+        declared = averaged(noise, read.lasting, self.meters.rates, state.holds[1], rows)
+        filled = np.count_nonzero(RATE * rows >= 1)
+        return np.fmax(declared, state.wander[np.minimum(np.arange(SCALES), filled - 1)])
+
+    def _hear_again(self, now: Examined, heard: Mask) -> tuple[Hearing, Tests] | None:
+        """The review of a large error, if there is one and the review sees it too."""
+        assert now.solution and now.tests
+        read, meters, loudness = now.read, self.meters, now.tests.loudness() * heard
+        variance = read.noise + read.lasting
+        large = (loudness > UNEASY) & (now.tests.size**2 > LARGE**2 * variance).any(axis=0)
+        self._next_review = review = self._review.extended(read.values, variance, large.any())
+        if not review.applies:
+            return None
+        usual, doubt = self._standing.at(now.solution.values[: len(heard)])
+        spreads, y = self._spreads(read, review.rows) + doubt, review.mean - usual
+        if review.trial_due:
+            errors = meters.errors(np.where(heard | now.usable, spreads[-1], np.inf), read.lasting)
+            order = np.argsort(-loudness, kind="stable")[: np.count_nonzero(loudness)]
+            out = heard & ~now.usable
+            self._next_review = review = review.tried(
+                self.solver, y, errors, now.solution.x, out, order
+            )
+        if np.isnan(x := review.points[0]).any():
+            return None
+        self.solver.tape.evaluate(x)
+        self._relinearise(x, read)
+        checks = self.solver.linearised.checks()
+        h = whitened(checks, [meters.errors(each, read.lasting) for each in spreads])
+        means = np.nan_to_num(np.where(RATE == 1, read.values - usual, y) - x)
+        hearing = Hearing(review.signatures(h, y, variance), seen_by(h, means), spreads[0])
+        tests = hearing.without(~(now.usable & read.known) & (variance < np.inf))
+        return (hearing, tests) if (tests.loudness() * heard).max() > UNEASY else None
 
     def _spoken(self, tests: Tests, mine: Records) -> Floats:
         """The fields of `SPOKEN`, by tags."""

@@ -6,7 +6,7 @@ from pipeline.engine import Pipeline
 from pipeline.expressions.steam import t_sat
 from pipeline.fitting import fit
 from pipeline.types import Status
-from pipeline.witnesses.equations.hearing import Hearing
+from pipeline.witnesses.equations.hearing import Hearing, seen_by
 from tests.support.equations import (
     MIXER,
     MIXER_TRUTH,
@@ -130,6 +130,6 @@ def test_fit_names_the_meter_to_add():
 def test_a_tag_that_was_wrongly_distrusted_gives_way_to_the_one_that_explains_all():
     signatures = np.array([[1.0, 0, 1], [0, 1, 1]])  # the last tag is in both checks
     h, errors = np.tile(signatures, (5, 1, 1)), np.tile([0, 0, 9.0], (5, 1))
-    hearing, out = Hearing(h, errors, np.ones(3)), np.array([True, False, False])
+    hearing, out = Hearing(h, seen_by(h, errors), np.ones(3)), np.array([True, False, False])
     tests, _ = hearing.isolate(out, hearing.without(out), np.ones(3, bool))
     np.testing.assert_allclose(tests.size[0], [0, 0, 9], atol=1e-9)
