@@ -110,7 +110,11 @@ def whitened(checks: Floats, errors: Sequence[Errors]) -> Floats:
     """H for each of these other Vs. A check that has become dependent gives a row of zeros."""
     every = np.empty((len(errors), *checks.shape))
     upper, columns, work = _work_space(*checks.shape)
-    for each, h in zip(errors, every, strict=True):
+    for place, (each, h) in enumerate(zip(errors, every, strict=True)):
+        ratio = each.variance / errors[0].variance
+        if place and not len(each.shared) and np.ptp(ratio) < 1e-12 * ratio[0]:
+            np.divide(every[0], np.sqrt(ratio[0]), out=h)  # H goes as one over the root of V
+            continue
         roles = np.full(len(checks), CHECK)
         algebra.factorise(checks, roles, *each, upper, columns, work)
         h[algebra.whiten(checks, roles, upper, h, work) :] = 0.0
