@@ -27,7 +27,7 @@ def asset(plant: Plant, address: Callable[[Tag], list[str]] = lambda tag: []) ->
         if tag.ignore_when:
             fields.append(f'ignore_when = "{tag.ignore_when}"')
         lines.append(f"{tag.name} = {{ {', '.join(fields)} }}")
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines) + "\n" + plant.equipment
 
 
 def wired(

@@ -61,6 +61,7 @@ class Plant:
     places: tuple[str, ...]  # where it can leak
     start: Callable[[], Process]
     model: str | None = None  # the pipeline's built-in physics for it
+    equipment: str = ""  # a config's tables for its streams and heat balances
     machines: tuple[str, ...] = ()  # what can wear
     longest_step: float = 5.0  # seconds; control loops need at least this pace
 

@@ -7,6 +7,7 @@ import msgspec
 import tomli
 
 from pipeline.errors import UserError
+from sim_plant.plant import Plant
 from sim_plant.plants import plant_named
 from sim_plant.scenario import (
     EVENT_KINDS,
@@ -27,7 +28,7 @@ class _Script(msgspec.Struct, forbid_unknown_fields=True):
     events: tuple[ProcessEvent, ...] = ()
 
 
-def load_scenario(path: Path) -> dict[str, list[Incident]]:
+def load_scenario(path: Path, heat: bool = False) -> dict[str, list[Incident]]:
     """Each plant's incidents, from `[[<plant>.faults]]` and `[[<plant>.events]]` tables."""
     try:
         with path.open("rb") as file:
@@ -35,15 +36,15 @@ def load_scenario(path: Path) -> dict[str, list[Incident]]:
         if len(content) > _LARGEST_FILE:
             raise UserError(f"A scenario may be at most {_LARGEST_FILE // 10**6} MB. Split it.")
         tables = tomli.loads(content.decode("utf-8-sig"))
-        return {name: _incidents(name, table) for name, table in tables.items()}
+        return {name: _incidents(plant_named(name, heat), table) for name, table in tables.items()}
     except OSError as error:
         raise UserError(f"Can't read the scenario {path}: {error.strerror}.") from error
     except (UserError, ValueError, RecursionError) as error:
         raise UserError(f"{path}: {error}") from error
 
 
-def _incidents(name: str, table: object) -> list[Incident]:
-    plant = plant_named(name)
+def _incidents(plant: Plant, table: object) -> list[Incident]:
+    name = plant.name
     try:
         script = msgspec.convert(table, _Script)
     except msgspec.ValidationError as error:

@@ -46,6 +46,9 @@ def sim(
         str | None,
         Option(help='Tell a running simulator, e.g. "bias boiler_house.water size=5 duration=60".'),
     ] = None,
+    heat: Annotated[
+        bool, Option("--heat", help="Add five temperatures and heat balances to boiler_house.")
+    ] = False,
 ) -> None:
     """Serve simulated plants over OPC UA and Modbus, or write them to files with the truth."""
     import asyncio
@@ -56,7 +59,7 @@ def sim(
         print(asyncio.run(inject_remotely(host, opcua_port, inject)))
         return
 
-    from sim_plant.plants import PLANTS
+    from sim_plant.plants import PLANTS, plant_named
     from sim_plant.script import load_scenario
     from sim_plant.simulation import Simulation
 
@@ -64,14 +67,17 @@ def sim(
         raise UserError("--speed must be above 0 and at most 10000.")
     if duration is not None and not 0 < duration < math.inf:
         raise UserError("--duration must be a number of seconds above 0.")
-    script = load_scenario(scenario) if scenario else {}
+    script = load_scenario(scenario, heat) if scenario else {}
     one_file = output is not None and output.suffix.lower() == ".csv"
     names = list(dict.fromkeys(plant or (script or ["boiler_house"] if one_file else PLANTS)))
     if one_file and len(names) > 1:
         raise UserError(f"{output} can hold one plant. Give one --plant, or a folder to -o.")
     if period is None and output is None:
         period = _LIVE_PERIOD
-    simulations = [Simulation(n, seed=seed, period=period, load_changes=not steady) for n in names]
+    simulations = [
+        Simulation(plant_named(name, heat), seed=seed, period=period, load_changes=not steady)
+        for name in names
+    ]
     for each in simulations:
         each.inject(*script.get(each.plant.name, ()))
 

@@ -12,6 +12,7 @@ from pipeline.fitting import fit
 from pipeline.types import Block, Floats, Results
 from sim_plant import describe
 from sim_plant.live import LivePlants
+from sim_plant.plants import plant_named
 from sim_plant.simulation import Simulation
 
 BOILER, CRUDE = "boiler_house", "crude_unit"
@@ -29,7 +30,7 @@ diesel_yield = {{ expression = "mean(100 * (f12 + f13) / f1, 5)", unit = "%" }}
 
 def learn(folder: Path) -> list[Simulation]:
     """Run the plants for some hours and fit a model to that, as `tagwarden fit` would."""
-    simulations = [Simulation(name, period=1.0) for name in (BOILER, CRUDE)]
+    simulations = [Simulation(plant_named(name, heat=True), period=1.0) for name in (BOILER, CRUDE)]
     described = folder / "assets.toml"
     described.write_text("".join(describe.asset(each.plant) for each in simulations), "utf-8")
     assets = load_config(described, live=False).assets

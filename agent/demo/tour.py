@@ -11,6 +11,7 @@ from sim_plant.scenario import ProcessEvent, SensorFault
 from sim_plant.simulation import Simulation
 
 METER, UNIT, BIAS = "water", "t/h", 5.0
+DUTY = "economiser.duty"
 LOAD_STEP = 0.12
 # In seconds.
 CALM, ON_SHOW, PATIENCE, LOAD_CHANGE = 2, 6, 20, 8
@@ -25,11 +26,26 @@ class Tour:
 
     async def run(self) -> None:
         await self._heard.pause(CALM)
+        self._tell_heat()
         await self._break_a_meter()
         await self._repair_it()
         await self._heard.pause(CALM)
         await self._change_the_load()
         await TimeLapse(self._screen).run()
+
+    def _tell_heat(self) -> None:
+        frames = self._heard.data[BOILER]
+        book = frames[-1].reconciliation if frames else None
+        if not book or book.reason:
+            self._screen.agent("Not reconciled", "The heat balances have no solution.", "high")
+            return
+        duty = book.values[DUTY]
+        self._screen.agent(
+            "Heat balanced",
+            f"The economiser recovers {duty.value:,.0f} ± {duty.uncertainty:.0f} kW, which no "
+            f"meter reads. Mass and heat balances make {book.dof} checks of the boiler's meters.",
+            "good",
+        )
 
     async def _break_a_meter(self) -> None:
         self._screen.plant(

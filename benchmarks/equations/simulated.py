@@ -1,6 +1,7 @@
 """What heat balances add on the simulated boiler house: python -m benchmarks.equations.simulated"""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from agent.config import load_config
@@ -9,7 +10,8 @@ from pipeline.fitting import fit
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Finding
 from sim_plant import describe
-from sim_plant.plants.boiler_heat import HEAT_BALANCES, HEATED_BOILER_HOUSE
+from sim_plant.plant import Plant
+from sim_plant.plants.boiler_heat import HEATED_BOILER_HOUSE
 from sim_plant.scenario import EVENT_KINDS, Incident, ProcessEvent, SensorFault
 from sim_plant.simulation import simulate
 
@@ -17,10 +19,10 @@ PLANT, SEEDS, ROWS, ONSET = HEATED_BOILER_HOUSE, (11, 12, 13), 2400, 600
 DRIFTING = ("water", "spray", "steam", "fuel", "stack_temperature", "superheater_temperature")
 
 
-def spec_with(heat: str) -> AssetSpec:
+def described(plant: Plant) -> AssetSpec:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "config.toml")).write_text(describe.asset(PLANT) + heat, "utf-8")
-        return load_config(path, live=False).assets[PLANT.name].spec
+        (path := Path(folder, "config.toml")).write_text(describe.asset(plant), "utf-8")
+        return load_config(path, live=False).assets[plant.name].spec
 
 
 def findings(spec: AssetSpec, model: Arrays, seed: int, *incidents: Incident) -> list[Finding]:
@@ -30,7 +32,7 @@ def findings(spec: AssetSpec, model: Arrays, seed: int, *incidents: Incident) ->
 
 def main() -> None:
     history = simulate(PLANT, 4 * 3600)
-    specs = [spec_with(""), spec_with(HEAT_BALANCES)]
+    specs = [described(replace(PLANT, equipment="")), described(PLANT)]
     fitted = [(spec, fit(spec, Block.of(history.time, history.readings))[0]) for spec in specs]
     print("| A drift: rows until it is named alone | Mass balance | With heat |\n|---|---|---|")
     for tag in DRIFTING:

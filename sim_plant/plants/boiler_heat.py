@@ -14,8 +14,7 @@ _GAS_PER_FUEL, _GAS_CP = 19.0, 1.15  # kg/kg, and kJ/(kg K)
 _ECONOMISER = 0.6  # effectiveness
 _TRICKLE = 1e-6  # t/h, so that a tripped plant divides by no zero
 
-# Goes after the plant's `[assets]` tables.
-HEAT_BALANCES = f"""
+_EQUIPMENT = f"""
 [assets.boiler_house.streams]
 raised = {{ p = "steam_pressure", t = "superheater_temperature", fluid = "steam" }}
 spray = {{ flow = "spray", p = {_FEED_BAR}, t = "feed_temperature" }}
@@ -73,5 +72,6 @@ HEATED_BOILER_HOUSE = replace(
         Tag("gas_temperature", "degC", 0.5, 0, 700, "Flue gas before the economiser"),
         Tag("stack_temperature", "degC", 0.5, 0, 500, "Flue gas after the economiser"),
     ),
+    equipment=_EQUIPMENT,
     start=HeatedBoilerHouse,
 )

@@ -1,6 +1,6 @@
 """Where each tag is found. A tag's address doesn't depend on which plants are running."""
 
-from sim_plant.plants import PLANTS
+from sim_plant.plants import HEATED_PLANTS, PLANTS
 
 NAMESPACE = "urn:tagwarden:sim"
 REGISTERS_PER_PLANT = 100
@@ -16,7 +16,7 @@ def first_register(plant: str) -> int:
 
 def holding(plant: str, tag: str) -> int:
     """The wire address of a float32 in ABCD order."""
-    return first_register(plant) + 2 * PLANTS[plant].tag_names.index(tag)
+    return first_register(plant) + 2 * HEATED_PLANTS[plant].tag_names.index(tag)
 
 
 def url(scheme: str, host: str, port: int) -> str:

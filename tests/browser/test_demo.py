@@ -32,4 +32,10 @@ async def test_a_newcomer_breaks_a_meter_sees_why_and_acknowledges(tab, tmp_path
         await tab.locator("#trail").get_by_role("link", name="crude_unit").click()
         for text in ("f1 = f2 + f3 + f4", "diesel_yield"):
             await expect(tab.locator("#plot")).to_contain_text(text)
+
+        await tab.locator("#trail").get_by_role("link").first.click()
+        await tab.get_by_role("link", name="boiler_house").first.click()
+        await expect(tab.locator(".item", has_text="Global test")).to_contain_text("of freedom")
+        duty = tab.locator(".item", has_text="economiser.duty")
+        await expect(duty).to_contain_text(re.compile(r"\d ± \d+ kW"))
     await expect(tab.get_by_role("alert")).to_contain_text("does not answer")

@@ -46,6 +46,17 @@ def test_the_manuals_scenario_is_written_with_its_truth_and_a_config(tmp_path):
     assert config.assets["crude_unit"].spec.balances == PLANTS["crude_unit"].balances
 
 
+def test_heat_adds_temperatures_that_can_be_broken_and_their_balances(tmp_path):
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text('[[boiler_house.faults]]\nkind = "dropout"\ntag = "stack_temperature"')
+    sim("--heat", "--scenario", str(scenario), "--duration", "2", "-o", str(tmp_path / "run.csv"))
+    last = rows(tmp_path / "run.csv")[-1]
+    assert list(last)[1:12] == PLANTS["boiler_house"].tag_names
+    assert last["gas_temperature"] and not last["stack_temperature"]
+    spec = load_config(tmp_path / "run.config.toml", live=False).assets["boiler_house"].spec
+    assert list(spec.equipment) == ["attemperator", "economiser", "drum"]
+
+
 def test_a_folder_gets_every_plant(tmp_path):
     sim("-o", str(tmp_path / "all"), "--duration", "1", "--period", "0.5")
     for name, plant in PLANTS.items():

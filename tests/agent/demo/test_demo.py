@@ -27,7 +27,7 @@ async def test_the_tour_tells_what_was_published_and_leaves_nothing(tmp_path):
 
     headlines = [line[14:30].strip() for line in demo.output.splitlines() if line[2:3] == ":"]
     told = [headline for headline in headlines if headline != "Diagnosis"]
-    assert told == [*STORY, "Load change", "Left alone", *TIME_LAPSE], demo.output
+    assert told == ["Heat balanced", *STORY, "Load change", "Left alone", *TIME_LAPSE], demo.output
     raw, value, truth = re.search(
         r"reads ([\d.]+), and ([\d.]+) ±.* truth is (\d+\.\d+)", demo.output
     ).groups()
