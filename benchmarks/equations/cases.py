@@ -1,4 +1,4 @@
-"""Reconciliation problems of one row: those of a data folder, and a made-up one of any size."""
+"""Reconciliation problems of one row: those of a data folder, and made-up ones."""
 
 import json
 from pathlib import Path
@@ -59,7 +59,7 @@ def water_network(mixers: int, seed: int = 0) -> Case:
 def made_up() -> list[Case]:
     """Plants whose equations bend a good deal within a few deviations of the readings."""
     return [
-        _case(
+        case_of(
             "pipe_network",
             [
                 "q1 = q2 + q3",
@@ -72,7 +72,7 @@ def made_up() -> list[Case]:
             q1=(30, 1.2), q2=(18, 0.8), q3=(12, 0.6), p0=(9, 0.2), p1=(7, 0.2), p2=(3, 0.15),
             p3=(2.5, 0.15),
         ),
-        _case(
+        case_of(
             "reactor",
             [
                 "rate = 5 * exp(9000 * (1/350 - 1/t)) * a**2",
@@ -86,7 +86,7 @@ def made_up() -> list[Case]:
             q=(10, 0.4), a0=(4, 0.12), a=(2, 0.1), b=(2, 0.08), t=(350, 1.5), t0=(310, 1.5),
             tw=(325, 1), w=(8, 0.4),
         ),
-        _case(
+        case_of(
             "close_exchanger",
             [
                 "duty = 2 * hot * (h1 - h2)",
@@ -99,7 +99,7 @@ def made_up() -> list[Case]:
             hot=(10, 0.4), cold=(8, 0.3), h1=(90, 1), h2=(30, 0.7), c1=(22, 0.7), c2=(60, 1),
             dp=(1.3, 0.08), head=(11, 0.7),
         ),
-        _case(
+        case_of(
             "flash",
             [
                 "feed = vapour + liquid",
@@ -111,7 +111,7 @@ def made_up() -> list[Case]:
             feed=(100, 3), vapour=(45, 2), liquid=(55, 2), z=(0.5, 0.02), y=(0.68, 0.02),
             x=(0.35, 0.02), p=(2, 0.08), t=(360, 1.5), heat=(2250, 80),
         ),
-        _case(
+        case_of(
             "pump",
             [
                 "head = 60 * speed**2 - 0.002 * flow**2",
@@ -125,12 +125,13 @@ def made_up() -> list[Case]:
     ]  # fmt: skip
 
 
-def _case(
+def case_of(
     name: str,
     equations: list[str],
     unmeasured: dict[str, float] | None = None,
     **meters: tuple[float, float],
 ) -> Case:
+    """Each meter is a reading and its sigma."""
     measured = {tag: {"value": value, "sigma": sigma} for tag, (value, sigma) in meters.items()}
     case = {"name": name, "equations": equations, "measured": measured}
     return case | {"unmeasured": unmeasured or {}}

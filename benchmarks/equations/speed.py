@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
@@ -19,11 +20,12 @@ from pipeline.engine import Pipeline
 from pipeline.reconciliation.linearised import Errors
 from pipeline.reconciliation.solver import Solver
 from pipeline.reconciliation.system import System
+from pipeline.spec import AssetSpec
 from pipeline.types import Block, Floats
 
 
 class Race:
-    def __init__(self, case: Case, rows: int) -> None:
+    def __init__(self, case: Case, rows: int, seed: int = 0) -> None:
         self.spec = spec_of(case)
         self.solver = Solver(system := System(self.spec))
         meters = [case["measured"].get(name, {}) for name in system.variables]
@@ -31,7 +33,7 @@ class Race:
         sigma = np.array([each.get("sigma", np.inf) for each in meters])
         self.errors, self.measured = Errors(sigma**2), np.isfinite(y)
         self.first = self.solver.solve(y, self.errors, y * np.nan).x
-        noise = sigma * np.random.default_rng(0).standard_normal((rows, len(y)))
+        noise = sigma * np.random.default_rng(seed).standard_normal((rows, len(y)))
         self.rows = np.where(self.measured, self.first + noise, np.nan)
         self._scale = np.where(self.measured, sigma, 0.01 * np.abs(self.first) + 1e-6)
         low = np.array([each.get("min", -np.inf) for each in meters]) / self._scale
@@ -79,6 +81,15 @@ class Race:
         return slopes
 
 
+def through_pipeline(spec: AssetSpec, rows: Floats) -> float:
+    """Seconds for each row after the first."""
+    pipeline = Pipeline(spec)
+    pipeline.process(Block.of(np.zeros(1), rows[:1]))
+    began = time.process_time()
+    pipeline.process(Block.of(np.arange(1.0, len(rows)), rows[1:]))
+    return (time.process_time() - began) / (len(rows) - 1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -88,21 +99,18 @@ def main() -> None:
     print("|---|---|---|---|---|")
     for case in published(args.data):
         race = Race(case, args.rows)
-        race.ours()
+        Race(case, args.rows, seed=1).ours()  # other rows, lest the steam tables remember these
         (ours, chi2), (plain, theirs), (exact, _) = race.ours(), race.slsqp(False), race.slsqp(True)
         agreed = np.mean(np.abs(theirs - chi2) < 0.01 * (1 + chi2))
         cells = f"{1e6 * ours:.0f} | {plain / ours:.0f} | {exact / ours:.0f} | {agreed:.0%}"
         print(f"| {case['name']} | {cells} |")
     race = Race(water_network(167), 30)
-    pipeline, rows = Pipeline(race.spec), race.rows[:, race.measured]
-    pipeline.process(Block.of(np.zeros(1), rows[:1]))
-    began = time.process_time()
-    pipeline.process(Block.of(np.arange(1.0, len(rows)), rows[1:]))
-    whole = (time.process_time() - began) / (len(rows) - 1)
-    print(
-        f"\n{len(race.first):,} variables and {len(race.spec.balances)} equations: "
-        f"{1e3 * race.ours()[0]:.0f} ms a row to solve, {1e3 * whole:.0f} ms through the pipeline."
-    )
+    rated = {name: replace(tag, accuracy=0.2) for name, tag in race.spec.tags.items()}
+    print(f"\n| {len(race.first):,} variables, {len(race.spec.balances)} equations | ms a row |")
+    print(f"|---|---|\n| The solver alone | {1e3 * race.ours()[0]:.0f} |")
+    specs = {"The pipeline": race.spec, "With `accuracy` too": replace(race.spec, tags=rated)}
+    for label, spec in specs.items():
+        print(f"| {label} | {1e3 * through_pipeline(spec, race.rows[:, race.measured]):.0f} |")
 
 
 if __name__ == "__main__":

@@ -172,12 +172,15 @@ def linear_balances(system: System) -> dict[int, Balance]:
 
 
 def _written(balance: Balance) -> str:
-    """Numbers are in a form that no tag is named by."""
-    terms = [
-        f"{coefficient:+.17e} * {rate_name(quoted(name)) if rate else quoted(name)}"
-        for name, coefficient, rate in balance.terms
-    ]
-    return f"{' '.join(terms)} = {-balance.constant:.17e}"
+    """As a user would write it, since `fit` shows it, and with no digit lost."""
+    sides: dict[bool, list[str]] = {True: [], False: []}
+    for name, coefficient, rate in balance.terms:
+        factor = "" if abs(coefficient) == 1 else f"{abs(coefficient)!r} * "
+        shown = name if name.isidentifier() else quoted(name)
+        sides[coefficient > 0].append(factor + (rate_name(shown) if rate else shown))
+    if balance.constant:
+        sides[balance.constant > 0].append(repr(abs(balance.constant)))
+    return " = ".join(" + ".join(side) for side in sides.values())
 
 
 def equation_problems(spec: AssetSpec) -> list[str]:

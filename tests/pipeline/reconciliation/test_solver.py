@@ -5,7 +5,9 @@ from scipy.optimize import minimize
 from benchmarks.equations.cases import published, spec_of
 from pipeline.expressions import steam
 from pipeline.reconciliation.description import before_readings, idle_balances
-from pipeline.reconciliation.system import equation_problems, linear_part
+from pipeline.reconciliation.linearised import Errors
+from pipeline.reconciliation.solver import Solver
+from pipeline.reconciliation.system import System, equation_problems, linear_part
 from pipeline.reconciliation.tape import Tape
 from tests.support.equations import MIXER, MIXER_TRUTH, asset, data_folder, noisy, solved
 
@@ -57,6 +59,18 @@ def test_uncertainties_cover_the_truth_as_often_as_they_say():
     covered = np.abs(book.value - [*MIXER_TRUTH, 1400]) < book.uncertainty
     assert covered.mean() == pytest.approx(0.95, abs=0.015)
     assert book.chi2.mean() == pytest.approx(3, abs=0.35)
+
+
+def test_a_warm_start_leaves_a_valley_that_fits_poorly():
+    """Three values of u give y = 1, and the one nearest the last row's is far from z."""
+    tags = {"y": {"sigma": 0.01}, "z": {"sigma": 0.5}}
+    guess = {"unmeasured": ["u"], "start": {"u": 2}}
+    spec = asset(balances=["y = u**3 - 3*u", "z = u"], tags=tags, reconciliation=guess)
+    solver = Solver(System(spec))
+    y, errors = np.array([1, 1.9, np.nan]), Errors(np.array([1e-4, 0.25, np.inf]))
+    last = np.array([-2.0, -2, -2])
+    assert solver.solve(y, errors, last, search=False).x[2] == pytest.approx(-1.53, abs=0.01)
+    assert solver.solve(y, errors, last).x[2] == pytest.approx(1.88, abs=0.01)
 
 
 def test_a_dependent_equation_changes_nothing():

@@ -1,12 +1,18 @@
+import cProfile
+import pstats
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from benchmarks.equations.cases import published, spec_of
+from benchmarks.equations.cases import case_of, published, spec_of
+from benchmarks.equations.naming import biased, outcome
 from pipeline.engine import Pipeline
 from pipeline.expressions.steam import t_sat
 from pipeline.fitting import fit
 from pipeline.types import Status
 from pipeline.witnesses.equations.hearing import Hearing, seen_by
+from pipeline.witnesses.panel import OUTSIDE
 from tests.support.equations import (
     MIXER,
     MIXER_TRUTH,
@@ -133,3 +139,28 @@ def test_a_tag_that_was_wrongly_distrusted_gives_way_to_the_one_that_explains_al
     hearing, out = Hearing(h, seen_by(h, errors), np.ones(3)), np.array([True, False, False])
     tests, _ = hearing.isolate(out, hearing.without(out), np.ones(3, bool))
     np.testing.assert_allclose(tests.size[0], [0, 0, 9], atol=1e-9)
+
+
+def test_a_large_error_is_named_where_the_equations_bend():
+    equations = ["y = exp(x)", "z = x * y", "w * x = y"]
+    case = case_of("bent", equations, x=(2, 0.2), y=(7.4, 1.2), z=(14.8, 3), w=(3.7, 0.4))
+    assert outcome(case, "x", biased(case, "x", -8, onset=0)) == "Named alone"
+
+
+def test_linear_balances_run_none_of_the_equations_code():
+    pipeline = Pipeline(asset(balances=["a + b = c"], tags={name: {} for name in "abc"}))
+    values = noisy([30, 10, 40], 400)
+    values[300:, 0] += 4
+    with cProfile.Profile() as profile:
+        results = pipeline.process(block(values))
+    folders = {Path(file).parent.name for file, _, _ in pstats.Stats(profile).stats}
+    assert raised(results) and "balances" in folders
+    assert not folders & {"equations", "expressions", "reconciliation"}
+    assert len(pipeline.panel.testimony) == OUTSIDE and not len(pipeline.panel.ties)
+
+
+def test_shares_of_a_whole_are_not_taken_to_leak():
+    table = {"balances": ["x + y = 1", "r * y = x"], "tags": {n: {"sigma": 0.01} for n in "xyr"}}
+    results = solved(asset(**table), noisy([0.58, 0.5, 1], 60, 0.01))[1]
+    assert raised(results) == [("x",)]
+    assert results.findings[-1].kind == "sensor"
