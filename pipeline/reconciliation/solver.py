@@ -17,6 +17,7 @@ from pipeline.types import Floats
 
 SETTLED = 2e-3  # deviations: no measured value moves further in the last step
 COLLAPSED = 1e-6  # of an unmeasured name's `start`
+BETTER = 4.0  # χ², by which a fresh start must win for the last row's valley to be left
 MOST_STEPS = 50
 MOST_HALVINGS = 24  # of steps that leave the domain, in one descent
 SEARCH_ROWS = 16
@@ -76,20 +77,21 @@ class Solver:
             warm = self._from(last, y, errors) if last[0] == last[0] else None
             if warm and warm.fits and not self._has_collapsed(warm):
                 return warm
-            found, afresh = [warm] if warm else [], last * np.nan if warm else last
+            best, afresh = warm, last * np.nan if warm else last
             if last[0] == last[0]:
                 tries = 0 if not search else 1 if warm else 3
             else:
                 tries = start.GUESSES if search else 1
             if warm and not tries:
                 return warm
+            bar = warm.chi2 - BETTER if warm and not self._has_collapsed(warm) else np.inf
             for x in islice(self._starts(y, errors, afresh, tries), MOST_STARTS):
-                if cold := self._from(x, y, errors):
-                    if cold.fits and not self._has_collapsed(cold):
-                        return cold
-                    found.append(cold)
-            found.sort(key=lambda each: (self._has_collapsed(each), each.chi2))
-            if found and (best := self._from(found[0].x, y, errors)):
+                cold = self._from(x, y, errors)
+                if cold and cold.chi2 < bar and not self._has_collapsed(cold):
+                    return cold
+                if best := best or cold:
+                    break
+            if best and (best := self._from(best.x, y, errors)):
                 return best
         raise Unsolved(self._strayed or "the equations did not converge")
 

@@ -23,10 +23,9 @@ from pipeline.witnesses.ties import EXPLAINED, SPOKEN, TOGETHER, blank_ties
 
 WILDEST = 30.0  # deviations: a wild reading adds no more than this to the evidence
 BRIEF = 3  # rows of distrust that leave the evidence against a tag standing
-UNEASY = 4.0  # score from which the constants stand still, lest they take up a fault
+UNEASY = 4.0  # score from which a large error is reviewed, and the constants stand still
 HOLD_MEMORY = 0.98
-# Whether a row has been solved, and the standing is final; the last notice; rows on end
-# with no solution that fits.
+# Whether a row has been solved, and the standing is final; the last notice; rows unfit on end.
 STARTED, FINAL, NOTICED, FAILURES = range(4)
 
 
@@ -125,9 +124,8 @@ class EquationsWitness(Outside):
             last = first.x if first and not state.marks[STARTED] else state.last
             self.examined = self._examine(mine, step, last)
         now = self.examined
-        state.marks[FAILURES] = (
-            0 if now.solution and now.solution.fits else state.marks[FAILURES] + 1
-        )
+        fits = now.solution and now.solution.fits
+        state.marks[FAILURES] = 0 if fits else state.marks[FAILURES] + 1
         if now.solution:
             state.last[:], state.marks[STARTED] = now.solution.x, True
             if now.tests:
