@@ -218,7 +218,8 @@ class EquationsWitness(Outside):
         noise, state = np.where(read.noise < np.inf, read.noise, 1.0), self.state
         declared = averaged(noise, read.lasting, self.meters.rates, state.holds[1], rows)
         filled = np.count_nonzero(RATE * rows >= 1)
-        return np.fmax(declared, state.wander[np.minimum(np.arange(SCALES), filled - 1)])
+        spreads: Floats = np.fmax(declared, state.wander[np.minimum(np.arange(SCALES), filled - 1)])
+        return spreads
 
     def _hear_again(self, now: Examined, heard: Mask) -> tuple[Hearing, Tests] | None:
         """The review of a large error, if there is one and the review sees it too."""
@@ -226,7 +227,7 @@ class EquationsWitness(Outside):
         read, meters, loudness = now.read, self.meters, now.tests.loudness() * heard
         variance = read.noise + read.lasting
         large = (loudness > UNEASY) & (now.tests.size**2 > LARGE**2 * variance).any(axis=0)
-        self._next_review = review = self._review.extended(read.values, variance, large.any())
+        self._next_review = review = self._review.extended(read.values, variance, bool(large.any()))
         if not review.applies:
             return None
         usual, doubt = self._standing.at(now.solution.values[: len(heard)])
