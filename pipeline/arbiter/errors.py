@@ -147,7 +147,7 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     if declared and (verdict.witness < OUTSIDE or error.stepped):
         patience = t.declared_looks * (1.0 if error.stepped else 2.0)
     # The long wait is for a relation's lapses, which are seldom gross.
-    most = min(max(strength / t.quiet, 1.0), t.quiet) if crept and not leaky else 1.0
+    most = min(max(strength / t.plain, 1.0), t.plain) if crept and not leaky else 1.0
     gained = min(strength - 1 / t.plain**2, most)
     error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy
     if error.stepped and error.shape == Shape.SLIDE and verdict.state < State.FAULTY:

@@ -35,10 +35,13 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
         frozen += verdict.state == State.FROZEN
         if arbiter.signals[tag].role == Role.SETPOINT:
-            norm, moved = arbiter.norms[tag], abs(reading.value - arbiter.conduct[tag].level)
-            share = moved / max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
+            norm, conduct = arbiter.norms[tag], arbiter.conduct[tag]
+            large = max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
+            kicked |= abs(conduct.leap) > large
+            # Moves that the history is full of have been learned with the relations.
+            usual = max(norm.crossings / t.plain, 1.0) if conduct.novelty < t.quiet else 1.0
+            share = abs(reading.value - conduct.level) / (large * usual)
             steering = share if share > steering else steering
-            kicked |= share > 1 and arbiter.conduct[tag].jolt > t.jump
             new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
     plant.steered, plant.new_setpoint, plant.kicked = steering > 1, new_setpoint, kicked
     disturbed |= moving * t.sensor > t.process

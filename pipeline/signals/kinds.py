@@ -108,8 +108,8 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
 
     Δoutput = −Kp Δerror − Ki error, where a copy of the reading has no second term.
     """
-    steps = _standardised(np.where(follows[1:, None], np.diff(values, axis=0), np.nan))
-    levels = _standardised(values[1:])
+    steps = np.where(follows[1:, None], np.diff(values, axis=0), np.nan)
+    known, steps, levels = np.isfinite(steps), _standardised(steps), _standardised(values[1:])
     setpoints = np.flatnonzero(signals["role"] == Role.SETPOINT)
     aims = np.hstack([steps[:, setpoints], levels[:, setpoints]])
     bends = _standardised(np.diff(steps, axis=0))
@@ -121,7 +121,8 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
             continue
         copied = np.column_stack([steps[then, held], aims[then]])
         terms = np.column_stack([copied, levels[then, held]])
-        left, own = (_left(steps[now, tag], each) for each in (terms, copied))
+        rows = known[now, tag] & known[then, held]
+        left, own = (_left(steps[now, tag][rows], each[rows]) for each in (terms, copied))
         if left < min(COMPUTED, own / 4):
             signals["role"][tag] = Role.OUTPUT
 
