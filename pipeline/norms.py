@@ -90,7 +90,8 @@ def _describe(values: Floats, norms: Records) -> None:
     norms["centre"], norms["variance"] = _moments(values - median)
     norms["centre"] += median
     means = block_means(values - median, MEAN_ROWS)
-    wander, norms["crossings"] = _moments(means)[1], (means[1:] * means[:-1] <= 0).sum(axis=0)
+    norms["crossings"] = (np.abs(np.diff(np.sign(means), axis=0)) > 0).sum(axis=0)
+    wander = _moments(means)[1]
     norms["band"] = np.where(wander < STEADY * norms["variance"], np.sqrt(wander), 0.0)
     norms["idle"] = np.where(median > 0.3 * high, IDLE * high, 0.0)
     # Second differences take out ramps; for white noise their deviation is sqrt(6) times its own.

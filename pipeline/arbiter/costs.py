@@ -10,7 +10,7 @@ from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
 from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PAST, PEERS
+from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PAST, PEERS, REFERENCE
 
 
 @kernel
@@ -23,11 +23,13 @@ def cost_of(t: Any, score: float) -> float:
 def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
     """What is still held against the trusted candidates, and against which of them the most.
 
-    Learned relations count at the accuser's time scale alone. An open balance counts once,
-    though it charges all of its meters.
+    Learned relations count at the accuser's time scale alone, or at any in a tie that has crept.
+    An open balance counts once, though it charges all of its meters.
     """
     t, learned, same = arbiter.tuning[0], 0.0, 0.0
-    second, highest = -1, 0.0
+    second, highest, top = -1, 0.0, arbiter.trials[0].tag
+    tied = arbiter.verdicts[top].state in (State.IMPLICATED, State.CONTESTED)
+    crept = tied and arbiter.errors[arbiter.explanations[top].lead].shape == Shape.CREEP
     for trial in arbiter.trials[:count]:
         reading, worst = arbiter.row[trial.tag], 0.0
         if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
@@ -36,7 +38,11 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
             score = charge_by(arbiter, trial.tag, witness)
             if GROUNDS[witness] >= Grounds.SAME_QUANTITY:
                 same = max(same, score)
-            elif witness == accuser or GROUNDS[accuser] >= Grounds.SAME_QUANTITY:
+            elif (
+                witness == accuser
+                or (crept and witness == REFERENCE)
+                or GROUNDS[accuser] >= Grounds.SAME_QUANTITY
+            ):
                 worst = max(worst, score)
             else:
                 continue

@@ -46,22 +46,23 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
+    allowed = max(tolerance, Z95 * reading.accuracy)
     facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (
         each.process_margin < t.tie / (1 + (verdict.state == State.ACCUSED))
     )
     facts += table.EXCUSABLE * (is_idle(arbiter, tag) or each.statistic < t.early * t.limit)
     facts += table.TIED * (each.margin < t.tie / 3)
     facts += table.FAR * (arbiter.conduct[tag].beyond > t.limit)
-    facts += table.TOLERATED * (each.size < max(tolerance, Z95 * reading.accuracy))
+    facts += table.TOLERATED * (each.size < allowed)
     facts += table.LEAD_TIED * (
         arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag
     )
     if State.CONTESTED <= verdict.state <= State.FAULTY and reading.fresh:
         _corroborate(arbiter, tag)
         errors.follow(arbiter, tag)
-        facts += table.PROVEN * _is_proven(arbiter, tag) + table.CREPT * (
-            error.shape == Shape.CREEP
-        )
+        matters = max(error.size**2, error.scatter) >= allowed**2
+        facts += table.PROVEN * (matters and _is_proven(arbiter, tag))
+        facts += table.CREPT * (error.shape == Shape.CREEP)
         facts += table.SAME_QUANTITY * (GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY)
         facts += table.RECOVERED * errors.has_recovered(arbiter, tag)
         facts += table.FADED * errors.has_faded(arbiter, tag, verdict.alarmed)
@@ -238,15 +239,12 @@ def _class_of(arbiter: Arbiter, model: Any, tag: int) -> int:
         return Fault.SPIKE.value
     if verdict.state == State.SPIKED or (error.stepped and arbiter.traces[tag].count <= t.bridged):
         return Fault.SPIKE.value
-    fault = classifier.classify(model, arbiter.traces[tag])
+    trace = arbiter.traces[tag]
+    fault = classifier.classify(model, trace)
     # The classifier sees only the rows since the accusation, in which a slow drift looks steady.
-    if (
-        verdict.state >= State.CONTESTED
-        and error.shape == Shape.CREEP
-        and (error.gradual or verdict.span > 1)
-    ):
-        return fault if fault == Fault.FAILURE_DEAD else Fault.DRIFT.value
-    return fault
+    slow = error.shape == Shape.CREEP and (error.gradual or verdict.span > 1)
+    frozen = fault == Fault.FAILURE_DEAD and trace.run > t.bridged
+    return Fault.DRIFT.value if verdict.state >= State.CONTESTED and slow and not frozen else fault
 
 
 @kernel

@@ -109,8 +109,11 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
     Δoutput = −Kp Δerror − Ki error, where a copy of the reading has no second term.
     """
     steps = np.where(follows[1:, None], np.diff(values, axis=0), np.nan)
-    known, steps, levels = np.isfinite(steps), _standardised(steps), _standardised(values[1:])
     setpoints = np.flatnonzero(signals["role"] == Role.SETPOINT)
+    # The kick of a setpoint's step would drown the noise.
+    kicks = (np.abs(_standardised(steps[:, setpoints])) > 4 / len(steps) ** 0.5).any(axis=1)
+    steps[kicks | np.roll(kicks, 1)] = np.nan
+    known, steps, levels = np.isfinite(steps), _standardised(steps), _standardised(values[1:])
     aims = np.hstack([steps[:, setpoints], levels[:, setpoints]])
     bends = _standardised(np.diff(steps, axis=0))
     for tag, late in itertools.product(tags, (0, 1)):  # it may be logged a row after the reading
@@ -119,7 +122,7 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
         likeness[tag] = 0.0
         if likeness[held := likeness.argmax()] ** 2 < 1 - 10 * COMPUTED:
             continue
-        copied = np.column_stack([steps[then, held], aims[then]])
+        copied = np.column_stack([steps[then, held], aims[then], np.ones(len(aims[then]))])
         terms = np.column_stack([copied, levels[then, held]])
         rows = known[now, tag] & known[then, held]
         left, own = (_left(steps[now, tag][rows], each[rows]) for each in (terms, copied))

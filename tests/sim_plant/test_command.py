@@ -1,4 +1,5 @@
 import csv
+import inspect
 import re
 import subprocess
 import sys
@@ -86,8 +87,10 @@ def test_mistakes_are_refused(arguments, said, tmp_path, monkeypatch):
 
 
 def test_the_example_config_names_the_simulators_default_ports_and_addresses():
-
-    *_, host, opcua_port, modbus_port, _ = command.__defaults__
+    options = inspect.signature(command).parameters
+    host, opcua_port, modbus_port = (
+        options[name].default for name in ("host", "opcua_port", "modbus_port")
+    )
     config = load_config(ROOT / "config.toml")
     assert config.sources["dcs"].url == f"opc.tcp://{host}:{opcua_port}"
     assert config.sources["plc"].url == f"modbus+tcp://{host}:{modbus_port}"

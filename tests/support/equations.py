@@ -1,11 +1,7 @@
 """Small plants with equations, for tests."""
 
-import os
-from pathlib import Path
-
 import msgspec
 import numpy as np
-import pytest
 
 from pipeline.engine import Pipeline
 from pipeline.spec import AssetSpec
@@ -42,10 +38,3 @@ def solved(spec, values):
 
 def raised(results):
     return [finding.tags for finding in results.findings if finding.change == "raised"]
-
-
-def data_folder():
-    folder = Path(os.environ.get("TAGWARDEN_DATA", "no-such-folder"))
-    if not (folder / "reconciliation" / "nonlinear.json").is_file():
-        pytest.skip("TAGWARDEN_DATA doesn't name the public data")
-    return folder

@@ -28,6 +28,7 @@ from pipeline.witnesses.interface import Step, abstain
 SEARCH = 2 * math.log(3.3)  # the best of the longer scales is as good as 3.3 independent looks
 WILDEST = 30.0  # standard deviations: a wild reading adds no more than this to the evidence
 REFUTED = 25.0  # twice the log odds of "gone" against "as it was"
+ECHOED = 0.95  # of the highest squared score
 ECHO = 16  # rows in which the taps that feel noise forget
 FADING = 600  # rows in which the slowest tap forgets
 
@@ -93,11 +94,12 @@ def learn(state: BalanceState, row: Records, step: Step, testimony: Records) -> 
     if len(state.streams) == 0:
         return
     _analyse(state, row, step)
+    surest = _surest(state)
     for s in range(len(state.streams)):
         stream = state.streams[s]
         if stream.out[1]:
             _withdraw(state, s, row[stream.tag].value)
-        _follow(stream, row[stream.tag], step)
+        _follow(stream, row[stream.tag], step, surest)
     for i in range(len(state.nodes)):
         node = state.nodes[i]
         for k in range(1, SCALES if node.model.calm[0] > 0 else 1):  # the adaptive method alone
@@ -183,13 +185,27 @@ def _lasting(stream: Any, error: float, solver: Any) -> float:
 
 
 @kernel
-def _refuted(stream: Any, error: float) -> bool:
-    """CUSUM of "gone" against the error that the longer scales remember most surely."""
-    remembered, surest = 0.0, 9.0
+def _surest(state: BalanceState) -> float:
+    """The highest squared score that the longer scales hold against a trusted stream."""
+    surest = 0.0
+    for stream in state.streams:
+        for k in range(1, SCALES * (not stream.out[0])):
+            square = stream.size[k] ** 2 / stream.variance[k]
+            surest = square if square > surest else surest
+    return surest
+
+
+@kernel
+def _refuted(stream: Any, error: float, surest: float) -> bool:
+    """CUSUM of "gone" against the error that the longer scales remember most surely.
+
+    A stream that only echoes a neighbour's error can't refute it.
+    """
+    remembered, least = 0.0, 9.0 if stream.out[0] else max(9.0, ECHOED * surest)
     for k in range(1, SCALES):
         size = _error(stream, k, error)
-        if size**2 > surest * stream.variance[k]:
-            remembered, surest = size, size**2 / stream.variance[k]
+        if size**2 > least * stream.variance[k]:
+            remembered, least = size, size**2 / stream.variance[k]
     odds = ((error - remembered) ** 2 - error**2) / stream.variance[0]
     plausible = remembered != 0 and error**2 < 9 * stream.variance[0]
     stream.gone = cusum(stream.gone, odds, 2 * REFUTED) if plausible else 0.0
@@ -218,14 +234,14 @@ def _withdraw(state: BalanceState, s: int, value: float) -> None:
 
 
 @kernel
-def _follow(stream: Any, reading: Any, step: Step) -> None:
+def _follow(stream: Any, reading: Any, step: Step, surest: float) -> None:
     """Move a stream's anchor and its own evidence on."""
     expected = _expectation(stream, step)[0] if stream.variance[0] < math.inf else math.nan
     error = reading.value - expected
     judged = reading.fresh and not math.isnan(error) and not (stream.inventory and stream.out[0])
     forgiven, stream.ended = stream.ended or reading.released, False
     if judged and not forgiven:
-        stream.ended = _refuted(stream, stream.size[0] if stream.inventory else error)
+        stream.ended = _refuted(stream, stream.size[0] if stream.inventory else error, surest)
     for k in range(1, SCALES):
         if forgiven or reading.trusted:
             stream.own[k] = 0.0

@@ -54,7 +54,8 @@ def discover(
     flows = Flows(means[:, tags], (np.nanmean(bends, axis=0) / 0.8) ** 2 / 6 / rows)
     size, spread = np.nanmean(flows.means, axis=0), np.nanstd(flows.means, axis=0)
     moves = np.nan_to_num((flows.means - size) / np.maximum(spread, 1e-300))
-    for total in np.argsort(size):
+    # Small flows make the most sums by chance, so in a short history the large ones choose first.
+    for total in np.argsort(-size if bold else size):
         # A stream joins two places at most, which keeps the sums those of the real plant.
         free = np.count_nonzero(np.vstack([known, found]), axis=0)[tags] < 2
         fits = (size > OFFSET * size[total]) & (size < (1 + OFFSET) * size[total]) & (spread > 0)

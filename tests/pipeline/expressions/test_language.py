@@ -11,7 +11,6 @@ from pipeline.expressions.arrays import evaluate, require_answer
 from pipeline.expressions.syntax import CONDITION, EQUATION, parse, parse_equation
 from pipeline.expressions.units import Units
 from pipeline.reconciliation.tape import Tape
-from tests.support.equations import data_folder
 
 VALUES = {"a": 2.0, "b": 3.0, "FT-1": 5.0, "off": 0.0, "lost": np.nan, "2": 7.0}
 UNITS = {"p": "PSIG", "t": "DEG F", "air": "in Hg", "flow": "klb/hr", "x": "psi"}
@@ -83,8 +82,8 @@ def test_what_cannot_be_converted_is_refused(text):
         Units(UNITS).convert(parse(text, UNITS, EQUATION))
 
 
-def test_the_standards_check_values():
-    for check in json.loads((data_folder() / "reconciliation" / "if97.json").read_text()):
+def test_the_standards_check_values(public_data):
+    for check in json.loads((public_data / "reconciliation" / "if97.json").read_text()):
         value = steam.TABLES[check["function"]](*check["args"])[0]
         assert value == pytest.approx(check["value"], rel=1e-8)
 

@@ -9,11 +9,11 @@ from pipeline.reconciliation.linearised import Errors
 from pipeline.reconciliation.solver import Solver
 from pipeline.reconciliation.system import System, equation_problems, linear_part
 from pipeline.reconciliation.tape import Tape
-from tests.support.equations import MIXER, MIXER_TRUTH, asset, data_folder, noisy, solved
+from tests.support.equations import MIXER, MIXER_TRUTH, asset, noisy, solved
 
 
-def test_the_public_cases():
-    for case in published(data_folder()):
+def test_the_public_cases(public_data):
+    for case in published(public_data):
         found, results = solved(spec_of(case), [m["value"] for m in case["measured"].values()])
         expected = case["expected"]
         for name, value in (expected["reconciled"] | expected["estimated"]).items():

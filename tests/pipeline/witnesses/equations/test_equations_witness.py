@@ -18,7 +18,6 @@ from tests.support.equations import (
     MIXER_TRUTH,
     asset,
     block,
-    data_folder,
     noisy,
     raised,
     solved,
@@ -55,8 +54,8 @@ def test_an_alarm_clears_when_the_meter_returns():
     assert results.findings[-1].change == "cleared"
 
 
-def test_the_public_gross_error_is_named():
-    (case,) = (each for each in published(data_folder()) if "gross_error" in each["expected"])
+def test_the_public_gross_error_is_named(public_data):
+    (case,) = (each for each in published(public_data) if "gross_error" in each["expected"])
     sigma = np.array([each["sigma"] for each in case["measured"].values()])
     values = noisy([case["expected"]["reconciled"][tag] for tag in case["measured"]], 250, sigma)
     tag = case["expected"]["gross_error"]
