@@ -10,13 +10,14 @@ from pipeline.arbiter.estimate import CODES, NUMBERS, RECONCILED
 from pipeline.arbiter.findings import Findings
 from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
+from pipeline.comparison import Comparison, plainest
 from pipeline.conditions import Conditions
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
 from pipeline.reservoir import RUN_ROWS
 from pipeline.rows import Output, Recent, run_rows, step_to, take_row
-from pipeline.screen import new_habits
+from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
@@ -58,7 +59,8 @@ class Pipeline:
         self._recent = Recent(np.full((rows, len(self.tags)), np.nan), np.zeros(rows, np.bool_))
         introduce(self.arbiter.norms, self.witnesses.values())
         self.learner = Learner(self.arbiter, self.witnesses, self._declared())
-        self._findings = Findings(spec, self.arbiter)
+        self._findings = Findings(spec, self.arbiter, self.witnesses)
+        self._allowed: Floats = np.zeros(len(self.tags))
         self._rows, self._shut_down = 0, False
         self._pause = self._next_pause()
         if model is not None:
@@ -83,6 +85,9 @@ class Pipeline:
     def vouchers(self, tag: str) -> list[str]:
         neighbours = self.arbiter.norms["neighbours"][self.tags.index(tag)]
         return [self.tags[other] for other in neighbours if other >= 0]
+
+    def comparison(self, tag: str) -> Comparison:
+        return plainest(self.witnesses, self.tags, self.tags.index(tag))
 
     def calibration(self, tag: str) -> Calibration | None:
         """The tag's offset, gain and rate against its reference; None if it has none yet."""
@@ -138,13 +143,25 @@ class Pipeline:
     def relearn(self, tags: Iterable[str] | None = None) -> None:
         """Take these tags, or all, to be right as they now read. Their alarms clear."""
         chosen = [self.tags.index(tag) for tag in (self.tags if tags is None else tags)]
-        verdicts, norms = self.arbiter.verdicts, self.arbiter.norms
-        verdicts["pardoned"][chosen] = True
-        verdicts["settling"][np.isin(norms["neighbours"], chosen).any(axis=1)] = RUN_ROWS // 4
-        self.arbiter.habits[chosen] = new_habits(len(chosen))
+        self.pardon(chosen)
+        self.allow(chosen, 0.0)
         self._recent.values[:, chosen] = np.nan
         self.learner.relearn(self._rows, chosen)
         self._pause = self._next_pause()
+
+    def pardon(self, columns: list[int]) -> None:
+        """Drop the charges against these tags, and keep all that was learned."""
+        verdicts, norms = self.arbiter.verdicts, self.arbiter.norms
+        verdicts["pardoned"][columns] = True
+        verdicts["settling"][np.isin(norms["neighbours"], columns).any(axis=1)] = RUN_ROWS // 4
+        self.arbiter.habits[columns] = new_habits(len(columns))
+
+    def allow(self, columns: int | list[int], sizes: float | Floats) -> None:
+        """Raise no alarm for an offset up to this size. With 0, the config's tolerance holds."""
+        self._allowed[columns] = sizes
+        limits, given = self.arbiter.limits, self._allowed > 0
+        limits[:] = declared_limits(self.spec)
+        limits["tolerance"][given], limits["tolerance_share"][given] = self._allowed[given], 0.0
 
     def snapshot(self, history: bool = True) -> Arrays:
         """Copy the state. The history to refit from is the bulk of it, and changes slowly."""
@@ -157,6 +174,8 @@ class Pipeline:
         }
         for name, witness in self.witnesses.items():
             arrays |= {f"{name}:{key}": each.copy() for key, each in witness.outline().items()}
+        if self._allowed.any():
+            arrays["allowed"] = self._allowed.copy()
         return arrays | self._classifier.own | {"heading": snapshots.encode_heading(heading)}
 
     def restore(self, arrays: Arrays) -> None:
@@ -173,6 +192,11 @@ class Pipeline:
         else:
             self._findings.standing = migration.carry_over(
                 arrays, heading, self.tags, self.arbiter, self.learner
+            )
+        if "allowed" in arrays:
+            allowed = dict(zip(heading.tags, arrays["allowed"], strict=True))
+            self.allow(
+                list(range(len(self.tags))), np.array([allowed.get(t, 0) for t in self.tags])
             )
         declare(self.arbiter.signals, self.spec)
         self.arbiter.verdicts["in_service"] = [tag.in_service for tag in self.spec.tags.values()]

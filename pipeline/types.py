@@ -71,6 +71,7 @@ class Evidence(Struct, frozen=True, kw_only=True):
     size: float | None  # reading minus estimate, in the tag's unit
     onset: float  # seconds since 1970
     reason: str | None = None  # the row of the lifecycle table that gave the verdict
+    peers: tuple[str, ...] = ()  # the tags that it was compared with
 
 
 class Finding(Struct, frozen=True, kw_only=True):

@@ -14,7 +14,9 @@ from agent.replay import rows
 from agent.replay.plan import ABSENT, Part
 from agent.replay.reconciled import publishing, reconciled_lines
 from agent.replay.workers import Desk
-from agent.worklist import Entry, Recent, entries_of
+from agent.worklist.assessment import entries_of
+from agent.worklist.entries import Entry
+from agent.worklist.recent import Recent
 from connectors.history.cells import Texts
 from pipeline.engine import Pipeline
 from pipeline.types import Block, Indices, Notice, Results, Status, Total

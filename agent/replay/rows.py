@@ -7,27 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from agent.spreadsheet import cell as cell
 from connectors.history.cells import Texts
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Codes, Floats
 
 RESULTS_HEADER = b"time,tag,raw,value,reconciled,uncertainty,status,fault\n"
 KPIS_HEADER = b"time,asset,kpi,value\n"
-WORKLIST_HEADER = (
-    b"rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
-    b"out_of_tolerance_on,fault,action,reason\n"
-)
 
 _VERDICTS = [f"{status},{fault or ''}\n" for status in STATUS_NAMES for fault in FAULT_NAMES]
 _TIME_UNITS: dict[int, Literal["s", "ms", "us"]] = {0: "s", 3: "ms", 6: "us"}
-
-
-def cell(text: str) -> str:
-    """Quote a name as CSV needs, and keep a spreadsheet from running it as a formula."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
-        text = f"'{text}"
-    if any(mark in text for mark in ',;"\t\r\n'):
-        return '"' + text.replace('"', '""') + '"'
-    return text
 
 
 def iso_times(times: Floats, digits: int) -> list[str]:

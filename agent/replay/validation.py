@@ -15,9 +15,9 @@ from agent.replay.plan import Part, select
 from agent.replay.reconciled import RECONCILED_HEADER, TOTALS_HEADER, total_lines
 from agent.replay.summary import Summary
 from agent.replay.workers import Worker
-from agent.replay.worklist import worklist_lines
 from agent.storage import atomic_write
-from agent.worklist import Entry, ranked
+from agent.worklist.entries import Entry, ranked
+from agent.worklist.sheet import worklist_csv
 from connectors.history.reader import History
 from pipeline.types import Total
 
@@ -51,7 +51,7 @@ def replay(
         alarms = to.alarms and _create(stack, to.alarms, b"")
         reconciled = to.reconciled and _create(stack, to.reconciled, RECONCILED_HEADER)
         totals = to.totals and _create(stack, to.totals, TOTALS_HEADER)
-        worklist = to.worklist and _create(stack, to.worklist, rows.WORKLIST_HEADER)
+        worklist = to.worklist and _create(stack, to.worklist, b"")
         ended: list[tuple[str, Total]] = []
         report = _Report(to.report, to.title, parts) if to.report else None
         for outcomes in _outcomes(history, lanes):
@@ -75,7 +75,7 @@ def replay(
             totals.write(total_lines(ended))
         entries = _worklist(workers) if worklist or report else []
         if worklist:
-            worklist.write(worklist_lines(entries))
+            worklist.write(worklist_csv(entries))
         if report:
             report.write(workers, entries)
     return summary

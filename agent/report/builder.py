@@ -9,7 +9,7 @@ from agent.report.page import render
 from agent.report.record import AssetRecord
 from agent.report.spool import Spool
 from agent.storage import atomic_write
-from agent.worklist import Entry
+from agent.worklist.entries import Entry
 from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
 

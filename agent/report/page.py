@@ -13,7 +13,7 @@ from agent.charts import STATIC, plotly_script
 from agent.charts.figures import Figure
 from agent.report import plots, tables
 from agent.report.record import AssetRecord
-from agent.worklist import Entry, Group
+from agent.worklist.entries import Entry, Group
 from pipeline.types import STATUS_NAMES
 
 MOST_ROWS = 500  # in one list

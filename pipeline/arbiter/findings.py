@@ -7,12 +7,13 @@ import numpy as np
 
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.arbiter.table import REASONS
+from pipeline.comparison import Comparison, compared_by, listed
 from pipeline.signals.records import Kind
 from pipeline.spec import AssetSpec
 from pipeline.types import FAULT_NAMES, Evidence, Fault, Finding, Indices
+from pipeline.witnesses.interface import Witness
 from pipeline.witnesses.panel import NAMES, SEATS
 
-LISTED = 5  # tags named in a message
 INSPECT = "inspect the process"
 
 # For each fault: what the sensor does, and what to do about it.
@@ -38,10 +39,11 @@ UPSETS = {
 class Findings:
     """The standing findings, by episode."""
 
-    def __init__(self, spec: AssetSpec, arbiter: Arbiter) -> None:
+    def __init__(self, spec: AssetSpec, arbiter: Arbiter, witnesses: dict[str, Witness]) -> None:
         self._tags = tuple(spec.tags)
         self._units = tuple(tag.unit for tag in spec.tags.values())
-        self._arbiter = arbiter
+        self._descriptions = tuple(tag.description for tag in spec.tags.values())
+        self._arbiter, self._witnesses = arbiter, witnesses
         self.standing: dict[int, Finding] = {}
 
     def review(self, time: float) -> list[Finding]:
@@ -92,6 +94,7 @@ class Findings:
             size=None if screened else self._size(lead),
             onset=float(verdict["onset"]),
             reason=reason,
+            peers=() if screened else self._comparison(lead).peers,
         )
         minor = fault == Fault.MISSING or reason == "cannot_tell"
         return Finding(
@@ -108,7 +111,7 @@ class Findings:
         )
 
     def _words(self, lead: int, members: Indices, fault: Fault, reason: str) -> tuple[str, str]:
-        names, (symptom, action) = _listed(self._names(members)), WORDING[fault]
+        names, (symptom, action) = self._described(members), WORDING[fault]
         if self._arbiter.verdicts["state"][lead] >= State.FROZEN:
             return f"{'Each of ' * (len(members) > 1)}{names} {symptom}.", action
         if reason == "sensor_or_process":
@@ -152,7 +155,12 @@ class Findings:
         where = "either side of" if scatters else "above" if size > 0 else "below"
         by_rate = self._arbiter.signals["kind"][tag] >= Kind.TOTAL
         verb, each = ("changes by", " a second") if by_rate else ("reads", "")
-        return f"{verb} about {amount.strip()}{each} {where} the estimate from {accuser.words}"
+        against = self._comparison(tag).words or f"the estimate from {accuser.words}"
+        return f"{verb} about {amount.strip()}{each} {where} {against}"
+
+    def _comparison(self, tag: int) -> Comparison:
+        accuser = self._witnesses.get(NAMES[self._arbiter.verdicts["witness"][tag]])
+        return compared_by(accuser, self._tags, tag) if accuser else Comparison()
 
     def _of_process(self, episode: int, time: float) -> Finding | None:
         verdicts = self._arbiter.verdicts
@@ -182,7 +190,7 @@ class Findings:
             tags=involved,
             fault=None,
             severity="high",
-            message=f"{summary}: {_listed(involved)}. The readings are passed on.",
+            message=f"{summary}: {self._described(moved)}. The readings are passed on.",
             action=INSPECT,
             evidence=evidence,
         )
@@ -190,14 +198,13 @@ class Findings:
     def _names(self, tags: Indices) -> tuple[str, ...]:
         return tuple(self._tags[tag] for tag in tags)
 
+    def _described(self, tags: Indices) -> str:
+        pairs = ((self._tags[tag], self._descriptions[tag]) for tag in tags)
+        return listed([f"{name} ({about})" if about else name for name, about in pairs])
+
 
 def _is_upset(finding: Finding) -> bool:
     return finding.kind == "process" and finding.severity == "high"
-
-
-def _listed(tags: tuple[str, ...]) -> str:
-    names = [*tags[:LISTED], f"{len(tags) - LISTED} more"] if len(tags) > LISTED else tags
-    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
 def _adds_to(before: Finding, now: Finding) -> bool:
@@ -213,7 +220,7 @@ def _cleared(finding: Finding, time: float) -> Finding:
     if finding.kind == "process":
         message = "The process has settled."
     else:
-        message = f"The fault on {_listed(finding.tags)} is over."
+        message = f"The fault on {listed(finding.tags)} is over."
     return msgspec.structs.replace(finding, change="cleared", time=time, message=message)
 
 

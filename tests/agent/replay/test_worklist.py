@@ -5,7 +5,9 @@ from datetime import UTC, date, datetime
 import numpy as np
 import pytest
 
-from agent.worklist import DAY, Group, Recent, entries_of, ranked
+from agent.worklist.assessment import entries_of
+from agent.worklist.entries import Group, ranked
+from agent.worklist.recent import DAY, Recent
 from pipeline.spec import TagSpec
 from tests.support.split_feed import HISTORY, RUN, TAGS, SplitFeed
 

@@ -1,13 +1,18 @@
-"""The lines of `--worklist`."""
+"""The worklist as CSV."""
 
 from collections.abc import Iterable
 
-from agent.replay.rows import cell
-from agent.worklist import Entry
+from agent.spreadsheet import cell
+from agent.worklist.entries import Entry
+
+HEADER = (
+    "rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
+    "out_of_tolerance_on,fault,action,reason\n"
+)
 
 
-def worklist_lines(entries: Iterable[Entry]) -> bytes:
-    lines = []
+def worklist_csv(entries: Iterable[Entry]) -> bytes:
+    lines = [HEADER]
     for rank, one in enumerate(entries, 1):
         names = one.asset, one.tag, one.description, one.unit
         sizes = one.offset, one.offset_uncertainty, one.drift_per_day, one.tolerance

@@ -1,0 +1,146 @@
+"""What the worklist remembers of an asset's results, in a fixed amount of memory."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pipeline.errors import UserError
+from pipeline.types import Arrays, Floats, Results
+
+VERSION = 1
+DAY = 86400.0
+RECENT_ROWS = 64  # that stand for "now"
+SAMPLES = 512  # rows kept of the whole run
+FEWEST_SAMPLES = 16  # behind a rate
+TRAIL_POINTS = 256
+RAW, RESIDUAL, BAND = range(3)
+
+
+class Spread:
+    """At most so many of all the rows that were ever offered, evenly spread."""
+
+    def __init__(self, most: int, *shape: int) -> None:
+        self.offered, self._stride = 0, 1
+        self._time, self._values = np.zeros(most), np.zeros((most, *shape), np.float32)
+
+    @property
+    def time(self) -> Floats:
+        return self._time[: self._count]
+
+    def column(self, tag: int) -> Floats:
+        return self._values[: self._count, ..., tag].astype(np.float64)
+
+    def offer(self, time: Floats, rows: Floats) -> None:
+        first, self.offered = self.offered, self.offered + len(time)
+        while self._count > len(self._time):
+            for array in (self._time, self._values):
+                array[: len(array) // 2] = array[::2]
+            self._stride *= 2
+        if (skipped := -first % self._stride) < len(time):
+            places = slice((first + skipped) // self._stride, self._count)
+            self._time[places] = time[skipped :: self._stride]
+            with np.errstate(over="ignore"):  # a wild reading becomes infinite, and is left out
+                self._values[places] = rows[skipped :: self._stride]
+
+    def snapshot(self, name: str) -> Arrays:
+        return {
+            f"{name}.counts": np.array([self.offered, self._stride]),
+            f"{name}.time": self.time.copy(),
+            f"{name}.values": self._values[: self._count].copy(),
+        }
+
+    def restore(self, name: str, arrays: Arrays, columns: Sequence[int]) -> None:
+        self.offered, self._stride = arrays[f"{name}.counts"].tolist()
+        self._time[: self._count] = arrays[f"{name}.time"]
+        self._values[: self._count] = _picked(arrays[f"{name}.values"], columns)
+
+    @property
+    def _count(self) -> int:
+        return -(-self.offered // self._stride)
+
+
+class Recent:
+    """An asset's last rows of results and a thin sample of the rest, whatever their chunks."""
+
+    def __init__(self, tags: int) -> None:
+        self.now = 0.0
+        self.trail = Spread(TRAIL_POINTS, 2, tags)  # of offsets and their uncertainties
+        self._residuals = Spread(SAMPLES, tags)  # NaN where nothing checked the reading
+        self._time = np.full(RECENT_ROWS, np.nan)
+        self._last = np.full((RECENT_ROWS, 3, tags), np.nan)
+
+    @property
+    def first(self) -> float:
+        """The time of the very first row."""
+        return float(self._residuals.time[0]) if self._residuals.offered else self.now
+
+    def add(self, results: Results) -> None:
+        residual, count = results.raw - results.expected, len(results.time)
+        if results.checked is not None:
+            residual = np.where(results.checked, residual, np.nan)
+        for row in range(max(count - RECENT_ROWS, 0), count):
+            at = (self._residuals.offered + row) % RECENT_ROWS
+            self.now = self._time[at] = results.time.item(row)
+            last = self._last[at]
+            last[RAW], last[RESIDUAL], last[BAND] = (
+                results.raw[row],
+                residual[row],
+                results.band[row],
+            )
+        self._residuals.offer(results.time, residual)
+
+    def note_offsets(self, offsets: Sequence[tuple[float | None, float | None]]) -> None:
+        """Add each tag's offset and uncertainty, as of now, to the trail."""
+        self.trail.offer(np.array([self.now]), np.array(offsets, float).T[None])
+
+    def checked(self, column: int) -> bool:
+        return bool(np.isfinite(self._last[:, RESIDUAL, column]).any())
+
+    def level(self, column: int) -> float | None:
+        raw = self._last[:, RAW, column]
+        usable = np.sort(np.abs(raw[np.isfinite(raw)]))
+        return float(usable[len(usable) // 2]) if len(usable) else None
+
+    def offset(self, column: int, since: float) -> tuple[float, float] | None:
+        """With its band, which is not narrowed by the count of rows: the peers' errors last too."""
+        rows = np.isfinite(self._last[:, RESIDUAL, column]) & (self._time >= since)
+        if not rows.any():
+            return None
+        _, offset, band = np.median(self._last[rows, :, column], axis=0).tolist()
+        return offset, band
+
+    def rate(self, column: int, since: float) -> tuple[float, float] | None:
+        """A day, with its uncertainty. A drift that has changed pace is taken at its new one."""
+        time, sizes = self._residuals.time, self._residuals.column(column)
+        rows = np.flatnonzero(np.isfinite(sizes) & (time >= since))
+        if len(rows) < FEWEST_SAMPLES:
+            return None
+        spans = rows, *np.array_split(rows, 2)
+        whole, early, late = (_slope(time[each] / DAY, sizes[each]) for each in spans)
+        changed = abs(late[0] - early[0]) > math.hypot(early[1], late[1]) + abs(whole[0]) / 2
+        return late if changed else whole
+
+    def snapshot(self) -> Arrays:
+        own = {"version": np.array(VERSION), "time": self._time.copy(), "last": self._last.copy()}
+        return own | self.trail.snapshot("trail") | self._residuals.snapshot("residuals")
+
+    def restore(self, arrays: Arrays, columns: Sequence[int]) -> None:
+        """`columns` has each tag's place in the snapshot, or -1 for a new tag."""
+        if arrays["version"] > VERSION:
+            raise UserError("The saved worklist is from a newer Tagwarden. Upgrade Tagwarden.")
+        self._time[:], self._last[:] = arrays["time"], _picked(arrays["last"], columns)
+        self.now = float(np.fmax.reduce(self._time, initial=0.0))
+        self.trail.restore("trail", arrays, columns)
+        self._residuals.restore("residuals", arrays, columns)
+
+
+def _picked(values: Floats, columns: Sequence[int]) -> Floats:
+    return np.where(np.array(columns) < 0, np.nan, values[..., columns])
+
+
+def _slope(days: Floats, sizes: Floats) -> tuple[float, float]:
+    """By least squares, with three standard errors, since the scatter is not independent."""
+    days, sizes = days - days.mean(), sizes - sizes.mean()
+    rate = float(days @ sizes / (days @ days))
+    return rate, 3 * float(np.std(sizes - rate * days, ddof=2)) / math.sqrt(days @ days)
