@@ -11,7 +11,18 @@ import typer
 from pipeline.errors import UserError
 
 # Each is a function of that name in the module agent.commands.<name>.
-COMMANDS = ("demo", "init", "check", "run", "preview", "fit", "validate", "alarms", "sim")
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "preview",
+    "fit",
+    "validate",
+    "alarms",
+    "worklist",
+    "sim",
+)
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 

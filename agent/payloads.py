@@ -20,6 +20,7 @@ from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
 
 PREFIX = "tagwarden"
 AGENT = "_agent"  # stands in for the asset in alarms about sources and the agent itself
+RECORD = "command"  # stands in for the id in the history's lines on what a person did
 LARGEST_COMMAND = 16_384
 
 _UNFIT_FOR_TOPIC = re.compile(
@@ -55,7 +56,19 @@ Event = Literal[
     "out_of_service",
     "in_service",
 ]
-Verb = Literal["acknowledge", "shelve", "unshelve", "out_of_service", "in_service", "relearn"]
+FeedbackEvent = Literal["relearned", "recalibrated", "false_alarm", "plant_changed", "undone"]
+Verb = Literal[
+    "acknowledge",
+    "shelve",
+    "unshelve",
+    "out_of_service",
+    "in_service",
+    "relearn",
+    "recalibrated",
+    "false_alarm",
+    "plant_changed",
+    "undo",
+]
 if TYPE_CHECKING:
     StatusName: TypeAlias = str
     FaultName: TypeAlias = str
@@ -106,13 +119,23 @@ class AlarmEvidence(Struct, frozen=True, kw_only=True):
     size: Annotated[float | None, Meta(description="Reading minus estimate.")] = None
     onset: Time
     reason: Annotated[str | None, Meta(description="The code of the rule that decided.")] = None
+    peers: Annotated[tuple[str, ...], Meta(description="The tags it was compared with.")] = ()
+
+
+class Feedback(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What a person found, in a line of the history."""
+
+    confirms: Annotated[dict[str, bool], Meta(description="By id: was the alarm right?")] = {}
+    error: Annotated[float | None, Meta(description="Reading minus truth, as found.")] = None
+    offset: Annotated[float | None, Meta(description="The same, as Tagwarden saw it.")] = None
+    undoes: Annotated[str | None, Meta(description="The time of the feedback undone.")] = None
 
 
 class AlarmEvent(Struct, frozen=True, kw_only=True):
     """A change in one alarm, on alarms/<asset>/<id>, and one line of an alarm file."""
 
     id: str
-    event: Literal[Event, "relearned"]  # which only the history holds
+    event: Literal[Event, FeedbackEvent]  # of which only the history holds the latter
     kind: Kind
     time: Time
     asset: str
@@ -128,6 +151,7 @@ class AlarmEvent(Struct, frozen=True, kw_only=True):
     shelved_until: Time | None = None
     by: Annotated[str | None, Meta(description="Who gave the last command.")] = None
     comment: str | None = None
+    feedback: Feedback | None = None
 
     @property
     def stands(self) -> bool:
@@ -170,6 +194,10 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omi
     id: Annotated[str | None, Meta(description='The alarm; "*" acknowledges all.')] = None
     tag: Annotated[str | None, Meta(description="The sensor, in place of an alarm.")] = None
     seconds: Annotated[float, Meta(gt=0, description="How long to shelve.")] | None = None
+    error: (
+        Annotated[float, Meta(description="With recalibrated: reading minus truth, as found.")]
+        | None
+    ) = None
     by: Annotated[str, Meta(max_length=100)] | None = None
     comment: Annotated[str, Meta(max_length=1000)] | None = None
     ref: Annotated[str, Meta(max_length=100, description="Comes back in the reply.")] | None = None
@@ -198,10 +226,13 @@ def decode_command(payload: bytes) -> Command:
     if len(payload) > LARGEST_COMMAND:
         raise UserError(f"A command may have {LARGEST_COMMAND} bytes at most.")
     try:
-        return msgspec.json.decode(payload, type=Command)
+        command = msgspec.json.decode(payload, type=Command)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         example = '{"command": "acknowledge", "asset": "boiler", "id": "..."}'
         raise UserError(f"Not a command: {error}. One looks like {example}.") from error
+    if command.error is not None and command.command != "recalibrated":
+        raise UserError(f"The error found goes with 'recalibrated', not {command.command!r}.")
+    return command
 
 
 class DataEncoder:
@@ -289,6 +320,9 @@ class Topics:
 
     def notices(self, asset: str) -> str:
         return f"{self.root}/notices/{segment(asset)}"
+
+    def worklist(self, asset: str) -> str:
+        return f"{self.root}/worklist/{segment(asset)}"
 
     def alarm(self, asset: str, id: str) -> str:
         return f"{self.root}/alarms/{segment(asset)}/{segment(id)}"

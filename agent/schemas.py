@@ -8,6 +8,8 @@ from typing import Any
 import msgspec
 
 from agent.payloads import AgentStatus, AlarmEvent, Command, Data, NoticeEvent, Reply
+from agent.webhooks.messages import Post
+from agent.worklist.entries import Worklist
 
 PAYLOADS: dict[str, type[msgspec.Struct]] = {
     "data": Data,
@@ -16,6 +18,8 @@ PAYLOADS: dict[str, type[msgspec.Struct]] = {
     "status": AgentStatus,
     "command": Command,
     "reply": Reply,
+    "worklist": Worklist,
+    "webhook": Post,
 }
 
 

@@ -3,7 +3,9 @@
 An archive is a zip of one JSON document and any number of NumPy arrays. Nothing is pickled.
 """
 
+import hashlib
 import os
+import re
 import secrets
 import zipfile
 import zlib
@@ -75,6 +77,12 @@ def atomic_write(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     finally:
         partial.unlink(missing_ok=True)
     _sync_folder(path.parent)
+
+
+def file_stem(name: str) -> str:
+    """Readable, and distinct even where the file system ignores case."""
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
+    return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60].strip('_-')}-{digest}".lstrip("-")
 
 
 def remove_partial_files(folder: Path) -> None:

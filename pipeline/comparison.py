@@ -33,8 +33,8 @@ def listed(names: Sequence[str]) -> str:
 
 
 def compared_by(witness: Witness, tags: Sequence[str], tag: int) -> Comparison:
-    sums = _sums_of(witness, len(tags))
-    sums = sums[(sums[:, tag] != 0) & (np.count_nonzero(sums, axis=1) <= NAMED + 1)]
+    sums = _sums_with(witness, tag, len(tags))
+    sums = sums[np.count_nonzero(sums, axis=1) <= NAMED + 1]
     # Of the shortest, one in which the tag is the whole reads best.
     options = [np.where(np.arange(len(tags)) == tag, 0.0, -row / row[tag]) for row in sums]
     options = [row for row in options if (row > 0).any()]
@@ -52,14 +52,15 @@ def plainest(witnesses: Mapping[str, Witness], tags: Sequence[str], tag: int) ->
     return next((comparison for comparison in each if comparison.peers), Comparison())
 
 
-def _sums_of(witness: Witness, tags: int) -> Floats:
+def _sums_with(witness: Witness, tag: int, tags: int) -> Floats:
     """Rows of factors by which the tags add up to zero."""
     if isinstance(witness, SumsWitness):
-        return witness.sums
+        return witness.sums.compress(witness.sums[:, tag] != 0, axis=0)
     if not isinstance(witness, BalanceWitness):
         return np.zeros((0, tags))
     network = witness.network
-    plain = network.matrix[~network.is_tank & (network.constant == 0)]
+    mine = network.matrix[:, network.tags == tag].any(axis=1)
+    plain = network.matrix[mine & ~network.is_tank & (network.constant == 0)]
     sums = np.zeros((len(plain), tags))
     sums[:, network.tags] = plain
     return sums

@@ -117,6 +117,25 @@ class AlarmBook:
         panel.settle(now)
         return self._close(panel)
 
+    def answer(
+        self, command: Command, ids: Sequence[str], closing: str, now: float
+    ) -> list[AlarmEvent]:
+        """Feedback acknowledges these alarms, and is their last word once they clear."""
+        panel = self._open(command.asset, now)
+        for alarm in filter(None, map(panel.alarms.get, ids)):
+            alarm.by, alarm.comment, alarm.closing = command.by, command.comment, closing
+            panel.unsaved = True
+            if alarm.allows(Trigger.ACKNOWLEDGE):
+                panel.fire(alarm, Trigger.ACKNOWLEDGE, now)
+        panel.settle(now)
+        return self._close(panel)
+
+    def unanswer(self, asset: str, ids: Sequence[str]) -> None:
+        """The feedback on these alarms was undone."""
+        for alarm in filter(None, map(self._panel(asset).alarms.get, ids)):
+            alarm.closing = None
+            self._changed.add(asset)
+
     def standing(self) -> list[AlarmEvent]:
         """The last event of each alarm that the broker should be retaining."""
         return [alarm.last for _, alarm in self._all() if alarm.last and alarm.last.stands]

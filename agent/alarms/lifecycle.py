@@ -1,11 +1,19 @@
 """The alarm states of ISA-18.2 and every way between them."""
 
 from enum import Enum, auto
-from typing import Literal
 
 from msgspec import Struct
 
-from agent.payloads import AlarmEvent, AlarmEvidence, Event, Kind, Severity, State, iso_time
+from agent.payloads import (
+    AlarmEvent,
+    AlarmEvidence,
+    Event,
+    FeedbackEvent,
+    Kind,
+    Severity,
+    State,
+    iso_time,
+)
 from pipeline.types import Finding
 
 SEVERITIES: tuple[Severity, ...] = ("low", "medium", "high")
@@ -103,6 +111,7 @@ class Condition(Struct, frozen=True, kw_only=True):
                 size=None if found.size is None else float(found.size),
                 onset=iso_time(found.onset),
                 reason=found.reason,
+                peers=found.peers,
             ),
         )
 
@@ -140,11 +149,12 @@ class Alarm(Struct, kw_only=True):
     expires: float | None = None  # when a shelving ends, or a returned alarm is forgotten
     by: str | None = None
     comment: str | None = None
+    closing: str | None = None  # what a person found, which is said when it clears
 
     def allows(self, trigger: Trigger) -> bool:
         return (self.state, trigger) in TRANSITIONS
 
-    def describe(self, asset: str, event: Event | Literal["relearned"], now: float) -> AlarmEvent:
+    def describe(self, asset: str, event: Event | FeedbackEvent, now: float) -> AlarmEvent:
         condition, since = self.condition, iso_time(self.since)
         shelved_until = self.expires if self.state == "shelved" else None
         return AlarmEvent(
@@ -156,7 +166,7 @@ class Alarm(Struct, kw_only=True):
             tags=condition.tags,
             fault=condition.fault,
             severity=condition.severity,
-            message=condition.message,
+            message=(event == "cleared" and self.closing) or condition.message,
             action=condition.action,
             evidence=condition.evidence
             or AlarmEvidence(test=condition.fault or condition.kind, onset=since),

@@ -97,7 +97,7 @@ class Panel:
             returned = alarm.state == "returned_unacknowledged"
             alarm.expires = now + RETURNED_SECONDS if returned else None
         if event == "raised":
-            alarm.announced, alarm.by, alarm.comment = True, None, None
+            alarm.announced, alarm.by, alarm.comment, alarm.closing = True, None, None, None
         elif event == "cleared":
             event = event if alarm.announced else None
             alarm.announced = False

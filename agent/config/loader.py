@@ -102,6 +102,7 @@ def _cross_check(tables: Tables) -> list[str]:
     return [
         *tables.mqtt.problems(),
         *(web_problems(tables.web) if tables.web else []),
+        *(text for name, hook in tables.webhooks.items() for text in hook.problems(name)),
         *(tables.opcua_server.problems() if tables.opcua_server else []),
     ]
 

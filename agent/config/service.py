@@ -34,6 +34,9 @@ class AgentSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             "A change of verdict is saved at once.",
         ),
     ] = 3600.0
+    publish_worklist: Annotated[
+        bool, Meta(description="Keep each asset's worklist retained on the broker.")
+    ] = True
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"],
         Meta(description="The least grave message that is logged."),

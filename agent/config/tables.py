@@ -9,6 +9,7 @@ from agent.config.service import AgentSettings
 from agent.kpis.settings import KpiSettings
 from agent.outputs.settings import ExceptionSettings
 from agent.web.settings import WebSettings
+from agent.webhooks.settings import WebhookSettings
 from connectors.mqtt.settings import MqttSettings
 from connectors.opcua_server.settings import OpcuaServerSettings
 from connectors.outbox.settings import OutboxSettings
@@ -29,6 +30,7 @@ class Tables(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     alarms: AlarmSettings = AlarmSettings()
     report_by_exception: ExceptionSettings | None = None
     web: WebSettings | None = None
+    webhooks: dict[str, WebhookSettings] = {}
     sparkplug: SparkplugSettings | None = None
     opcua_server: OpcuaServerSettings | None = None
 

@@ -1,1 +1,1 @@
-"""The operator's side of `tagwarden alarms`: a client of the broker, like any other."""
+"""The operator's side of `tagwarden alarms` and `worklist`: a client of the broker."""

@@ -10,9 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, get_args
 
+from msgspec.structs import replace
+
 from agent.alarms.book import EVERY
 from agent.alarms.history import History
 from agent.alarms.lifecycle import SEVERITIES
+from agent.alarms.logbook import Logbook
 from agent.console.client import Client, connect
 from agent.console.target import Target, find_config
 from agent.console.view import View
@@ -23,6 +26,7 @@ from pipeline.expressions.syntax import SECONDS
 
 VERBS: dict[str, Verb] = {verb.replace("_", "-"): verb for verb in get_args(Verb)}
 VERBS["ack"] = "acknowledge"
+OF_AN_ASSET = ("relearn", "plant_changed", "undo")  # these need no alarm or tag
 RETRY_PAUSE = 2.0
 
 
@@ -33,6 +37,7 @@ class Request(NamedTuple):
     every: bool
     seconds: float | None
     comment: str | None
+    error: float | None = None
 
 
 def parse_duration(text: str) -> float:
@@ -43,36 +48,39 @@ def parse_duration(text: str) -> float:
     return float(match[1]) * units[match[2]]
 
 
-def show_history(path: Path | None, asset: str | None, name: str | None, as_json: bool) -> None:
-    folder, view, shown = find_config(path).agent.state_dir, View(as_json), 0
+def show_history(path: Path | None, asset: str | None, name: str | None, view: View) -> None:
+    folder, logbook, shown = find_config(path).agent.state_dir, Logbook(), 0
     try:
         for event in History(folder).read():
             if _concerns(event, asset, name):
+                logbook.add([event])
                 view.event("", event)
                 shown += 1
     except PermissionError as error:
         raise UserError(f"You may not read {error.filename}. Run this with sudo.") from error
     if not shown:
         view.remark(f"No such alarm event is on record in {folder}.")
+    elif not view.as_json:
+        view.remark(str(logbook.score()))
 
 
-def show_standing(target: Target, asset: str | None, name: str | None, as_json: bool) -> None:
+def show_standing(target: Target, asset: str | None, name: str | None, view: View) -> None:
     async def show(client: Client) -> None:
-        view = View(as_json, name_agents=len(client.statuses) > 1)
-        _require_an_agent(client, target)
+        view.name_agents = len(client.statuses) > 1
+        require_an_agent(client, target)
         for agent, status in client.statuses.items():
             if not status.online:
                 view.remark(f"The agent {agent} is offline, so its alarms may be out of date.")
         view.standing(_standing(client, asset, name))
 
-    _run(target, show)
+    run(target, show)
 
 
 def watch(
-    target: Target, asset: str | None, name: str | None, seconds: float | None, as_json: bool
+    target: Target, asset: str | None, name: str | None, seconds: float | None, view: View
 ) -> None:
     """Rides out a lost broker, once it has reached it."""
-    view = View(as_json, name_agents=target.agent is None)
+    view.name_agents = target.agent is None
 
     def show_event(agent: str, event: AlarmEvent) -> None:
         if _concerns(event, asset, name):
@@ -104,7 +112,7 @@ def watch(
                             await follow(client)
 
     with suppress(KeyboardInterrupt):
-        _run(target, follow_to_the_end)
+        run(target, follow_to_the_end)
 
 
 def order(target: Target, request: Request) -> None:
@@ -121,7 +129,7 @@ def order(target: Target, request: Request) -> None:
         if not commands:
             View().remark("No standing alarm awaits acknowledgement.")
 
-    _run(target, send)
+    run(target, send)
 
 
 def _check(request: Request) -> None:
@@ -132,8 +140,10 @@ def _check(request: Request) -> None:
         )
     if request.seconds and request.verb != "shelve":
         raise UserError(f"--for goes with shelve and watch, not with {verb}.")
-    if not request.every and not (request.name or (request.asset and verb == "relearn")):
-        wanted = "[TAG]" if verb == "relearn" else "ALARM-OR-TAG"
+    if request.error is not None and not math.isfinite(request.error):
+        raise UserError("--error must be a number: the reading minus the truth, in the tag's unit.")
+    if not request.every and not (request.name or (request.asset and request.verb in OF_AN_ASSET)):
+        wanted = "[TAG]" if request.verb in OF_AN_ASSET else "ALARM-OR-TAG"
         raise UserError(f"Say which: tagwarden alarms {verb} ASSET {wanted}")
 
 
@@ -141,10 +151,8 @@ def _commands(request: Request, standing: list[AlarmEvent]) -> list[Command]:
     verb, asset, name = request.verb, request.asset, request.name
 
     def command(asset: str, id: str | None = None, tag: str | None = None) -> Command:
-        seconds, comment = request.seconds, request.comment
-        return Command(
-            command=verb, asset=asset, id=id, tag=tag, seconds=seconds, by=_user(), comment=comment
-        )
+        told = Command(command=verb, asset=asset, id=id, tag=tag, by=_user())
+        return replace(told, seconds=request.seconds, comment=request.comment, error=request.error)
 
     if asset is None:
         assets = {event.asset for event in standing if event.state == "unacknowledged"}
@@ -154,9 +162,9 @@ def _commands(request: Request, standing: list[AlarmEvent]) -> list[Command]:
     matches = [event for event in standing if _concerns(event, asset, name)]
     its_own = [event for event in matches if event.kind == "sensor" and event.tags == (name,)]
     ids = [event.id for event in its_own or matches]
-    if verb != "relearn" and (name in ids or asset == AGENT):
+    if verb not in ("relearn", "recalibrated", "undo") and (name in ids or asset == AGENT):
         return [command(asset, name)]
-    if verb in ("relearn", "out_of_service", "in_service"):
+    if verb not in ("acknowledge", "shelve", "unshelve"):
         return [command(asset, tag=name)]
     if len(ids) > 1:
         raise UserError(f"{name!r} is in several alarms. Name one of them: {', '.join(ids)}.")
@@ -164,7 +172,7 @@ def _commands(request: Request, standing: list[AlarmEvent]) -> list[Command]:
 
 
 def _commanded_agent(client: Client, target: Target) -> str:
-    _require_an_agent(client, target)
+    require_an_agent(client, target)
     online = [agent for agent, status in client.statuses.items() if status.online]
     if len(online) > 1:
         raise UserError(
@@ -180,7 +188,7 @@ def _commanded_agent(client: Client, target: Target) -> str:
     return online[0]
 
 
-def _require_an_agent(client: Client, target: Target) -> None:
+def require_an_agent(client: Client, target: Target) -> None:
     """Silence from an agent that was never there must not pass for a quiet plant."""
     if not client.statuses:
         who = f"No agent named {target.agent!r}" if target.agent else "No agent"
@@ -209,9 +217,11 @@ def _user() -> str | None:
     return None
 
 
-def _run(target: Target, action: Callable[[Client], Awaitable[None]]) -> None:
+def run(
+    target: Target, action: Callable[[Client], Awaitable[None]], subject: str = "alarms"
+) -> None:
     async def connected() -> None:
-        async with connect(target) as client:
+        async with connect(target, subject) as client:
             await action(client)
 
     try:

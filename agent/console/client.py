@@ -1,4 +1,4 @@
-"""Follows agents' alarms on a broker, and sends them commands."""
+"""Follows agents' alarms or worklists on a broker, and sends them commands."""
 
 import secrets
 from collections.abc import AsyncIterator, Callable
@@ -10,6 +10,7 @@ from paho.mqtt.client import MQTTMessage
 
 from agent.console.target import Target
 from agent.payloads import PREFIX, AgentStatus, AlarmEvent, Command, Reply, encode, segment
+from agent.worklist.entries import Worklist
 from connectors.mqtt.session import LinkLost, Login, Session
 from pipeline.errors import UserError
 
@@ -23,6 +24,7 @@ class Client:
     def __init__(self, session: Session) -> None:
         self.statuses: dict[str, AgentStatus] = {}
         self.standing: dict[tuple[str, str, str], AlarmEvent] = {}  # by agent, asset and id
+        self.worklists: dict[tuple[str, str], Worklist] = {}  # by agent and asset
         self.on_event: Callable[[str, AlarmEvent], None] = lambda agent, event: None
         self.on_status: Callable[[str, AgentStatus], None] = lambda agent, status: None
         self._session = session
@@ -31,10 +33,10 @@ class Client:
         self._retained = 0
         session.on_answer, session.on_message = self._answers.__setitem__, self._heard
 
-    async def catch_up(self, agent: str | None) -> None:
+    async def catch_up(self, agent: str | None, subject: str) -> None:
         """Learn what the broker retains, of one agent or of all."""
         root = f"{PREFIX}/{segment(agent) if agent else '+'}"
-        for topic in (f"{root}/status", f"{root}/alarms/#"):
+        for topic in (f"{root}/status", f"{root}/{subject}/#"):
             await self._accepted(self._session.subscribe(topic), f"a subscription to {topic}")
         seen = -1
         while seen != self._retained:
@@ -72,6 +74,9 @@ class Client:
                 self._note_status(agent, msgspec.json.decode(message.payload, type=AgentStatus))
             elif kind == "alarms":
                 self._note_event(agent, msgspec.json.decode(message.payload, type=AlarmEvent))
+            elif kind == "worklist":
+                worklist = msgspec.json.decode(message.payload, type=Worklist)
+                self.worklists[agent, worklist.asset] = worklist
             else:
                 reply = msgspec.json.decode(message.payload, type=Reply)
                 self._replies[reply.ref] = reply
@@ -91,13 +96,13 @@ class Client:
 
 
 @asynccontextmanager
-async def connect(target: Target) -> AsyncIterator[Client]:
+async def connect(target: Target, subject: str = "alarms") -> AsyncIterator[Client]:
     """Raises `LinkLost` if the connection fails or ends."""
     login = Login(replace(target.mqtt, client_id=None), f"tagwarden-cli-{secrets.token_hex(4)}")
     session = await Session.open(login)
     try:
         client = Client(session)
-        await client.catch_up(target.agent)
+        await client.catch_up(target.agent, subject)
         yield client
     finally:
         session.close()

@@ -56,7 +56,8 @@ class Listener:
         """Take the demo's retained messages off the broker, once the agent has stopped."""
         with suppress(LinkLost):
             session = await Session.open(self._login)
-            topics, answers = {self._topics.status, *self.standing}, []
+            worklists = map(self._topics.worklist, self.data)
+            topics, answers = {self._topics.status, *worklists, *self.standing}, []
             session.on_answer = lambda packet, refusal: answers.append(packet)
             for topic in topics:
                 session.publish(topic, b"", retain=True)

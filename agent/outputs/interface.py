@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 from agent.alarms.book import AlarmBook
+from agent.alarms.logbook import Logbook
 from agent.kpis.calculator import Kpis
 from agent.outputs.health import Health
 from agent.payloads import AlarmEvent, Command
+from agent.worklist.entries import Worklist
+from agent.worklist.recent import Recent
 from connectors.mqtt.settings import MqttSettings
 from connectors.readings import Trouble
 from pipeline.spec import AssetSpec
@@ -65,6 +68,9 @@ class AssetView(Protocol):
     def pipeline(self) -> PipelineView: ...
 
     @property
+    def recent(self) -> Recent: ...
+
+    @property
     def kpis(self) -> Kpis: ...
 
     @property
@@ -91,10 +97,17 @@ class Agent(Protocol):
         """To read only: changes go through `command`."""
 
     @property
+    def logbook(self) -> Logbook: ...
+
+    @property
+    def worklists(self) -> Mapping[str, Worklist]:
+        """Of the assets that have one yet."""
+
+    @property
     def ready(self) -> asyncio.Event:
         """Set once the work loop has come round."""
 
     def health(self) -> Health: ...
 
-    def command(self, command: Command) -> None:
-        """Obey an operator and publish what follows, or raise `UserError`."""
+    def command(self, command: Command) -> str:
+        """Obey an operator, publish what follows and say what was done, or raise `UserError`."""

@@ -9,8 +9,9 @@ import numpy as np
 from agent.config import Config
 from agent.replay.model import Model
 from agent.replay.plan import Part, plan
-from agent.replay.rows import KPIS_HEADER, RESULTS_HEADER, WORKLIST_HEADER, iso_times
+from agent.replay.rows import KPIS_HEADER, RESULTS_HEADER, iso_times
 from agent.terminal import counted, progress_bar, say
+from agent.worklist import sheet
 from connectors.history.files import File, list_files, title
 from connectors.history.options import ReadOptions
 from connectors.history.reader import History, read_history
@@ -29,7 +30,7 @@ def _is_input(file: File) -> bool:
         return True
     try:
         with file.path.open("rb") as content:
-            return not content.read(200).startswith((RESULTS_HEADER, KPIS_HEADER, WORKLIST_HEADER))
+            return not content.read(200).startswith((RESULTS_HEADER, KPIS_HEADER, sheet.HEADER))
     except OSError:  # reading it will say why
         return True
 

@@ -9,13 +9,16 @@ from msgspec import Struct, structs
 
 from agent.kpis.calculator import Kpis
 from agent.kpis.settings import KpiSettings
+from agent.worklist.recent import Recent
+from pipeline import snapshots
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Fault, Finding, Quality, Results, Status
 
 # What numerics and users' own models raise. One asset's trouble must not stop thousands.
-_BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+_WORKLIST = "worklist/"  # starts the names of its arrays
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +45,7 @@ class LiveAsset:
         self.name, self.recipe, self.spec = name, recipe, recipe.spec
         self.pipeline = Pipeline(recipe.spec, name, model)
         self.kpis = Kpis(recipe.kpis, self.pipeline.tags, recipe.spec)
+        self.recent = Recent(len(self.pipeline.tags))
         self.kpi_units = {kpi: settings.unit for kpi, settings in recipe.kpis.items()}
         self.failure: str | None = None  # why its pipeline has stopped
 
@@ -49,21 +53,22 @@ class LiveAsset:
         """Validate in steady time, and date the results `shift` seconds later."""
         try:
             results = self._passed_on(block) if self.failure else self.pipeline.process(block)
-        except _BREAKDOWNS as error:
+        except BREAKDOWNS as error:
             self._break_down(error)
             results = self._passed_on(block)
-        if not shift:
-            return results
-        return results._replace(
-            time=results.time + shift,
-            findings=[_shifted(finding, shift) for finding in results.findings],
-            notices=[structs.replace(each, time=each.time + shift) for each in results.notices],
-        )
+        if shift:
+            results = results._replace(
+                time=results.time + shift,
+                findings=[_shifted(finding, shift) for finding in results.findings],
+                notices=[structs.replace(each, time=each.time + shift) for each in results.notices],
+            )
+        self.recent.add(results)
+        return results
 
     def work(self) -> bool:
         try:
             return not self.failure and self.pipeline.work()
-        except _BREAKDOWNS as error:
+        except BREAKDOWNS as error:
             self._break_down(error)
             return False
 
@@ -72,13 +77,21 @@ class LiveAsset:
 
     def snapshot(self) -> tuple[Saved, Arrays]:
         saved = Saved(self.name, self.recipe.model, self.kpis.snapshot().decode())
-        return saved, self.pipeline.snapshot()
+        recent = {_WORKLIST + name: array for name, array in self.recent.snapshot().items()}
+        return saved, self.pipeline.snapshot() | recent
 
     def restore(self, saved: Saved, arrays: Arrays) -> None:
         """A newly fitted model takes the place of what was learned since the old one."""
         self.kpis.restore(saved.kpis.encode())
         if self.recipe.model in (None, saved.model):
             self.pipeline.restore(arrays)
+        if recent := snapshots.under(_WORKLIST, arrays):
+            places = {tag: at for at, tag in enumerate(snapshots.heading_of(arrays).tags)}
+            self.recent.restore(recent, [places.get(tag, -1) for tag in self.pipeline.tags])
+
+    def revert(self, arrays: Arrays) -> None:
+        """Go back to an earlier snapshot of the pipeline."""
+        self.pipeline = Pipeline(self.spec, self.name, arrays)
 
     def _break_down(self, error: Exception) -> None:
         self.failure = f"{type(error).__name__}: {error}"

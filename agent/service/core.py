@@ -16,14 +16,12 @@ from agent.outputs.health import BrokerHealth, Health, OutboxHealth
 from agent.outputs.interface import Output
 from agent.payloads import (
     AgentStatus,
-    AlarmEvent,
     Command,
     Topics,
-    decode_command,
     encode,
     iso_time,
 )
-from agent.service import systemd, watch
+from agent.service import feedback, systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.backfill import Backfill
 from agent.service.clock import Clock
@@ -33,7 +31,10 @@ from agent.service.publisher import Publisher
 from agent.service.setup import Setup
 from agent.service.state import StateFiles, own_folder
 from agent.service.tasks import Tasks
+from agent.service.undo import UndoPoints
 from agent.service.work import WorkLoop
+from agent.service.worklists import Worklists
+from agent.worklist.entries import Worklist
 from connectors.mqtt import link
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
@@ -67,6 +68,9 @@ class Service:
         self._inputs = Inputs(clock, self._tasks)
         history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher = Publisher(self._topics, self._outbox, self.alarms, history)
+        self.logbook = self._publisher.logbook
+        self._desk = feedback.FeedbackDesk(self.alarms, self.logbook, UndoPoints(self.state_dir))
+        self._worklists = Worklists(self._topics, self._outbox, lambda: self._link)
         self._outputs = Outputs(self, self._tasks, self._publisher.outputs)
         self._backfill = Backfill(
             clock, self._outbox, self._publisher, self.alarms, lambda: self._link.keeps_up
@@ -87,6 +91,10 @@ class Service:
     @property
     def mqtt(self) -> MqttSettings:
         return self.config.mqtt
+
+    @property
+    def worklists(self) -> Mapping[str, Worklist]:
+        return self._worklists.latest
 
     def attach(self, output: Output) -> None:
         """Add an output of the caller's own, before `run`."""
@@ -137,6 +145,7 @@ class Service:
             self._backfill.serve(setup.plan, self._inputs, self.assets, config.agent.period)
             self._tasks.start("work", self._loop.run())
             self._tasks.start("backfill", self._backfill.run())
+            self._tasks.start("worklists", self._worklists.run())
 
     def _adopt(self, setup: Setup) -> None:
         config, now = setup.config, time.time()
@@ -147,23 +156,24 @@ class Service:
         self._files.keep(self.assets.values())
         self._publisher.history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher.serve(self.assets, config.report_by_exception, now)
+        self._worklists.serve(self.assets, config.agent.publish_worklist)
         for heir, old in setup.heirs:
             heir.restore(*old.snapshot())
             self._files.save_soon(heir)
         for asset in setup.new:
-            for tag in self.alarms.out_of_service(asset.name) & asset.spec.tags.keys():
-                asset.pipeline.set_in_service(tag, False)
             self._resync(asset, now)
         self._publisher.commit()
 
     def _resync(self, asset: LiveAsset, now: float) -> None:
+        for tag in self.alarms.out_of_service(asset.name) & asset.spec.tags.keys():
+            asset.pipeline.set_in_service(tag, False)
         standing, shut_down = asset.standing(), asset.pipeline.shut_down
         if standing or shut_down or self._publisher.remembers(asset.name):
             self._publisher.announce(self.alarms.resync(asset.name, standing, shut_down, now))
 
     async def _halt_loop(self) -> None:
         async with self._loop.between_frames:
-            await self._tasks.stop("work", "backfill")
+            await self._tasks.stop("work", "backfill", "worklists")
 
     async def _wind_down(self) -> None:
         self.stop()
@@ -191,32 +201,40 @@ class Service:
     def _undecided(self, key: str) -> bool:
         return watch.undecided(key, self._inputs.feeds, self._link, self._outputs)
 
-    def command(self, command: Command) -> None:
-        """Obey an operator and publish what follows, or raise `UserError`."""
-        pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
-        self._obeyed(command, orders.obey(command, self.alarms, pipelines, time.time()))
+    def command(self, command: Command) -> str:
+        """Obey an operator, publish what follows and say what was done, or raise `UserError`."""
+        now, outcome = time.time(), ""
+        if command.command in feedback.EVENTS:
+            asset = orders.asset_of(command, self.assets)
+            record, events = self._desk.take(command, asset, now)
+            self._publisher.record(events, [record])
+            if command.command == "undo":
+                self._resync(asset, now)
+            outcome = record.message
+        else:
+            pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
+            events = orders.obey(command, self.alarms, pipelines, now)
+            self._publisher.record(events, orders.records(command, events, now))
+        if command.asset in self.assets:
+            self._files.save_soon(self.assets[command.asset])
+            self._worklists.refresh_soon(command.asset)
+        return orders.done(command, outcome)
 
     def obey(self, payload: bytes, retained: bool) -> None:
-        pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
-        reply, events = orders.answer(payload, retained, self.alarms, pipelines, time.time())
+        reply = orders.answer(payload, retained, self.command, time.time())
         if reply.ok:
             log.info("Command over MQTT. %s", reply.message)
-            self._obeyed(decode_command(payload), events)
         else:
             log.warning("A command was refused. %s", reply.message)
         self._publisher.reply(reply)
         self._publisher.commit()
 
-    def _obeyed(self, command: Command, events: list[AlarmEvent]) -> None:
-        if asset := self.assets.get(command.asset):
-            self._files.save_soon(asset)
-        self._publisher.record(command, events, time.time())
-
     def shrink(self, message: Message, limit: int) -> bytes | None:
-        return self._publisher.shrink(message, limit)
+        return (self._worklists if message.retain else self._publisher).shrink(message, limit)
 
     def retain_again(self, held: Collection[str]) -> None:
         self._publisher.retain_again(held)
+        self._worklists.publish_again()
 
     def status(self, online: bool) -> bytes:
         if not online:

@@ -20,6 +20,10 @@ def _build(table: str, config: Config, agent: Agent) -> Output:
         from agent.web.server import Page
 
         return Page(config.web, agent)
+    if table == "webhooks":
+        from agent.webhooks.output import Webhooks
+
+        return Webhooks(config.webhooks, agent)
     if table == "sparkplug" and config.sparkplug:
         from agent.outputs.sparkplug import SparkplugOutput
 
@@ -67,6 +71,7 @@ class Outputs:
         starting, before = self._grounds is None, self._grounds or {}
         self._grounds = grounds = {
             "web": _grounds(config.web),
+            "webhooks": (*config.webhooks, _grounds(*config.webhooks.values())),
             "sparkplug": _grounds(config.sparkplug, config.mqtt, config.report_by_exception),
             "opcua_server": _grounds(config.opcua_server),
         }

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.alarms import orders
 from agent.alarms.book import AlarmBook
 from agent.alarms.history import History
 from agent.alarms.lifecycle import Condition
+from agent.alarms.logbook import Logbook
 from agent.outputs.exception import ExceptionFilter
 from agent.outputs.interface import Forwarder, Output
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import (
     AGENT,
     AlarmEvent,
-    Command,
     DataEncoder,
     NoticeEvent,
     Reply,
@@ -55,7 +54,7 @@ class Publisher:
 
     def __init__(self, topics: Topics, outbox: Outbox, book: AlarmBook, history: History) -> None:
         self.outputs: dict[str, Output] = {}
-        self.history = history
+        self.history, self.logbook = history, Logbook(history.read())
         self.limit = SizeLimit(None)  # the link's, once there is one
         self._topics, self._outbox, self._book = topics, outbox, book
         self._streams: dict[str, _Stream] = {}
@@ -131,10 +130,10 @@ class Publisher:
         self._put_parts(stream, rest)
         return encode(first) if rest else None
 
-    def record(self, command: Command, events: Sequence[AlarmEvent], now: float) -> None:
+    def record(self, events: Sequence[AlarmEvent], records: Sequence[AlarmEvent]) -> None:
         """Announce what a command has caused, and see that the history tells of it."""
         self.announce(events)
-        self._records += orders.records(command, events, now)
+        self._records += records
         self.commit()
 
     def announce(self, events: Iterable[AlarmEvent]) -> None:
@@ -185,13 +184,14 @@ class Publisher:
         self._committed = time.monotonic()
         frames, events, records = self._frames, self._events, self._records
         self._frames, self._events, self._records = [], [], []
+        self.logbook.add(records + events)
         for output in self.outputs.values():
             for frame in frames:
                 output.frame(*frame)
             for event in events:
                 output.alarm(event)
         try:
-            self.history.append(events + records)
+            self.history.append(records + events)
         except OSError as error:
             log.warning("The alarm history can't be written (%s).", error.strerror)
 

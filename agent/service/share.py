@@ -1,7 +1,5 @@
 """One agent's share of a config that several agents use."""
 
-import hashlib
-import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -9,6 +7,7 @@ from msgspec.structs import replace
 
 from agent.config import Config
 from agent.payloads import segment
+from agent.storage import file_stem
 from pipeline.errors import UserError
 
 _LAST_PORT = 65535
@@ -36,12 +35,6 @@ def share_of(config: Config, patterns: Sequence[str], name: str | None, offset: 
                 raise UserError(f"--port-offset takes {table}.port past {_LAST_PORT}. Lower it.")
             config = replace(config, **{table: replace(settings, port=settings.port + offset)})
     return config
-
-
-def file_stem(name: str) -> str:
-    """Readable, and distinct even where the file system ignores case."""
-    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
-    return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60].strip('_-')}-{digest}".lstrip("-")
 
 
 def _matching(config: Config, patterns: Sequence[str]) -> list[str]:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from agent import storage
 from agent.service.asset import LiveAsset, Saved
-from agent.service.share import file_stem
+from agent.storage import file_stem
 from connectors.outbox.queue import disk_is_full
 from pipeline.errors import UserError
 from pipeline.types import Arrays

@@ -85,9 +85,11 @@ def pipeline_conditions(assets: Mapping[str, LiveAsset]) -> Iterator[Condition]:
 def output_conditions(outputs: Outputs, link: Link) -> Iterator[Condition]:
     # A broker that is away has an alarm of its own, and each link needs time to find it again.
     for name, (reason, since) in outputs.troubles.items():
-        if time.monotonic() - max(since, link.up_since) >= OUTPUT_DELAY:
+        by_broker = name != "webhooks"
+        if time.monotonic() - max(since, link.up_since * by_broker) >= OUTPUT_DELAY:
             message = f"The [{name}] output does not deliver: {reason}."
             action = "Check the broker's log, its access rules and its limit on message size."
+            action = action if by_broker else "Check the webhook's URL and token, and its server."
             yield _condition(_key("output", name), "medium", message, action)
     for name, reason in outputs.failures.items():
         message = f"The [{name}] output has stopped: {reason}"

@@ -6,13 +6,13 @@ from agent.spreadsheet import cell
 from agent.worklist.entries import Entry
 
 HEADER = (
-    "rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
-    "out_of_tolerance_on,fault,action,reason\n"
+    b"rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
+    b"out_of_tolerance_on,fault,action,reason\n"
 )
 
 
 def worklist_csv(entries: Iterable[Entry]) -> bytes:
-    lines = [HEADER]
+    lines = []
     for rank, one in enumerate(entries, 1):
         names = one.asset, one.tag, one.description, one.unit
         sizes = one.offset, one.offset_uncertainty, one.drift_per_day, one.tolerance
@@ -20,4 +20,4 @@ def worklist_csv(entries: Iterable[Entry]) -> bytes:
         numbers = ("" if size is None else f"{size:.6g}" for size in sizes)
         cells = (str(rank), *map(cell, names), *numbers, *(cell(each or "") for each in words))
         lines.append(",".join(cells) + "\n")
-    return "".join(lines).encode(errors="replace")
+    return HEADER + "".join(lines).encode(errors="replace")

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from agent.alarms.book import AlarmBook
-from agent.alarms.orders import answer
+from agent.alarms.orders import answer, done, obey
 
 
 class Recorder:
@@ -15,14 +15,16 @@ class Recorder:
     def set_in_service(self, tag, in_service):
         self.calls.append((tag, in_service))
 
-    def relearn(self, tags=None):
-        self.calls.append(tags)
-
 
 def send(retained=False, **command):
     pipeline = Recorder()
     payload = json.dumps({"asset": "boiler", "ref": "7"} | command).encode()
-    reply, _ = answer(payload, retained, AlarmBook(), {"boiler": pipeline}, 0)
+
+    def carry_out(command):
+        obey(command, AlarmBook(), {"boiler": pipeline}, 0)
+        return done(command)
+
+    reply = answer(payload, retained, carry_out, 0)
     assert reply.ref == "7"
     return reply, pipeline.calls
 
@@ -30,8 +32,6 @@ def send(retained=False, **command):
 @pytest.mark.parametrize(
     ("command", "call"),
     [
-        ({"command": "relearn"}, None),
-        ({"command": "relearn", "tag": "water"}, ["water"]),
         ({"command": "out_of_service", "tag": "water"}, ("water", False)),
         ({"command": "in_service", "tag": "water"}, ("water", True)),
     ],
@@ -45,8 +45,7 @@ def test_commands_reach_the_pipeline(command, call):
     ("command", "words"),
     [
         ({"command": "relearn", "retained": True}, "retained"),
-        ({"command": "relearn", "asset": "column"}, "no asset"),
-        ({"command": "relearn", "id": "water-1"}, 'no "id"'),
+        ({"command": "in_service", "asset": "column", "tag": "water"}, "no asset"),
         ({"command": "out_of_service", "tag": "oil"}, "no tag"),
         ({"command": "shelve", "tag": "water"}, "needs"),
         ({"command": "acknowledge", "id": "x"}, "no alarm"),

@@ -1,0 +1,1 @@
+"""Alarms and the weekly worklist, posted to chat and maintenance systems."""
