@@ -222,6 +222,10 @@ def iso_time(seconds: float) -> str:
     return moment.isoformat(timespec="milliseconds")[:-6] + "Z"
 
 
+def seconds_of(time: str) -> float:
+    return datetime.fromisoformat(time).timestamp()
+
+
 def decode_command(payload: bytes) -> Command:
     if len(payload) > LARGEST_COMMAND:
         raise UserError(f"A command may have {LARGEST_COMMAND} bytes at most.")

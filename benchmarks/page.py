@@ -13,7 +13,7 @@ import numpy as np
 
 from agent.alarms.book import AlarmBook
 from agent.kpis.calculator import Kpis
-from agent.outputs.interface import AssetView
+from agent.outputs.interface import Agent
 from agent.payloads import DataEncoder, encode
 from agent.web import views
 from agent.web.answers import Query
@@ -47,9 +47,10 @@ def measure(count: int) -> str:
         pipeline=SimpleNamespace(mode=0, shut_down=False),
         kpis=Kpis({}, tags),
     )
-    assets = {f"unit{number}": cast(AssetView, view) for number in range(count)}
+    assets = {f"unit{number}": view for number in range(count)}
+    agent = cast(Agent, SimpleNamespace(assets=assets, alarms=AlarmBook(), worklists={}))
     tracemalloc.start()
-    watch = Watch(assets, AlarmBook(), WebSettings().history_megabytes)
+    watch = Watch(agent, WebSettings().history_megabytes, 1.0)
     megabytes = tracemalloc.get_traced_memory()[0] / 1e6
     tracemalloc.stop()
     frame, encoder = _frame(len(tags)), DataEncoder(tags)

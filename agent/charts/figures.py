@@ -8,7 +8,9 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from agent.charts.samples import distance
-from pipeline.types import Notice, Records
+from agent.worklist.entries import Entry
+from pipeline.spec import TagSpec
+from pipeline.types import Floats, Notice, Records
 
 MOST_PEERS = 4
 MOST_MARKS = 20
@@ -49,6 +51,16 @@ class Quantity(Struct, tag="quantity"):
     around_zero: bool
 
 
+class Offset(Struct, tag="offset"):
+    """A sensor's lasting error, beside its tolerance."""
+
+    title: str
+    unit: str
+    line: Line
+    uncertainty: list[float]
+    tolerance: float | None
+
+
 class Span(Struct):
     label: str
     start: float
@@ -60,7 +72,7 @@ class Mark(Struct):
     time: float
 
 
-Panel = Reading | Agreement | Quantity
+Panel = Reading | Agreement | Quantity | Offset
 
 
 class Figure(Struct):
@@ -70,10 +82,10 @@ class Figure(Struct):
     gaps: list[tuple[float, float]] = []  # stretches with no rows, cut out of the time axis
 
 
-def reading(tag: str, unit: str, samples: Records) -> Reading:
+def reading(tag: str, spec: TagSpec | None, samples: Records) -> Reading:
     return Reading(
-        title=tag,
-        unit=unit,
+        title=_title(tag, spec.description) if spec else tag,
+        unit=spec.unit if spec else "",
         time=samples["time"].round(3).tolist(),
         raw=_shortest(samples["raw"]),
         value=_shortest(samples["value"]),
@@ -93,8 +105,23 @@ def quantity(title: str, unit: str, samples: Records, *, around_zero: bool = Fal
     return Quantity(title, unit, _line(title, samples, samples["raw"]), around_zero)
 
 
+def offset(entry: Entry, time: Floats, sizes: Floats, doubts: Floats) -> list[Panel]:
+    """One panel, or none if there is too little to draw."""
+    if np.isfinite(sizes).sum() < 2:
+        return []
+    line, title = (
+        Line(entry.tag, time.round(3).tolist(), _shortest(sizes)),
+        _title(entry.tag, entry.description),
+    )
+    return [Offset(title, entry.unit, line, _shortest(doubts), entry.tolerance)]
+
+
 def marks(notices: Iterable[Notice]) -> list[Mark]:
     return [Mark(MARKS[one.kind], one.time) for one in notices if one.kind in MARKS][-MOST_MARKS:]
+
+
+def _title(tag: str, description: str) -> str:
+    return f"{tag} ({description})" if description else tag
 
 
 def _line(name: str, samples: Records, values: NDArray[Any]) -> Line:

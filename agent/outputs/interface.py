@@ -87,6 +87,9 @@ class Agent(Protocol):
     def state_dir(self) -> Path: ...
 
     @property
+    def period(self) -> float: ...
+
+    @property
     def mqtt(self) -> MqttSettings: ...
 
     @property

@@ -16,7 +16,8 @@ from agent.replay.reconciled import publishing, reconciled_lines
 from agent.replay.workers import Desk
 from agent.worklist.assessment import entries_of
 from agent.worklist.entries import Entry
-from agent.worklist.recent import Recent
+from agent.worklist.measurement import offsets_of
+from agent.worklist.recent import Recent, Spread
 from connectors.history.cells import Texts
 from pipeline.engine import Pipeline
 from pipeline.types import Block, Indices, Notice, Results, Status, Total
@@ -71,6 +72,10 @@ class Lane:
             results = self._kpis[place].complete(results) if self._orders.reconcile else results
             verdicts.append(results)
             self._recent[place].add(results)
+            if self._orders.keep_results:
+                self._recent[place].note_offsets(
+                    offsets_of(self._pipelines[place], self._recent[place])
+                )
             kpi_values.append(values)
             events += self._book.take(name, results, findings)
             notices += [(name, notice) for notice in results.notices]
@@ -104,6 +109,9 @@ class Lane:
         every = [entry for pipeline, recent in assets for entry in entries_of(pipeline, recent)]
         return [every[column] for column in self._shown]
 
+    def trails(self) -> list[Spread]:
+        return [recent.trail for recent in self._recent]
+
     def vouchers(self) -> list[dict[str, list[str]]]:
         return [{tag: each.vouchers(tag) for tag in each.tags} for each in self._pipelines]
 
@@ -122,6 +130,10 @@ def last_totals(desk: Desk) -> list[tuple[str, Total]]:
 
 def list_entries(desk: Desk) -> list[Entry]:
     return Lane.entries(desk.kept)
+
+
+def list_trails(desk: Desk) -> list[Spread]:
+    return Lane.trails(desk.kept)
 
 
 def list_vouchers(desk: Desk) -> list[dict[str, list[str]]]:

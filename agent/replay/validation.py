@@ -19,7 +19,9 @@ from agent.storage import atomic_write
 from agent.worklist.entries import Entry, ranked
 from agent.worklist.sheet import worklist_csv
 from connectors.history.reader import History
-from pipeline.types import Total
+from pipeline.types import Block, Total
+
+OFFSET_POINTS, SHORTEST_PIECE = 100, 64
 
 
 class Destinations(NamedTuple):
@@ -54,7 +56,7 @@ def replay(
         worklist = to.worklist and _create(stack, to.worklist, b"")
         ended: list[tuple[str, Total]] = []
         report = _Report(to.report, to.title, parts) if to.report else None
-        for outcomes in _outcomes(history, lanes):
+        for outcomes in _outcomes(_pieces(history) if report else history.blocks(), lanes):
             events = sorted((e for each in outcomes for e in each.events), key=lambda e: e.time)
             if results:
                 results.write(rows.side_by_side([each.result_lines for each in outcomes]))
@@ -101,11 +103,22 @@ def _share(parts: list[Part], lanes: int) -> list[list[Part]]:
     return [parts[start:end] for start, end in pairwise([*cuts, len(parts)])]
 
 
-def _outcomes(history: History, lanes: list[tuple[Worker, list[Part]]]) -> Iterator[list[Outcome]]:
+def _pieces(history: History) -> Iterator[Block]:
+    """Short blocks, since a lane notes the offsets for the report after each."""
+    size = max(history.rows // OFFSET_POINTS, SHORTEST_PIECE)
+    for block in history.blocks():
+        for start in range(0, len(block.time), size):
+            piece = slice(start, start + size)
+            yield Block(block.time[piece], block.values[piece], block.quality[piece])
+
+
+def _outcomes(
+    blocks: Iterator[Block], lanes: list[tuple[Worker, list[Part]]]
+) -> Iterator[list[Outcome]]:
     """Keep one block in the works while the one before it is written and the next is read."""
     columns = [np.concatenate([part.columns for part in share]) for _, share in lanes]
     pending: list[Callable[[], Outcome]] = []
-    for block in history.blocks():
+    for block in blocks:
         shares = [select(block, each) for each in columns]
         finished = [wait() for wait in pending]
         pending = [
@@ -139,4 +152,7 @@ class _Report:
         found = (each for worker in workers for each in worker.submit(lane.list_vouchers)())
         for vouchers, each in zip(self._vouchers, found, strict=True):
             vouchers.update(each)
+        trails = (each for worker in workers for each in worker.submit(lane.list_trails)())
+        for record, trail in zip(self._records, trails, strict=True):
+            record.trail = trail
         self._report.write(worklist)

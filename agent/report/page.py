@@ -1,5 +1,6 @@
 """Lays the report out as one HTML file, whose lists can be read even with scripts off."""
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,11 +14,12 @@ from agent.charts import STATIC, plotly_script
 from agent.charts.figures import Figure
 from agent.report import plots, tables
 from agent.report.record import AssetRecord
-from agent.worklist.entries import Entry, Group
+from agent.worklist.entries import HEADINGS, Entry, Group
 from pipeline.types import STATUS_NAMES
 
 MOST_ROWS = 500  # in one list
 SPIKE_PLOTS = 6
+OFFSET_PLOTS = 12
 TEMPLATES = Path(__file__).with_name("templates")
 
 
@@ -29,6 +31,8 @@ def render(title: str, records: list[AssetRecord], worklist: Sequence[Entry]) ->
     chosen = plots.choose(jobs[:MOST_ROWS], events[:MOST_ROWS])
     most = plots.samples_each(len(chosen) + SPIKE_PLOTS)
     by_name = {record.name: record for record in records}
+    worst = [one for one in worklist if one.group in (Group.DUE, Group.WATCH)][:OFFSET_PLOTS]
+    offsets = [plots.of_offset(by_name[one.asset], one) for one in worst]
     totals = sum((record.statuses.sum(axis=0) for record in records), np.zeros(len(STATUS_NAMES)))
     return _template().render(
         title=title,
@@ -38,7 +42,9 @@ def render(title: str, records: list[AssetRecord], worklist: Sequence[Entry]) ->
         tag_count=sum(len(record.columns) for record in records),
         totals=dict(zip(STATUS_NAMES, map(int, totals), strict=True)),
         by_name=by_name,
-        worklist={group.name: [one for one in worklist if one.group == group] for group in Group},
+        worklist={group.value: [one for one in worklist if one.group == group] for group in Group},
+        headings=HEADINGS,
+        offset_figures=[figure for figure in offsets if figure.panels],
         jobs=jobs,
         events=events,
         cleaned=cleaned,
@@ -48,7 +54,7 @@ def render(title: str, records: list[AssetRecord], worklist: Sequence[Entry]) ->
         most_rows=MOST_ROWS,
         styles=_verbatim(STATIC / "theme.css", TEMPLATES / "report.css"),
         plotly=_verbatim(plotly_script()),
-        script=_verbatim(STATIC / "charts.js", TEMPLATES / "report.js"),
+        script=_script(STATIC / "zone.js", STATIC / "charts.js", TEMPLATES / "report.js"),
     )
 
 
@@ -70,13 +76,19 @@ def _verbatim(*files: Path) -> Markup:
     return Markup("\n".join(file.read_text(encoding="utf-8") for file in files))
 
 
+def _script(*modules: Path) -> Markup:
+    """As one module, which has no need of their imports."""
+    return Markup(re.sub(r"(?m)^import .*\n", "", _verbatim(*modules)))
+
+
 def _figure(figure: Figure) -> Markup:
     """JSON in which no tag's name can close the element that holds it."""
     return Markup(msgspec.json.encode(figure).decode().replace("<", "\\u003c"))
 
 
-def _moment(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M:%S")
+def _moment(seconds: float) -> Markup:
+    moment = datetime.fromtimestamp(seconds, UTC)
+    return Markup(f'<time datetime="{moment:%Y-%m-%dT%H:%M:%SZ}">{moment:%Y-%m-%d %H:%M:%S}</time>')
 
 
 def _duration(seconds: float) -> str:

@@ -7,6 +7,7 @@ from agent.charts import figures
 from agent.charts.figures import MOST_PEERS, Figure, Panel, Span
 from agent.report.record import AssetRecord, Episode
 from agent.report.tables import Job
+from agent.worklist.entries import Entry
 from pipeline.types import Records
 
 BUDGET = 80_000  # samples of the plots' subjects; about 8 MB with their peers
@@ -47,12 +48,11 @@ def samples_each(plots: int) -> int:
 
 def of_episode(record: AssetRecord, episode: Episode, most: int) -> Figure:
     end = record.last if episode.end is None else episode.end
-    idle = sum(last - first for first, last in Window(record, episode.start, end).gaps())
-    margin = max(0.5 * (end - episode.start - idle), CONTEXT_ROWS * record.step)
+    margin = max(0.5 * record.duration(episode), CONTEXT_ROWS * record.step)
     window = Window(record, episode.start - margin, end + margin)
     tags = episode.finding.tags
     if episode.finding.kind == "sensor" and len(tags) == 1:
-        panels = _sensor(window, tags[0], most)
+        panels = _sensor(window, tags[0], episode.finding.evidence.peers, most)
     else:
         panels = _group(window, tags, most)
     return window.figure(panels, [Span(episode.label, episode.start, episode.end)])
@@ -64,15 +64,22 @@ def of_tag(record: AssetRecord, tag: str, most: int) -> Figure:
     return window.figure([_reading(window, tag, most)], [])
 
 
+def of_offset(record: AssetRecord, entry: Entry) -> Figure:
+    """With no panel, if too little was measured."""
+    trail, column = record.trail, record.columns[entry.tag]
+    panels = figures.offset(entry, trail.time, *trail.column(column).T) if trail else []
+    return Figure(panels, [], [], Window(record, record.first, record.last).gaps())
+
+
 def _reading(window: Window, tag: str, most: int) -> Panel:
     samples = window.read(window.record.columns[tag], most)
-    return figures.reading(tag, window.record.spec.tags[tag].unit, samples)
+    return figures.reading(tag, window.record.spec.tags[tag], samples)
 
 
-def _sensor(window: Window, tag: str, most: int) -> list[Panel]:
+def _sensor(window: Window, tag: str, named: tuple[str, ...], most: int) -> list[Panel]:
     record = window.record
     panels = [_reading(window, tag, most)]
-    if peers := record.vouchers(tag)[:MOST_PEERS]:
+    if peers := list(dict.fromkeys([*named, *record.vouchers(tag)]))[:MOST_PEERS]:
         lines = {name: window.read(record.columns[name], most // 2) for name in (tag, *peers)}
         panels.append(figures.agreement(lines))
     return panels

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.report.spool import Spool
+from agent.worklist.recent import Spread
 from pipeline.spec import AssetSpec
 from pipeline.types import Fault, Finding, Floats, Notice, Results, Status
 
@@ -48,12 +49,19 @@ class AssetRecord:
         self.spikes = np.zeros(len(spec.tags), np.int64)
         self.notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
         self.raised = 0
+        self.trail: Spread | None = None  # of offsets and their uncertainties
         self._standing: dict[str, Episode] = {}
         self._ended: deque[Episode] = deque(maxlen=MOST_EPISODES)
 
     @property
     def episodes(self) -> list[Episode]:
         return sorted([*self._ended, *self._standing.values()], key=lambda one: one.start)
+
+    def duration(self, episode: Episode) -> float:
+        """Seconds of readings, since nothing is known of a gap."""
+        start, end = episode.start, self.last if episode.end is None else episode.end
+        gaps = (last - first for first, last in self.gaps if start <= first and last <= end)
+        return end - start - sum(max(gap - self.step, 0.0) for gap in gaps)
 
     def add(self, results: Results) -> None:
         """Take the next chunk, in time order."""

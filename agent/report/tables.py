@@ -19,11 +19,11 @@ class Job(NamedTuple):
     @property
     def chief(self) -> Episode:
         """The episode that speaks for the rest: the standing one, or else the longest."""
-        return max(self.episodes, key=lambda one: (one.end is None, self._length(one)))
+        return max(self.episodes, key=lambda one: (one.end is None, self.record.duration(one)))
 
     @property
     def seconds(self) -> float:
-        return sum(self._length(episode) for episode in self.episodes)
+        return sum(self.record.duration(episode) for episode in self.episodes)
 
     @property
     def unit(self) -> str:
@@ -33,9 +33,6 @@ class Job(NamedTuple):
     def urgency(self) -> tuple[bool, int, float]:
         chief = self.chief
         return chief.end is not None, SEVERITIES.index(chief.finding.severity), -self.seconds
-
-    def _length(self, episode: Episode) -> float:
-        return (self.record.last if episode.end is None else episode.end) - episode.start
 
 
 class Cleaned(NamedTuple):

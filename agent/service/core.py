@@ -93,6 +93,10 @@ class Service:
         return self.config.mqtt
 
     @property
+    def period(self) -> float:
+        return self.config.agent.period
+
+    @property
     def worklists(self) -> Mapping[str, Worklist]:
         return self._worklists.latest
 

@@ -4,10 +4,12 @@ from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta, Struct
 
-from agent.charts.figures import Figure, Span
+from agent.alarms.logbook import Deed, Score
+from agent.charts.figures import Figure
 from agent.outputs.health import Health
 from agent.payloads import AlarmEvent, Severity
 from agent.reconciled import Reconciled
+from agent.worklist.entries import Entry, Group
 from pipeline.types import Notice
 
 Row = TypeVar("Row")
@@ -17,12 +19,16 @@ Limit = Annotated[int, Meta(ge=0, le=1000)]
 class Query(Struct, frozen=True, kw_only=True):
     asset: str = ""
     tag: str = ""
+    id: str = ""  # with `since`, a past alarm
+    since: str = ""
     search: Annotated[str, Meta(max_length=200)] = ""
     seconds: Annotated[float, Meta(ge=0, le=1e9)] = 0.0  # of trend; 0 is all
     first_chart: Annotated[int, Meta(ge=0)] = 0
     tags: Limit = 50
     alarms: Limit = 50
     assets: Limit = 50
+    pasts: Limit = 20
+    deeds: Limit = 20
 
 
 class Listing(Struct, Generic[Row]):
@@ -54,10 +60,12 @@ class AlarmRow(Struct):
 class SensorRow(Struct, kw_only=True):
     asset: str
     tag: str
+    description: str
     unit: str
     role: str
     in_service: bool
     status: str = "unchecked"
+    checked: bool = True
     fault: str | None = None
     raw: float | None = None
     value: float | None = None
@@ -81,8 +89,44 @@ class KpiRow(Struct):
     uncertainty: float | None = None
 
 
+class Section(Struct):
+    group: Group
+    heading: str
+    entries: Listing[Entry]
+
+
+class WorklistView(Struct):
+    groups: list[Section]
+    waiting: int  # assets that have no list yet
+
+
+class PastRow(Struct):
+    alarm: AlarmEvent
+    end: AlarmEvent | None
+    confirmed: bool | None
+
+
+class Past(Struct, kw_only=True):
+    score: Score
+    alarms: Listing[PastRow]
+    deeds: Listing[Deed]
+
+
+class AlarmDetail(Struct):
+    past: PastRow
+    figure: Figure
+
+
+class Life(Struct):
+    entry: Entry | None
+    figure: Figure
+    past: Past
+
+
 class Overview(Struct, kw_only=True):
     counts: list[int]
+    alone: int
+    jobs: Listing[Entry]
     alarms: Listing[AlarmRow]
     sensors: Listing[SensorRow]
     assets: Listing[AssetRow]
@@ -104,5 +148,5 @@ class TagDetail(Struct, kw_only=True):
     sensor: SensorRow
     alarms: Listing[AlarmRow]
     vouchers: list[SensorRow]
-    episodes: list[Span]
+    life: Life
     figure: Figure

@@ -1,6 +1,7 @@
 """Serves the live page, `/metrics` and `/healthz`, as one of the service's outputs."""
 
 import asyncio
+import codecs
 import logging
 import os
 import time
@@ -19,10 +20,12 @@ from agent import charts
 from agent.outputs.health import Health
 from agent.outputs.interface import Agent
 from agent.payloads import LARGEST_COMMAND, AlarmEvent, decode_command, encode
-from agent.web import guard, metrics, views
+from agent.web import guard, metrics, records, views
 from agent.web.answers import AgentState, Query
+from agent.web.keeper import Keeper
 from agent.web.settings import WebSettings
 from agent.web.watch import Watch
+from agent.worklist.sheet import worklist_csv
 from pipeline.errors import UserError
 from pipeline.types import Floats, Results
 
@@ -49,7 +52,11 @@ class Page:
     @cached_property
     def _watch(self) -> Watch:
         """Made on first use, since a service has no assets until it runs."""
-        return Watch(self._agent.assets, self._agent.alarms, self._settings.history_megabytes)
+        return Watch(self._agent, self._settings.history_megabytes, self._agent.period)
+
+    @cached_property
+    def _keeper(self) -> Keeper:
+        return Keeper(self._watch, self._agent.state_dir, self._settings.alarm_megabytes)
 
     @property
     def url(self) -> str:
@@ -62,7 +69,7 @@ class Page:
         self._watch.frame(asset, results, kpis)
 
     def alarm(self, event: AlarmEvent) -> None:
-        self._watch.alarm(event)
+        self._keeper.alarm(event)
 
     async def run(self) -> None:
         runner = web.AppRunner(
@@ -73,7 +80,7 @@ class Page:
             with closing(await self._listen(cast(web.Server, runner.server))):
                 log.info("The live page is at %s", self.url)
                 self.listening.set()
-                await asyncio.Future()
+                await self._keeper.run()
         finally:
             await runner.cleanup()
 
@@ -105,6 +112,12 @@ class Page:
                 web.get("/api/overview", self._view(views.overview)),
                 web.get("/api/asset", self._view(views.asset_detail)),
                 web.get("/api/tag", self._view(views.tag_detail)),
+                web.get("/api/worklist", self._view(records.worklist)),
+                web.get("/api/worklist.csv", self._download),
+                web.get("/api/history", self._view(records.past)),
+                web.get(
+                    "/api/alarm", self._view(partial(records.alarm_detail, self._keeper.clips))
+                ),
                 web.post("/api/command", self._command),
                 *self._demo_routes,
             ]
@@ -125,7 +138,7 @@ class Page:
 
     async def _scrape(self, request: web.Request) -> web.Response:
         write, content_type = choose_encoder(request.headers.get("Accept", ""))
-        registry = metrics.registry(self._agent, self._watch, per_tag=self._settings.tag_metrics)
+        registry = metrics.registry(self._agent, self._watch, self._settings)
         return web.Response(body=write(registry), headers={"Content-Type": content_type})
 
     async def _status(self, request: web.Request) -> web.Response:
@@ -153,9 +166,15 @@ class Page:
         if self._settings.read_only:
             raise web.HTTPForbidden(text="This page is read-only: see read_only under [web].")
         command = decode_command(await request.read())
-        self._agent.command(msgspec.structs.replace(command, by=f"page, {request.remote}"))
+        by = ", ".join(filter(None, (command.by, "page", request.remote)))
+        message = self._agent.command(msgspec.structs.replace(command, by=by))
         self._watch.alarms(afresh=True)
-        return reply({"message": f"Done: {command.command.replace('_', ' ')}."})
+        return reply({"message": message})
+
+    async def _download(self, request: web.Request) -> web.Response:
+        # The mark at its start tells a spreadsheet that it is UTF-8.
+        body = codecs.BOM_UTF8 + await asyncio.to_thread(worklist_csv, self._watch.worklist())
+        return web.Response(body=body, content_type="text/csv", charset="utf-8")
 
 
 def reply(answer: object, status: int = 200) -> web.Response:

@@ -28,10 +28,16 @@ class WebSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
         bool, Meta(description="If true, the page cannot acknowledge, shelve or change anything.")
     ] = False
     history_megabytes: Annotated[
-        int, Meta(ge=1, le=16384, description="Memory for trends; each tag takes 1.8 kB at least.")
+        int, Meta(ge=1, le=16384, description="Memory for trends, and as much disk.")
     ] = 32
+    alarm_megabytes: Annotated[
+        float, Meta(ge=0, le=100_000, description="Disk for every frame around past alarms.")
+    ] = 200.0
     tag_metrics: Annotated[
         bool, Meta(description="Add a status series for every tag to `/metrics`.")
+    ] = False
+    value_metrics: Annotated[
+        bool, Meta(description="Add every tag's status, values and offset, and the KPIs, too.")
     ] = False
 
 

@@ -1,23 +1,25 @@
 """Builds the answer for each view of the page."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 from msgspec.structs import replace
 
 from agent.alarms.lifecycle import TRANSITIONS, Trigger
 from agent.charts import figures
-from agent.charts.figures import MOST_PEERS, Figure, Panel, Span
+from agent.charts.figures import MOST_PEERS, Figure, Panel
 from agent.payloads import AlarmEvent
 from agent.reconciled import reconciled_row
-from agent.web import answers
+from agent.web import answers, records
 from agent.web.answers import AlarmRow, AssetRow, KpiRow, Listing, Query, SensorRow
-from agent.web.watch import AssetWatch, Episode, Watch, is_loud
+from agent.web.watch import AssetWatch, Watch, is_loud
+from agent.worklist.entries import Group
 from pipeline.errors import UserError
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Indices
 
 OFFERED = (Trigger.ACKNOWLEDGE, Trigger.SHELVE, Trigger.UNSHELVE, Trigger.IN_SERVICE)
 MOST_VOUCHERS = 12
-MOST_SPANS = 30
+MOST_JOBS = 3
 MOST_PANELS = 8
 
 
@@ -32,8 +34,11 @@ def overview(watch: Watch, query: Query) -> answers.Overview:
     counts = watch.roster.counts()
     owners = watch.roster.owners(matches)
     assets = [_asset(watch, watch.roster.assets[at], counts[at]) for at in owners[: query.assets]]
+    jobs = list(takewhile(lambda entry: entry.group == Group.DUE, watch.worklist()))
     return answers.Overview(
         counts=counts.sum(axis=0).tolist(),
+        alone=int(watch.roster.alone().sum()),
+        jobs=Listing(jobs[:MOST_JOBS], len(jobs)),
         alarms=_alarms(watch.alarms(), query),
         sensors=_sensors(watch, matches, query),
         assets=Listing(assets, len(owners)),
@@ -59,7 +64,6 @@ def asset_detail(watch: Watch, query: Query) -> answers.AssetDetail:
         figures.quantity(title, unit, asset.trend(column, query.seconds), around_zero=signed)
         for column, (title, unit, signed) in numbered
     ]
-    ended = [one.span for one in watch.ended if one.asset == query.asset]
     counts = watch.roster.counts()[watch.roster.assets.index(query.asset)]
     return answers.AssetDetail(
         asset=_asset(watch, query.asset, counts),
@@ -67,7 +71,7 @@ def asset_detail(watch: Watch, query: Query) -> answers.AssetDetail:
         sensors=_sensors(watch, watch.roster.search(query.search, query.asset), query),
         kpis=kpis,
         notices=list(reversed(asset.notices)),
-        figure=_figure(asset, panels, ended, alarms),
+        figure=_figure(asset, panels, records.spans(watch, alarms, query.asset, None)),
         charts=len(charts),
         reconciliation=reconciled_row(book, 0) if book else None,
         units=asset.view.kpis.solved,
@@ -79,21 +83,20 @@ def tag_detail(watch: Watch, query: Query) -> answers.TagDetail:
     if tag not in asset.columns:
         raise UserError(f"{query.asset!r} has no tag named {tag!r}.")
     alarms = [one for one in watch.alarms() if one.asset == query.asset and tag in one.tags]
-    ended = [one.span for one in watch.ended if one.asset == query.asset and tag in one.tags]
-    vouchers = asset.view.pipeline.vouchers(tag)[:MOST_VOUCHERS]
+    vouchers = asset.peers(tag, alarms[0] if alarms else None)[:MOST_VOUCHERS]
     trends = {
         name: asset.trend(asset.columns[name], query.seconds)
         for name in (tag, *vouchers[:MOST_PEERS])
     }
-    panels: list[Panel] = [figures.reading(tag, asset.view.spec.tags[tag].unit, trends[tag])]
+    panels: list[Panel] = [figures.reading(tag, asset.view.spec.tags[tag], trends[tag])]
     if vouchers:
         panels.append(figures.agreement(trends))
     return answers.TagDetail(
         sensor=_sensor(watch, query.asset, tag),
         alarms=_alarms(alarms, query),
         vouchers=[_sensor(watch, query.asset, name) for name in vouchers],
-        episodes=ended[:-6:-1],
-        figure=_figure(asset, panels, ended, alarms),
+        life=records.life(watch, query),
+        figure=_figure(asset, panels, records.spans(watch, alarms, query.asset, tag)),
     )
 
 
@@ -103,12 +106,8 @@ def _find(watch: Watch, asset: str) -> AssetWatch:
     return watch.assets[asset]
 
 
-def _figure(
-    asset: AssetWatch, panels: list[Panel], ended: list[Span], alarms: list[AlarmEvent]
-) -> Figure:
-    standing = [Episode.of(alarm).span for alarm in alarms[:MOST_SPANS] if alarm.active]
-    marks = figures.marks(asset.notices)
-    return Figure(panels if asset.latest else [], standing + ended[-MOST_SPANS:], marks)
+def _figure(asset: AssetWatch, panels: list[Panel], spans: list[figures.Span]) -> Figure:
+    return Figure(panels if asset.history.frames else [], spans, figures.marks(asset.notices))
 
 
 def _alarms(alarms: Sequence[AlarmEvent], query: Query) -> Listing[AlarmRow]:
@@ -137,13 +136,21 @@ def _sensors(watch: Watch, matches: Indices, query: Query) -> Listing[SensorRow]
 def _sensor(watch: Watch, name: str, tag: str) -> SensorRow:
     asset = watch.assets[name]
     spec, results, at = asset.view.spec.tags[tag], asset.latest, (0, asset.columns[tag])
-    in_service = spec.in_service and tag not in watch.book.out_of_service(name)
-    row = SensorRow(asset=name, tag=tag, unit=spec.unit, role=spec.role, in_service=in_service)
+    in_service = spec.in_service and tag not in watch.agent.alarms.out_of_service(name)
+    row = SensorRow(
+        asset=name,
+        tag=tag,
+        description=spec.description,
+        unit=spec.unit,
+        role=spec.role,
+        in_service=in_service,
+    )
     if results is None:
         return row
     return replace(
         row,
         status=STATUS_NAMES[results.status[at]],
+        checked=results.checked is None or bool(results.checked[at]),
         fault=FAULT_NAMES[results.fault[at]],
         raw=results.raw.item(at),
         value=results.value.item(at),

@@ -3,16 +3,20 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 
 import numpy as np
 
 from agent.alarms.book import AlarmBook
-from agent.alarms.orders import obey
+from agent.alarms.logbook import Logbook
+from agent.alarms.orders import done, obey
 from agent.kpis.calculator import Kpis
 from agent.outputs.health import BrokerHealth, Health, OutboxHealth, SourceHealth
 from agent.web.server import Page
 from agent.web.settings import WebSettings
+from agent.worklist.recent import Recent
 from pipeline.spec import AssetSpec, TagSpec
 from tests.support import free_port
 
@@ -23,6 +27,9 @@ class StagedAgent:
     def __init__(self, assets, **settings):
         self.name = "edge1"
         self.alarms = AlarmBook()
+        self.logbook, self.worklists, self.period = Logbook(), {}, 1.0
+        self._folder = TemporaryDirectory()
+        self.state_dir = Path(self._folder.name)
         self.turning = True
         self.source_trouble = None
         self.assets = {name: _asset(tags) for name, tags in assets.items()}
@@ -35,11 +42,13 @@ class StagedAgent:
             )
             self.page.frame(asset, row, type(results)(*arrays, [], []), np.empty((1, 0)))
         for event in self.alarms.take(asset, results):
+            self.logbook.add([event])
             self.page.alarm(event)
 
     def command(self, command):
         pipelines = {name: asset.pipeline for name, asset in self.assets.items()}
         obey(command, self.alarms, pipelines, time.time())
+        return done(command)
 
     def health(self):
         trouble = self.source_trouble
@@ -87,5 +96,6 @@ def _asset(tags):
         spec=AssetSpec(tags=dict.fromkeys(tags, TagSpec(unit="t/h"))),
         pipeline=SimpleNamespace(tags=tags, mode=0, shut_down=False, vouchers=vouchers),
         kpis=Kpis({}, tags),
+        recent=Recent(len(tags)),
         kpi_units={},
     )

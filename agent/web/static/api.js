@@ -17,19 +17,28 @@ export const keepToken = (token) => sessionStorage.setItem("token", token.trim()
 async function request(path, options = {}) {
   const headers = { ...options.headers };
   if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem("token")}`;
-  let response, text;
+  let response, body;
   try {
     response = await fetch(`api/${path}`, { ...options, headers, signal: AbortSignal.timeout(PATIENCE) });
-    text = await response.text();
+    body = await response.blob();
   } catch {
     throw new Silence("The agent does not answer.");
   }
   if (response.status >= 500) throw new Silence("The agent does not answer.");
-  if (!response.ok) throw new Refusal(response.status, text);
-  return text ? JSON.parse(text) : null;
+  if (!response.ok) throw new Refusal(response.status, await body.text());
+  return body;
 }
 
-export const get = (path, query = {}) => request(`${path}?${new URLSearchParams(query)}`);
+const parsed = async (blob) => JSON.parse((await blob.text()) || "null");
+
+export const get = (path, query = {}) => request(`${path}?${new URLSearchParams(query)}`).then(parsed);
 
 export const post = (path, body) =>
-  request(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+  request(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) }).then(parsed);
+
+// Not a plain link, which could not carry the token.
+export async function download(name) {
+  const href = URL.createObjectURL(await request(name));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}

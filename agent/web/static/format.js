@@ -1,10 +1,13 @@
-// Numbers and times as an engineer would write them. Times are UTC, as in every payload.
+// Numbers and times as an engineer would write them. Times are UTC, unless the reader asks for local.
+
+import { wallClock, zoneName } from "./zone.js";
 
 export const count = (number) => number.toLocaleString("en-US");
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const words = (name) => name.replaceAll("_", " ");
 export const capital = (text) => text[0].toUpperCase() + text.slice(1);
-export const moment = (seconds) => `${new Date(seconds * 1000).toISOString().slice(0, 19).replace("T", " ")} UTC`;
+export const seconds = (isoTime) => Date.parse(isoTime) / 1000;
+export const moment = (time) => `${wallClock(time).slice(0, 19).replace("T", " ")} ${zoneName(time)}`;
 
 // As many decimals as the uncertainty justifies, or else four figures.
 export function amount(value, uncertainty) {

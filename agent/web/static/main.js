@@ -1,15 +1,18 @@
 // Asks the agent for the current view once a second, and says so when it gets no answer.
 
-import { aimTrial, sendCommand, sendTrial, showTrial } from "./actions.js";
+import { aimTrial, save, sendCommand, sendTrial, showTrial } from "./actions.js";
 import { Refusal, Silence, get, hasToken, keepToken } from "./api.js";
 import { draw } from "./charts.js";
 import { h, update } from "./dom.js";
 import { moment, plural } from "./format.js";
 import { assetLink, state } from "./parts.js";
-import * as views from "./views.js";
+import * as records from "./records.js";
+import * as live from "./views.js";
+import { zone } from "./zone.js";
 
 const PACE = 1000; // ms
-const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10, first_chart: 0 };
+const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10, pasts: 20, deeds: 20, first_chart: 0 };
+const VIEWS = { ...live, worklist: records.worklist, history: records.history, alarm: records.alarm };
 const find = (selector) => document.querySelector(selector);
 const choices = { search: "", seconds: null, ...FIRST_ROWS };
 let timer, asked = 0, heard = null, shown = null, plotly, dragging = false;
@@ -17,7 +20,9 @@ let timer, asked = 0, heard = null, shown = null, plotly, dragging = false;
 function place() {
   const query = new URLSearchParams(location.hash.slice(1));
   const asset = query.get("asset"), tag = asset === null ? null : query.get("tag");
-  return { asset, tag, view: tag !== null ? "tag" : asset !== null ? "asset" : "overview" };
+  const named = ["worklist", "history", "alarm"].find((view) => view === query.get("view"));
+  const view = named ?? (tag !== null ? "tag" : asset !== null ? "asset" : "overview");
+  return { asset, tag, view, id: query.get("id") ?? "", since: query.get("since") ?? "" };
 }
 
 function warn(kind, text) {
@@ -28,7 +33,7 @@ function warn(kind, text) {
 
 function showFrame(status, { asset, tag }) {
   const { alarms } = status;
-  update(find("#trail"), h("a", { href: "#" }, status.agent), asset !== null && assetLink(asset), tag !== null && h("span", {}, tag));
+  update(find("#trail"), h("a", { href: "#" }, status.agent), asset !== null && asset !== "_agent" && assetLink(asset), tag !== null && h("span", {}, tag));
   update(find("#pulse"),
     alarms.standing > 0 && h("a", { href: "#" }, state(alarms.worst, plural(alarms.standing, "alarm"))),
     h("span", {}, `${status.trouble ? "Stalled" : "Live"} · ${moment(status.now)}`));
@@ -45,7 +50,8 @@ function holdWhileZoomed(plot) {
 }
 
 // Plotly is 5 MB, so it is fetched only when a plot is first wanted.
-async function showFigure(figure) {
+async function showFigure(selector, figure) {
+  if (!figure?.panels.length) return;
   plotly ??= new Promise((resolve, reject) => {
     const script = Object.assign(h("script", { src: "static/plotly.min.js" }), { onload: resolve });
     script.onerror = () => {
@@ -55,14 +61,14 @@ async function showFigure(figure) {
     document.head.append(script);
   });
   await plotly;
-  const plot = find("#plot");
+  const plot = find(selector);
   if (!plot || dragging || plot.classList.contains("zoomed")) return;
   const first = !plot.on;
   if ((await draw(plot, figure, place().tag === null ? 1 : 1.15)) && first) holdWhileZoomed(plot);
 }
 
 function clearView() {
-  if (find("#plot")) window.Plotly?.purge(find("#plot"));
+  document.querySelectorAll(".plot").forEach((plot) => window.Plotly?.purge(plot));
   find("#view").replaceChildren();
 }
 
@@ -73,7 +79,7 @@ async function show(turn) {
   choices.seconds ??= status.demo ? 120 : 900;
   showFrame(status, where);
   if (status.demo) await showTrial();
-  const view = await get(where.view, { ...choices, asset: where.asset ?? "", tag: where.tag ?? "" });
+  const view = await get(where.view, { ...choices, asset: where.asset ?? "", tag: where.tag ?? "", id: where.id, since: where.since });
   if (turn !== asked) return;
   if (shown !== hash) {
     clearView();
@@ -81,8 +87,9 @@ async function show(turn) {
     scrollTo(0, 0);
     shown = hash;
   }
-  update(find("#view"), views[where.view](view, status, choices));
-  if (view.figure?.panels.length) await showFigure(view.figure);
+  update(find("#view"), VIEWS[where.view](view, status, choices));
+  await showFigure("#plot", view.figure);
+  await showFigure("#life", view.life?.figure);
 }
 
 function explain(error) {
@@ -122,7 +129,7 @@ addEventListener("hashchange", () => {
 document.addEventListener("visibilitychange", refresh);
 
 // Redrawing would tear a zoom box out of the reader's hand.
-addEventListener("pointerdown", ({ target }) => (dragging = Boolean(target.closest("#plot"))), true);
+addEventListener("pointerdown", ({ target }) => (dragging = Boolean(target.closest(".plot"))), true);
 for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (dragging = false), true);
 
 find("#view").addEventListener("input", ({ target }) => {
@@ -131,8 +138,9 @@ find("#view").addEventListener("input", ({ target }) => {
 });
 
 find("#view").addEventListener("click", async ({ target }) => {
-  const { command, seconds, more, chart } = target.dataset;
+  const { command, seconds, more, chart, download } = target.dataset;
   if (command) await sendCommand(JSON.parse(command));
+  else if (download) await save(download);
   else if (seconds) choices.seconds = Number(seconds);
   else if (chart) choices.first_chart = Number(chart);
   else if (more) choices[`${more}s`] = Math.min(choices[`${more}s`] * 4, 1000);
@@ -155,4 +163,13 @@ find("#login").addEventListener("submit", (event) => {
   refresh();
 });
 
-refresh();
+function setZone(local) {
+  zone.local = local;
+  localStorage.setItem("zone", local ? "local" : "utc");
+  find("#zone").textContent = local ? "Local" : "UTC";
+  document.querySelectorAll(".zoomed").forEach((plot) => plot.classList.remove("zoomed"));
+  refresh();
+}
+
+find("#zone").addEventListener("click", () => setZone(!zone.local));
+setZone(localStorage.getItem("zone") === "local");

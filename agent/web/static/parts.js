@@ -1,7 +1,8 @@
 // The pieces that several views share.
 
 import { h } from "./dom.js";
-import { amount, brief, capital, count, duration, plural, words } from "./format.js";
+import { amount, brief, capital, count, duration, moment, plural, seconds, words } from "./format.js";
+import { zoneName } from "./zone.js";
 
 export const STATUSES = ["good", "unchecked", "suspect", "substituted", "bad"];
 const MOST_LINKS = 6;
@@ -12,8 +13,10 @@ const STATES = {
   folded: "Part of a flood",
 };
 
-export const assetLink = (asset) => h("a", { href: `#${new URLSearchParams({ asset })}` }, asset);
-export const tagLink = (asset, tag) => h("a", { href: `#${new URLSearchParams({ asset, tag })}` }, tag);
+export const link = (place, text) => h("a", { href: `#${new URLSearchParams(place)}` }, text);
+export const assetLink = (asset) => link({ asset }, asset);
+export const tagLink = (asset, tag) => link({ asset, tag }, tag);
+export const about = ({ description }) => description && h("span.muted.about", {}, ` ${description}`);
 export const state = (kind, text = capital(kind)) => h(`span.state.${kind}`, {}, text);
 export const card = (title, ...children) => h("section.card", { "data-key": title }, h("header", {}, h("h2", {}, title)), children);
 export const remark = (text) => h("p.muted", {}, text);
@@ -24,7 +27,11 @@ export const tile = (title, figure, note, level) =>
 export const commandButton = (label, command) =>
   h("button", { "data-command": JSON.stringify(command), "data-key": JSON.stringify(command) }, label);
 
-export function sensorState({ status, fault, in_service }) {
+export const isAlone = ({ status, checked, role }) => status === "good" && !checked && role === "sensor";
+
+export function sensorState(sensor) {
+  const { status, fault, in_service } = sensor;
+  if (in_service && isAlone(sensor)) return [state("alone", "Good"), " ", h("span.muted", {}, "but alone")];
   const note = in_service ? fault && words(fault) : "out of service";
   return [state(status), note && [" ", h("span.muted", {}, note)]];
 }
@@ -41,7 +48,7 @@ export const modeOf = ({ mode, shut_down }) => (shut_down ? "Shut down" : `Mode 
 export function sensorCard({ rows, total }, { withAsset }) {
   const row = (sensor) =>
     h("tr", { "data-key": JSON.stringify([sensor.asset, sensor.tag]) },
-      h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag))),
+      h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag)), about(sensor)),
       withAsset && h("td.muted", {}, assetLink(sensor.asset)),
       h("td", {}, sensorState(sensor)),
       h("td.number", {}, amount(sensor.raw, sensor.uncertainty)),
@@ -51,26 +58,25 @@ export function sensorCard({ rows, total }, { withAsset }) {
     h("th.number", {}, "Raw"), h("th.number", {}, "Published"), h("th.unit"));
   return h("section.card", { id: "sensors", "data-key": "sensors" },
     h("header", {}, h("h2", {}, "Sensors, worst first"),
-      h("input", { id: "search", type: "search", placeholder: "Search by tag, asset or status", "aria-label": "Search", maxlength: 200, "data-own": "search" })),
+      h("input", { id: "search", type: "search", placeholder: "Search by tag, description or status", "aria-label": "Search", maxlength: 200, "data-own": "search" })),
     rows.length
       ? h("div.scroll", {}, h("table.sensors", {}, h("thead", {}, head), h("tbody", {}, rows.map(row))))
       : remark("No tag matches."),
     more(rows, total, "tag"));
 }
 
-export function more(rows, total, noun) {
+export function more(rows, total, list, noun = list) {
   if (rows.length === total) return null;
-  const offer = rows.length < 1000 ? h("button", { "data-more": noun }, "Show more") : "Search to find the rest.";
+  const offer = rows.length < 1000 ? h("button", { "data-more": list }, "Show more") : "Search to find the rest.";
   return h("footer", {}, `${count(rows.length)} of ${plural(total, noun)}`, offer);
 }
 
-function evidenceOf({ evidence }, now) {
-  if (evidence.statistic == null) return null;
-  const began = duration(now - Date.parse(evidence.onset) / 1000);
-  return `The “${evidence.test}” test gave ${brief(evidence.statistic)}, where the limit is ${brief(evidence.limit)}. It began about ${began} ago.`;
+export function evidenceOf({ evidence: { onset, peers, statistic, limit, test } }) {
+  const beyond = test !== "screen" && statistic > limit && limit > 0 && `The evidence is ${brief(statistic / limit)} times what an alarm needs.`;
+  return [`It began about ${moment(seconds(onset))}.`, peers?.length && `It was compared with ${peers.join(", ")}.`, beyond].filter(Boolean).join(" ");
 }
 
-function alarmItem({ alarm, commands }, status, detailed) {
+function alarmItem({ alarm, commands }, status, answers) {
   const { asset, id, tags, active, severity } = alarm;
   const loud = active && ["unacknowledged", "acknowledged"].includes(alarm.state);
   const standing = alarm.shelved_until
@@ -90,21 +96,23 @@ function alarmItem({ alarm, commands }, status, detailed) {
       h("p", {}, alarm.message, active && [" ", h("span.action", {}, h("b", {}, "Action: "), alarm.action)]),
       !ours && !oneSensor && h("p.links.muted", {}, tags.slice(0, MOST_LINKS).map((tag) => tagLink(asset, tag)),
         tags.length > MOST_LINKS && h("span", {}, `and ${count(tags.length - MOST_LINKS)} more`)),
-      detailed && h("p.muted", {}, evidenceOf(alarm, status.now))),
+      answers && h("p.muted", {}, evidenceOf(alarm)),
+      answers && active && alarm.evidence.reason && !status.read_only && h("div.buttons.answers", {}, answers(alarm))),
     h("div.buttons", {}, buttons));
 }
 
-export const alarmCard = ({ rows, total }, status, { detailed = false } = {}) =>
+// `answers` makes the buttons for feedback, which only the detailed views offer.
+export const alarmCard = ({ rows, total }, status, answers = null) =>
   h("section.card", { id: "alarms", "data-key": "alarms" },
     h("header", {}, h("h2", {}, "Alarms")),
-    rows.length ? rows.map((row) => alarmItem(row, status, detailed)) : remark("No alarm is standing."),
+    rows.length ? rows.map((row) => alarmItem(row, status, answers)) : remark("No alarm is standing."),
     more(rows, total, "alarm"));
 
-const REACHES = [["2 min", 120], ["15 min", 900], ["2 h", 7200], ["All", 0]];
+const REACHES = [["2 min", 120], ["15 min", 900], ["2 h", 7200], ["1 day", 86400], ["30 days", 30 * 86400], ["All", 0]];
 
 export const trendCard = (title, figure, { seconds }, empty, footer) =>
   h("section.card", { "data-key": "trend" },
-    h("header", {}, h("h2", {}, `${title}, UTC`),
+    h("header", {}, h("h2", {}, `${title}, ${zoneName()}`),
       h("div.buttons", {}, REACHES.map(([label, reach]) =>
         h("button", { "data-seconds": reach, "aria-pressed": String(reach === seconds) }, label)))),
     figure.panels.length ? h("div.plot", { id: "plot", "data-own": "plot" }) : remark(empty),
