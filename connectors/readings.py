@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 Layout = Mapping[str, Mapping[str, str]]  # asset, then tag or KPI, then its unit
+Descriptions = Mapping[tuple[str, str], str]  # by asset and tag, of those that have one
 
 
 class Reading(NamedTuple):

@@ -13,6 +13,7 @@ from msgspec.structs import fields
 
 from agent.config.service import AgentSettings
 from agent.config.tables import FORMAT
+from agent.web.settings import WebSettings
 from connectors.modbus.settings import ModbusSettings
 from connectors.mqtt.settings import MqttSettings
 from connectors.opcua.browse import Variable
@@ -22,6 +23,7 @@ from pipeline.spec import TagSpec
 LONGEST_COMMENT = 100
 MODEL = "plant.model"
 MODEL_LINE = f'model = "{MODEL}"  # from `tagwarden fit`: no wait while the agent learns'
+COMMANDS_LINE = "commands = true  # lets `tagwarden alarms` acknowledge, shelve and give feedback"
 
 _SOURCE_COMMENTS = {
     "security": '"sign_and_encrypt" (the default), "sign" or "none"',
@@ -54,11 +56,14 @@ def render(
         _setting("state_dir", agent.state_dir, "certificates, unsent messages, what was learned"),
         f"# {MODEL_LINE}",
         "",
-        "# [web]  # the live page",
+        "[web]  # the live page, for this machine alone; delete these lines to turn it off",
+        _setting("host", WebSettings().host),
+        _setting("port", WebSettings().port),
         "",
         "[mqtt]",
         _setting("host", mqtt.host),
         _setting("port", mqtt.port),
+        f"# {COMMANDS_LINE}",
         "# tls = true",
         '# username = "edge"',
         '# password = { env = "MQTT_PASSWORD" }',

@@ -116,7 +116,7 @@ def _entry(row: Row, finder: Finder | None) -> Entry:
     if spec.min is not None and spec.max is not None and spec.min >= spec.max:
         raise ValueError("min must be below max")
     asset = cells.get("asset", DEFAULT_ASSET)
-    return Entry(asset, cells["name"], address, spec, cells.get("description", comment))
+    return Entry(asset, cells["name"], address, spec, comment)
 
 
 def _modbus_address(cells: dict[str, str]) -> ModbusAddress:

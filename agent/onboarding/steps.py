@@ -17,6 +17,7 @@ from agent.onboarding.tag_list import TagList
 from agent.onboarding.visit import visit
 from agent.storage import atomic_write
 from agent.terminal import counted, say
+from agent.web.settings import WebSettings
 from connectors.history.account import some
 from connectors.opcua.browse import Variable
 from connectors.opcua.settings import OpcUaSettings
@@ -90,6 +91,12 @@ def write(path: Path, text: str, entries: list[Entry]) -> None:
     if path.is_file():
         say(review_config(path).warnings)
         say([f"Look it over, then run: tagwarden check -c {shlex.quote(str(path))} --connect"])
+        say(
+            [
+                f"While it runs, its page is at http://{WebSettings().host}:{WebSettings().port}/",
+                "To allow commands from the terminal, set commands = true under [mqtt].",
+            ]
+        )
 
 
 def offer_fit(path: Path, entries: list[Entry]) -> None:

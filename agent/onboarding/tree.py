@@ -70,9 +70,11 @@ def spec_of(variable: Variable) -> TagSpec:
     span = variable.instrument_range
     low, high = failure_limits(*span) if span else (None, None)
     role = role_of(".".join(variable.place[-2:]), variable.description, variable.unit)
+    about = " ".join(variable.description.split())[:LONGEST_NAME]
+    about = "" if about == variable.place[-1] else about
     if variable.kind in ("boolean", "enumeration"):
-        return TagSpec(role=role or "output", kind="state")
-    return TagSpec(unit=variable.unit, min=low, max=high, role=role or "sensor")
+        return TagSpec(description=about, role=role or "output", kind="state")
+    return TagSpec(unit=variable.unit, description=about, min=low, max=high, role=role or "sensor")
 
 
 def role_of(name: str, description: str, unit: str) -> Role | None:
@@ -89,9 +91,7 @@ def role_of(name: str, description: str, unit: str) -> Role | None:
 
 def comment_on(variable: Variable) -> str:
     ends = variable.range or variable.instrument_range
-    span = "range {:g} to {:g}".format(*ends) if ends else ""
-    description = "" if variable.description == variable.place[-1] else variable.description
-    return "; ".join(filter(None, (description[:70], span)))
+    return "range {:g} to {:g}".format(*ends) if ends else ""
 
 
 def failure_limits(low: float, high: float) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from agent.ne107 import HEALTH_BY_CODES
 from agent.outputs.interface import Agent, AssetView
 from agent.outputs.reconciled import reconciled_layout, reconciled_readings
 from agent.payloads import segment
-from connectors.readings import Frame, Layout, Reading
+from connectors.readings import Descriptions, Frame, Layout, Reading
 from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Results
 
 
@@ -19,6 +19,11 @@ def layout(assets: Mapping[str, AssetView]) -> Layout:
         | reconciled_layout(asset.kpis.solved)
         for name, asset in assets.items()
     }
+
+
+def descriptions(assets: Mapping[str, AssetView]) -> Descriptions:
+    specs = ((name, *pair) for name, asset in assets.items() for pair in asset.spec.tags.items())
+    return {(segment(name), tag): spec.description for name, tag, spec in specs if spec.description}
 
 
 def frame_of(agent: Agent, asset: str, results: Results, kpis: Floats, row: int = 0) -> Frame:

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from msgspec.structs import replace
 
 from agent.outputs.exception import ExceptionFilter
-from agent.outputs.frames import frame_of, layout
+from agent.outputs.frames import descriptions, frame_of, layout
 from agent.outputs.interface import Agent
 from agent.outputs.settings import ExceptionSettings
 from agent.payloads import AlarmEvent, encode, segment
@@ -81,7 +81,7 @@ class SparkplugOutput:
                 LATEST: "",
                 DROPPED: backlog.dropped,
             }
-            node = EdgeNode(settings, layout(agent.assets), metrics)
+            node = EdgeNode(settings, layout(agent.assets), metrics, descriptions(agent.assets))
             self._link = EdgeLink(self._login, node, settings.primary_host, backlog)
             try:
                 await self._link.run()

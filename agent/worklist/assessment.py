@@ -126,7 +126,7 @@ class _Sensor:
         peers = listed(self.peers)
         if not self.checked:
             return f"Nothing can check it at present, though {peers} usually can."
-        return f"It is checked against {peers}, but has no reference to measure a slow offset by."
+        return f"It is checked against {peers}, but its slow offset is not measured yet."
 
     def _evidence(self, peers: Sequence["_Sensor"]) -> str:
         if not (error := self.error):

@@ -18,7 +18,7 @@ from connectors.opcua_server.access import Doorman, GuardedServer, ReadOnly
 from connectors.opcua_server.addresses import addresses_of
 from connectors.opcua_server.settings import OpcuaServerSettings
 from connectors.opcua_server.space import Space
-from connectors.readings import Frame, Layout
+from connectors.readings import Descriptions, Frame, Layout
 from pipeline.errors import UserError
 
 NAMESPACE = "urn:tagwarden"
@@ -35,7 +35,13 @@ log = logging.getLogger(__name__)
 
 
 class ValueServer:
-    def __init__(self, settings: OpcuaServerSettings, layout: Layout, folder: Path) -> None:
+    def __init__(
+        self,
+        settings: OpcuaServerSettings,
+        layout: Layout,
+        folder: Path,
+        descriptions: Descriptions | None = None,
+    ) -> None:
         """`folder` holds the server's own certificate, and the trusted and rejected ones."""
         if (tags := sum(map(len, layout.values()))) > MOST_TAGS:
             raise UserError(
@@ -43,6 +49,7 @@ class ValueServer:
                 f"{tags:,}. Share the assets between agents with `tagwarden run --assets`."
             )
         self._settings, self._layout, self._folder = settings, layout, folder
+        self._descriptions = descriptions or {}
         self._doorman = Doorman(settings, folder)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         self._url = f"opc.tcp://{host}:{settings.port}"
@@ -57,7 +64,9 @@ class ValueServer:
         """Serve until cancelled. Raises `UserError` if it can't listen."""
         server = await self._prepare()
         namespace = await server.register_namespace(NAMESPACE)
-        space = await asyncio.to_thread(Space, server.iserver.aspace, namespace, self._layout)
+        space = await asyncio.to_thread(
+            Space, server.iserver.aspace, namespace, self._layout, self._descriptions
+        )
         try:
             await server.start()
         except (OSError, UnicodeError) as error:

@@ -16,7 +16,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
-from connectors.readings import Frame, Layout, Reading
+from connectors.readings import Descriptions, Frame, Layout, Reading
 
 NUMBERS = ("raw", "uncertainty", "reconciled")
 WORDS = ("status", "fault", "ne107")
@@ -42,7 +42,9 @@ class _Variable(NamedTuple):
 
 
 class Space:
-    def __init__(self, store: AddressSpace, namespace: int, layout: Layout) -> None:
+    def __init__(
+        self, store: AddressSpace, namespace: int, layout: Layout, about: Descriptions
+    ) -> None:
         self._store, self._namespace = store, namespace
         self._latest: dict[str, Frame] = {}
         self._variables: dict[str, list[_Variable]] = {asset: [] for asset in layout}
@@ -50,7 +52,7 @@ class Space:
         for asset, units in layout.items():
             folder = self._add(objects, asset, unquote(asset), ObjectIds.FolderType)
             for name, unit in units.items():
-                self._add_tag(folder, asset, name, unit)
+                self._add_tag(folder, asset, name, unit, about.get((asset, name), ""))
 
     async def show(self, asset: str, frame: Frame) -> None:
         """Make a frame the current one, and tell those who subscribe to its values."""
@@ -67,7 +69,7 @@ class Space:
         source, server = datetime.fromtimestamp(frame.time, UTC), datetime.now(UTC)
         return ua.DataValue(variant, _code(code), source, server)  # type: ignore[arg-type]
 
-    def _add_tag(self, folder: NodeData, asset: str, name: str, unit: str) -> None:
+    def _add_tag(self, folder: NodeData, asset: str, name: str, unit: str, about: str) -> None:
         path = f"{asset}/{name.replace('%', '%25').replace('/', '%2F')}"
         tag = self._add(folder, path, name, ObjectIds.BaseDataVariableType)
         for field in ("value", *NUMBERS, *WORDS):
@@ -78,6 +80,8 @@ class Space:
             value.value_setter = _keep_nothing
             _make_variable(node, ObjectIds.String if field in WORDS else ObjectIds.Double, value)
             self._variables[asset].append(_Variable(name, field, node.nodeid, value))
+        if about:
+            tag.attributes[AttributeIds.Description] = _constant(ua.LocalizedText(about))
         if unit:
             node = self._add(tag, f"{path}/unit", "EngineeringUnits", ObjectIds.PropertyType)
             _make_variable(node, ObjectIds.EUInformation, _units(unit))

@@ -9,7 +9,7 @@ import msgspec
 from google.protobuf.message import DecodeError
 
 from connectors.mqtt.limits import LARGEST_PACKET, packet_size
-from connectors.readings import Frame, Layout, Reading
+from connectors.readings import Descriptions, Frame, Layout, Reading
 from connectors.sparkplug.payload import (
     QUALITY,
     Message,
@@ -43,7 +43,11 @@ class EdgeNode:
     """
 
     def __init__(
-        self, settings: SparkplugSettings, layout: Layout, metrics: Mapping[str, int | str]
+        self,
+        settings: SparkplugSettings,
+        layout: Layout,
+        metrics: Mapping[str, int | str],
+        descriptions: Descriptions | None = None,
     ) -> None:
         self.bd_seq = 0
         self.metrics = dict(metrics)  # the node's own
@@ -51,6 +55,7 @@ class EdgeNode:
         self.largest_packet = LARGEST_PACKET
         self.left_out: dict[str, int] = {}  # devices, and the sizes of their births
         self._settings, self._layout = settings, layout
+        self._descriptions = descriptions or {}
         aliases = count(1)
         self._own_aliases = {name: next(aliases) for name in metrics}
         self._aliases = {
@@ -121,7 +126,8 @@ class EdgeNode:
         payload, time = Payload(timestamp=milliseconds(now)), milliseconds(frame.time)
         for name, unit in self._layout[device].items():
             reading = frame.readings.get(name, _UNREAD)
-            describe(self._add(payload, self._aliases[device][name], time, reading), name, unit)
+            metric = self._add(payload, self._aliases[device][name], time, reading)
+            describe(metric, name, unit, self._descriptions.get((device, name), ""))
         if size := self._excessive(payload, "DBIRTH", device):
             self.left_out[device] = size
         else:

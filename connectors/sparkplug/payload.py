@@ -102,11 +102,13 @@ def add_reading(payload: Message, alias: int, time: int, reading: Reading, quali
     return metric
 
 
-def describe(metric: Message, name: str, unit: str) -> None:
+def describe(metric: Message, name: str, unit: str, about: str = "") -> None:
     """Add what only a birth says."""
     metric.name = name
     _add_property(metric, "engUnit", DataType.STRING, string_value=unit)
     _add_property(metric, "readOnly", DataType.BOOLEAN, boolean_value=True)
+    if about:
+        _add_property(metric, "documentation", DataType.STRING, string_value=about)
 
 
 @cache

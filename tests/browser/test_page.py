@@ -1,16 +1,23 @@
+import csv
 import json
+import re
+from pathlib import Path
 
+import numpy as np
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 from playwright.async_api import expect
 
 from agent.report.builder import Report
+from agent.worklist.entries import Entry, Group, Worklist
 from connectors.secrets import Secret
 from pipeline.spec import AssetSpec, TagSpec
 from tests.support.page import StagedAgent
 from tests.support.results import START, finding, spoil, steady
 
 MARKUP = '</script><img src=x onerror="document.title=1"><a href="/x">a&amp;b</a> %{y} #/?'
+EDGES = """(labels) => labels.map((label) => label.getBoundingClientRect())
+    .flatMap(({left, right}) => [left, right])"""
 
 
 def biased(tag):
@@ -140,4 +147,59 @@ async def test_the_report_draws_from_its_one_file_in_utc(tab, tmp_path):
     for text in (MARKUP, "Published estimate", "00:01:00"):
         await expect(tab.locator(".plot")).to_contain_text(text)
     await expect(tab.locator("main img, .plot a")).to_have_count(0)
+    await tab.get_by_role("button", name="Show local time").click()
+    await expect(tab.locator(".plot")).to_contain_text("09:01:00")
+    await expect(tab.locator("#maintenance time")).to_have_text("2026-01-01 09:00:50")
     assert fetched == [(tmp_path / "report.html").as_uri()]
+
+
+async def test_the_worklist_and_a_sensors_life_on_a_phone_in_local_time(tab):
+    agent = staged()
+    (alarm,) = agent.alarms.alarms()
+    sizes = {"offset": 8.0, "offset_uncertainty": 1.0, "drift_per_day": 0.1, "tolerance": 5.0}
+    entry = Entry(
+        **{"asset": "boiler", "tag": "steam", "description": f"={MARKUP}", "unit": "t/h", **sizes},
+        out_of_tolerance_on=None,
+        fault="bias",
+        action="recalibrate",
+        reason=MARKUP,
+        group=Group.DUE,
+        urgency=(),
+    )
+    agent.worklists["boiler"] = Worklist(time=alarm.time, asset="boiler", entries=[entry])
+    agent.assets["boiler"].recent.trail.offer(START + 86400 * np.arange(90), np.ones((90, 2, 3)))
+    last = steady(1, 3, start=START + 100)._replace(checked=np.array([[False, True, True]]))
+    agent.page.frame("boiler", 100, last, np.empty((1, 0)))
+    told = []
+    agent.command = lambda command: told.append(command) or "Done."
+    await tab.set_viewport_size({"width": 375, "height": 700})
+    async with agent.serving() as url:
+        await tab.goto(url)
+        await expect(tab.locator("#sensors tr:has(.alone) .name")).to_have_text(["water"])
+        await tab.get_by_role("link", name="Worklist", exact=True).click()
+        await expect(tab.locator("#due")).to_contain_text(f"={MARKUP}")
+        async with tab.expect_download() as download:
+            await tab.get_by_role("button", name="Download CSV").click()
+        text = Path(await (await download.value).path()).read_text("utf-8-sig")
+        assert next(csv.DictReader(text.splitlines()))["description"] == f"'={MARKUP}"
+
+        await tab.locator("#zone").click()
+        await tab.locator("#due").get_by_role("link", name="steam").click()
+        await expect(tab.locator("#life")).to_contain_text("Tolerance")
+        await expect(tab.locator("#plot")).to_contain_text(re.compile("09:01.*water"))
+        for plot in ("#plot", "#life"):
+            edges = await tab.locator(f"{plot} .xtick").evaluate_all(EDGES)
+            assert len(edges) >= 4 and edges == sorted(edges)
+        assert await tab.evaluate("document.documentElement.scrollWidth") <= 375
+        await expect(tab.locator("main img, main a[href='/x']")).to_have_count(0)
+
+        await tab.locator("#alarms").get_by_role("button", name="Recalibrated").click()
+        await tab.get_by_label("Error found").fill("-7.5")
+        await tab.get_by_label("Name").fill("ana")
+        await tab.get_by_role("button", name="Record").click()
+        await expect(tab.get_by_role("status")).to_have_text("Done.")
+        await tab.get_by_role("link", name="History").click()
+        await tab.get_by_role("link", name="Bias").click()
+        await expect(tab.locator("#view")).to_contain_text("began about 2026-01-01 09:00:50 UTC+9")
+    (command,) = told
+    assert (command.id, command.error, command.by) == (alarm.id, -7.5, "ana, page, 127.0.0.1")

@@ -118,6 +118,7 @@ async def test_a_whole_life(tmp_path, host, version):
     assert host.messages[1].topic == "spBv1.0/tagwarden/DBIRTH/edge1/boiler %231"
     assert list(device["by_name"]) == ["water", "steam/2", "twice"]
     assert properties(device["by_name"]["water"])["engUnit"] == "t/h"
+    assert properties(device["by_name"]["water"])["documentation"] == "feed"
     assert water(data) == [(second, False) for second in range(300)]
     assert properties(data[0]["by_name"]["water"])["Quality"] == 192
     substitute, dead, kpi = last["metrics"]

@@ -14,7 +14,7 @@ from tests.support.verdicts import results
 
 def small_agent(folder, port=1, tags=("water", "steam/2"), **mqtt):
     """One asset with a KPI, under a name that needs escaping."""
-    spec = AssetSpec(tags={tag: TagSpec(unit="t/h") for tag in tags})
+    spec = AssetSpec(tags={tag: TagSpec(unit="t/h", description="feed") for tag in tags})
     kpis = Kpis({"twice": KpiSettings(expression=f"2 * '{tags[0]}'")}, tags)
     return SimpleNamespace(
         name="edge1",

@@ -213,7 +213,8 @@ export function draw(element, figure, stretch = 1) {
       exponentformat: "e", ticklabelstandoff: 6, ...axis,
     };
     layout[`legend${id}`] = {
-      orientation: "h", x: narrow ? -0.15 : 1, xanchor: narrow ? "left" : "right", y, yanchor: "bottom", traceorder: "normal", itemwidth: 30,
+      orientation: "h", x: narrow ? 0 : 1, xanchor: narrow ? "left" : "right", y, yanchor: "bottom", traceorder: "normal", itemwidth: 30,
+      ...(narrow && crowded ? { entrywidth: 0.33, entrywidthmode: "fraction", font: { size: 10 } } : {}),
     };
     layout.annotations.push({
       text: `<b>${literal(cut(title, room))}</b>  <span style="color:${MUTED}">${literal(note)}</span>`,
@@ -226,7 +227,7 @@ export function draw(element, figure, stretch = 1) {
         fillcolor: BAND, line: { width: 0 }, layer: "below",
       });
     }
-    data.push(...traces.map((one) => ({ ...one, yaxis: `y${id}`, legend: `legend${id}` })));
+    data.push(...traces.map((one) => ({ ...one, name: narrow && crowded ? one.name.replace(" estimate", "") : one.name, yaxis: `y${id}`, legend: `legend${id}` })));
     top = bottom;
   });
   return Plotly.react(element, data, layout, { responsive: true, displayModeBar: false, showTips: false });

@@ -15,6 +15,7 @@ const FIRST_ROWS = { tags: 50, alarms: 6, assets: 10, pasts: 20, deeds: 20, firs
 const VIEWS = { ...live, worklist: records.worklist, history: records.history, alarm: records.alarm };
 const find = (selector) => document.querySelector(selector);
 const choices = { search: "", seconds: null, ...FIRST_ROWS };
+const drawn = new WeakMap(); // what each plot shows, since drawing it again is slow
 let timer, asked = 0, heard = null, shown = null, plotly, dragging = false;
 
 function place() {
@@ -63,7 +64,9 @@ async function showFigure(selector, figure) {
   await plotly;
   const plot = find(selector);
   if (!plot || dragging || plot.classList.contains("zoomed")) return;
-  const first = !plot.on;
+  const first = !plot.on, content = JSON.stringify([figure, zone, plot.clientWidth]);
+  if (drawn.get(plot) === content) return;
+  drawn.set(plot, content);
   if ((await draw(plot, figure, place().tag === null ? 1 : 1.15)) && first) holdWhileZoomed(plot);
 }
 
@@ -118,7 +121,7 @@ async function refresh() {
   } catch (error) {
     if (turn === asked) explain(error);
   } finally {
-    if (turn === asked && find("#login").hidden) timer = setTimeout(refresh, document.hidden ? 10 * PACE : PACE);
+    if (turn === asked && find("#login").hidden) timer = setTimeout(refresh, document.hidden || place().view === "alarm" ? 10 * PACE : PACE);
   }
 }
 

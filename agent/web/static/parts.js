@@ -49,13 +49,13 @@ export function sensorCard({ rows, total }, { withAsset }) {
   const row = (sensor) =>
     h("tr", { "data-key": JSON.stringify([sensor.asset, sensor.tag]) },
       h("td", {}, h("span.name", {}, tagLink(sensor.asset, sensor.tag)), about(sensor)),
-      withAsset && h("td.muted", {}, assetLink(sensor.asset)),
+      withAsset && h("td.muted.wide", {}, assetLink(sensor.asset)),
       h("td", {}, sensorState(sensor)),
-      h("td.number", {}, amount(sensor.raw, sensor.uncertainty)),
+      h("td.number.wide", {}, amount(sensor.raw, sensor.uncertainty)),
       h("td.number", {}, h(sensor.status === "substituted" ? "b" : "span", {}, amount(sensor.value, sensor.uncertainty))),
       h("td.muted.tight", {}, sensor.uncertainty > 0 && `± ${amount(sensor.uncertainty, sensor.uncertainty)} `, sensor.unit));
-  const head = h("tr", {}, h("th", {}, "Tag"), withAsset && h("th.asset", {}, "Asset"), h("th.status", {}, "Status"),
-    h("th.number", {}, "Raw"), h("th.number", {}, "Published"), h("th.unit"));
+  const head = h("tr", {}, h("th", {}, "Tag"), withAsset && h("th.asset.wide", {}, "Asset"), h("th.status", {}, "Status"),
+    h("th.number.wide", {}, "Raw"), h("th.number", {}, "Published"), h("th.unit"));
   return h("section.card", { id: "sensors", "data-key": "sensors" },
     h("header", {}, h("h2", {}, "Sensors, worst first"),
       h("input", { id: "search", type: "search", placeholder: "Search by tag, description or status", "aria-label": "Search", maxlength: 200, "data-own": "search" })),
@@ -97,7 +97,7 @@ function alarmItem({ alarm, commands }, status, answers) {
       !ours && !oneSensor && h("p.links.muted", {}, tags.slice(0, MOST_LINKS).map((tag) => tagLink(asset, tag)),
         tags.length > MOST_LINKS && h("span", {}, `and ${count(tags.length - MOST_LINKS)} more`)),
       answers && h("p.muted", {}, evidenceOf(alarm)),
-      answers && active && alarm.evidence.reason && !status.read_only && h("div.buttons.answers", {}, answers(alarm))),
+      answers && active && (alarm.kind === "sensor" || alarm.evidence.reason) && !status.read_only && h("div.buttons.answers", {}, answers(alarm))),
     h("div.buttons", {}, buttons));
 }
 

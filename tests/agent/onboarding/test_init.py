@@ -101,7 +101,8 @@ async def test_the_folder_tree_becomes_a_config_that_reads_the_right_nodes(plant
     roles = {name: tag.role for name, tag in tags.items() if tag.role != "sensor"}
     assert roles == {"Running": "output", "FIC103.SP": "setpoint", "FIC103.OP": "output"}
     assert (config.agent.name, config.mqtt.host, config.mqtt.port) == ("east", "hub", 8883)
-    assert "# Feed water; range 0 to 200" in path.read_text()
+    assert tags["FT101"].description == "Feed water" and "# range 0 to 200" in path.read_text()
+    assert (config.web.host, config.mqtt.commands) == ("127.0.0.1", False)
     assert "Plant/Boiler/Note" in capsys.readouterr().out
 
 

@@ -124,3 +124,15 @@ def test_a_file_with_no_rows_gives_an_empty_report(tmp_path):
 def test_an_unwritable_place_is_refused_before_the_work(tmp_path, name):
     with pytest.raises(UserError, match="Cannot write the report"):
         Report(tmp_path / name, "plant.csv")
+
+
+def test_a_duration_leaves_out_gaps(tmp_path):
+    report, month = Report(tmp_path / "report.html", "plant"), 30 * 86400
+    record = report.asset("boiler", AssetSpec(tags={"steam": TagSpec()}), lambda tag: [])
+    before, after = steady(100, 1), steady(100, 1, start=START + month)
+    before.findings.append(finding(["steam"], START + 90))
+    after.findings.append(finding(["steam"], START + 90, "cleared", time=START + month + 7))
+    record.add(before)
+    record.add(after)
+    report.write()
+    assert "for 17 s of readings" in (tmp_path / "report.html").read_text()
