@@ -3,13 +3,17 @@
 import shutil
 from pathlib import Path
 
+import aiohttp
 import numpy as np
 import pytest
 
 from agent.config import load_config
+from agent.payloads import Command, seconds_of
 from agent.replay.model import load_model
 from pipeline.engine import Pipeline
 from pipeline.types import Block, Status
+from tests.end_to_end.test_webhooks import Receiver
+from tests.support import free_port
 from tests.support.broker import until
 
 RELEASES = sorted((Path(__file__).parents[1] / "stored").iterdir())
@@ -45,3 +49,26 @@ async def test_a_stored_state_and_outbox_are_taken_up(stored, site):
     assert [frame["seq"] for frame in site.data()] == list(range(1, len(site.data()) + 1))
     assert [alarm["tags"] for alarm in site.alarms("raised")] == [["f2"]]
     assert {frame["tags"]["f2"]["status"] for frame in site.data()[350:]} == {"substituted"}
+
+
+async def test_stored_feedback_trends_and_webhook_posts_are_taken_up(site):
+    """A bias on f2 had been put down to the plant, and the webhook had never been reached."""
+    shutil.copytree(RELEASES[1] / "state-with-feedback", site.folder / "state")
+    receiver, port = Receiver(), free_port()
+    async with receiver.serving() as url:
+        site.configure(f'[web]\nport = {port}\n[webhooks.cmms]\nurl = "{url}cmms"')
+        site.network.errors["f2"] = 8
+        async with site.service() as service, aiohttp.ClientSession() as session:
+            await until(lambda: len(receiver.taken("/cmms")) >= 2)
+            await site.frames(5)
+            (logged,) = (each for each in service.logbook.alarms("water") if each.end)
+            assert (logged.confirmed, logged.end.comment) == (False, "new bypass")
+            began, query = seconds_of(logged.alarm.since), {"asset": "water", "tag": "f2"}
+            query |= {"id": logged.alarm.id, "since": logged.alarm.since}
+            for view in ("tag", "alarm"):
+                response = await session.get(f"http://127.0.0.1:{port}/api/{view}", params=query)
+                assert (await response.json())["figure"]["panels"][0]["time"][0] < began
+            assert service.assets["water"].recent.first < began
+            service.command(Command(command="undo", asset="water"))
+            assert [each.tags for each in service.assets["water"].standing()] == [("f2",)]
+    assert [post["alarm"]["event"] for post in receiver.taken("/cmms")[:2]] == ["raised", "cleared"]
