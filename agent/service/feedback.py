@@ -128,11 +128,12 @@ def _check(command: Command, asset: LiveAsset) -> None:
 
 
 def _tags(command: Command, alarms: list[LoggedAlarm], asset: LiveAsset) -> tuple[str, ...]:
-    """Empty for the whole asset."""
-    if command.tag is not None:
-        return (command.tag,)
-    named = alarms[0].alarm.tags if command.id is not None else ()
-    return tuple(tag for tag in named if tag in asset.spec.tags)
+    """Empty for the whole asset. All but a recalibration is about an alarm's every tag."""
+    own = () if command.tag is None else (command.tag,)
+    if command.command in ("recalibrated", "relearn") or not (own or command.id):
+        return own
+    named = (tag for each in alarms if command.id or not each.end for tag in each.alarm.tags)
+    return tuple(dict.fromkeys(tag for tag in (*own, *named) if tag in asset.spec.tags))
 
 
 def _apply(
@@ -178,6 +179,8 @@ def _is_about(command: Command, alarm: AlarmEvent) -> bool:
     """A KPI's limit owes nothing to learning, and one sensor does not explain an upset."""
     if alarm.evidence.reason is None and alarm.kind != "sensor":
         return False
+    if command.command == "relearn":
+        return command.tag is None or alarm.tags == (command.tag,)
     may_be_sensor = alarm.kind == "sensor" or alarm.evidence.reason in EITHER
     return may_be_sensor or command.command != "recalibrated"
 
