@@ -25,7 +25,8 @@ PAYLOADS: dict[str, type[msgspec.Struct]] = {
 
 def schema(name: str) -> dict[str, Any]:
     draft = "https://json-schema.org/draft/2020-12/schema"
-    return {"$schema": draft, **msgspec.json.schema(PAYLOADS[name])}
+    # By way of JSON, since a default may be a tuple.
+    return {"$schema": draft, **json.loads(json.dumps(msgspec.json.schema(PAYLOADS[name])))}
 
 
 if __name__ == "__main__":

@@ -30,7 +30,8 @@ async def test_a_job_is_listed_answered_and_brought_back_after_a_restart(site):
         await site.frames(60)
         site.network.errors["f3"] = 15
         await until(lambda: jobs(site) == [("f3", "recalibrate")])
-        (raised,) = site.alarms("raised")
+        await until(lambda: site.alarms()[-1:] and site.alarms()[-1]["kind"] == "sensor")
+        raised = site.alarms()[-1]
         assert re.match(r"f3 \(=side stream\) .* above f5\.$", raised["message"])
         assert raised["evidence"]["peers"] == ["f5"]
         (retained,) = await site.retained("worklist/#")

@@ -12,6 +12,7 @@ from paho.mqtt.client import topic_matches_sub
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.end_to_end.test_alarm_desk import KPI
+from tests.end_to_end.test_feedback import jobs
 from tests.support import free_port
 from tests.support.broker import until
 
@@ -43,11 +44,10 @@ async def test_the_recipes_fit_the_real_messages_and_metrics(site):
     port = free_port()
     site.configure(KPI, f"[web]\nport = {port}\nvalue_metrics = true")
     site.config.write_text(site.config.read_text().replace("f3 = {", "f3 = { tolerance = 3,"))
-    async with site.service() as service, aiohttp.ClientSession() as session:
+    async with site.service(), aiohttp.ClientSession() as session:
         await site.frames(30)
         site.network.errors["f3"] = 15
-        await until(lambda: any(w.entries[0].offset for w in service.worklists.values()))
-        await until(lambda: site.subscriber.payloads("tagwarden/edge1/worklist/water"))
+        await until(lambda: jobs(site) == [("f3", "recalibrate")])
         async with session.get(f"http://127.0.0.1:{port}/metrics") as response:
             families = text_string_to_metric_families(await response.text())
     samples = [sample for family in families for sample in family.samples]

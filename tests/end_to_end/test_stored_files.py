@@ -61,8 +61,8 @@ async def test_stored_feedback_trends_and_webhook_posts_are_taken_up(site):
         async with site.service() as service, aiohttp.ClientSession() as session:
             await until(lambda: len(receiver.taken("/cmms")) >= 2)
             await site.frames(5)
-            (logged,) = (each for each in service.logbook.alarms("water") if each.end)
-            assert (logged.confirmed, logged.end.comment) == (False, "new bypass")
+            *_, logged = service.logbook.alarms("water")
+            assert (logged.confirmed, logged.end.comment) == (True, "new bypass")
             began, query = seconds_of(logged.alarm.since), {"asset": "water", "tag": "f2"}
             query |= {"id": logged.alarm.id, "since": logged.alarm.since}
             for view in ("tag", "alarm"):

@@ -92,9 +92,9 @@ export function history({ score, alarms, deeds }, status) {
   ];
 }
 
-export function feedbackButtons({ asset, id, kind, tags }) {
+export function feedbackButtons({ asset, id, kind, tags, evidence }) {
   return [
-    kind === "sensor" && tags.length === 1 && commandButton("Recalibrated", { command: "recalibrated", asset, id, tag: tags[0] }),
+    (kind === "sensor" || evidence.reason) && tags.length === 1 && commandButton("Recalibrated", { command: "recalibrated", asset, id, tag: tags[0] }),
     commandButton("Alarm was wrong", { command: "false_alarm", asset, id }),
     commandButton("Plant changed", { command: "plant_changed", asset, id }),
   ];
