@@ -63,10 +63,10 @@ async def address_space() -> None:
     await server.init()
     layout = {f"asset {number}": dict.fromkeys(TAGS, "t/h") for number in range(ASSETS)}
     began = time.process_time()
-    Space(server.iserver.aspace, 2, layout)
+    Space(server.iserver.aspace, 2, layout, {})
     cost = (time.process_time() - began) / ASSETS / len(TAGS)
     tracemalloc.start()
-    Space(server.iserver.aspace, 3, layout)
+    Space(server.iserver.aspace, 3, layout, {})
     memory = tracemalloc.get_traced_memory()[0] / ASSETS / len(TAGS)
     print(f"OPC UA address space, per tag    {cost * 1e3:5.2f} ms {memory / 1e3:4.0f} kB")
 
