@@ -164,18 +164,23 @@ def linear_balances(system: System) -> dict[int, Balance]:
             if totals is None or any(name in system.constants for name, _ in totals):
                 continue
             balance = balance_of("", totals)
+            if len({term.coefficient > 0 for term in balance.terms}) == 1:
+                continue  # shares that add up to a whole neither lag nor leak
             if all(kinds.setdefault(name, rate) == rate for name, _, rate in balance.terms):
                 kept[place] = balance
     return kept if len(kept) <= MOST_BALANCES else {}
 
 
 def _written(balance: Balance) -> str:
-    """Numbers are in a form that no tag is named by."""
-    terms = [
-        f"{coefficient:+.17e} * {rate_name(quoted(name)) if rate else quoted(name)}"
-        for name, coefficient, rate in balance.terms
-    ]
-    return f"{' '.join(terms)} = {-balance.constant:.17e}"
+    """As a user would write it, since `fit` shows it, and with no digit lost."""
+    sides: dict[bool, list[str]] = {True: [], False: []}
+    for name, coefficient, rate in balance.terms:
+        factor = "" if abs(coefficient) == 1 else f"{abs(coefficient)!r} * "
+        shown = name if name.isidentifier() else quoted(name)
+        sides[coefficient > 0].append(factor + (rate_name(shown) if rate else shown))
+    if balance.constant:
+        sides[balance.constant > 0].append(repr(abs(balance.constant)))
+    return " = ".join(" + ".join(side) for side in sides.values())
 
 
 def equation_problems(spec: AssetSpec) -> list[str]:
