@@ -8,6 +8,8 @@ from typing import Any
 import msgspec
 
 from agent.payloads import AgentStatus, AlarmEvent, Command, Data, NoticeEvent, Reply
+from agent.webhooks.messages import Post
+from agent.worklist.entries import Worklist
 
 PAYLOADS: dict[str, type[msgspec.Struct]] = {
     "data": Data,
@@ -16,12 +18,15 @@ PAYLOADS: dict[str, type[msgspec.Struct]] = {
     "status": AgentStatus,
     "command": Command,
     "reply": Reply,
+    "worklist": Worklist,
+    "webhook": Post,
 }
 
 
 def schema(name: str) -> dict[str, Any]:
     draft = "https://json-schema.org/draft/2020-12/schema"
-    return {"$schema": draft, **msgspec.json.schema(PAYLOADS[name])}
+    # By way of JSON, since a default may be a tuple.
+    return {"$schema": draft, **json.loads(json.dumps(msgspec.json.schema(PAYLOADS[name])))}
 
 
 if __name__ == "__main__":

@@ -1,12 +1,17 @@
-"""The lines of `--worklist`."""
+"""The worklist as CSV."""
 
 from collections.abc import Iterable
 
-from agent.replay.rows import cell
-from agent.worklist import Entry
+from agent.spreadsheet import cell
+from agent.worklist.entries import Entry
+
+HEADER = (
+    b"rank,asset,tag,description,unit,offset,offset_uncertainty,drift_per_day,tolerance,"
+    b"out_of_tolerance_on,fault,action,reason\n"
+)
 
 
-def worklist_lines(entries: Iterable[Entry]) -> bytes:
+def worklist_csv(entries: Iterable[Entry]) -> bytes:
     lines = []
     for rank, one in enumerate(entries, 1):
         names = one.asset, one.tag, one.description, one.unit
@@ -15,4 +20,4 @@ def worklist_lines(entries: Iterable[Entry]) -> bytes:
         numbers = ("" if size is None else f"{size:.6g}" for size in sizes)
         cells = (str(rank), *map(cell, names), *numbers, *(cell(each or "") for each in words))
         lines.append(",".join(cells) + "\n")
-    return "".join(lines).encode(errors="replace")
+    return HEADER + "".join(lines).encode(errors="replace")
