@@ -3,7 +3,7 @@ import doctest
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -11,7 +11,7 @@ from pipeline import engine, snapshots
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
 from pipeline.spec import TagSpec
-from pipeline.types import Block, Status
+from pipeline.types import Block, Quality, Status
 from tests.support.synthetic import HISTORY, block, fitted, raised, readings, replaced, spec_for
 
 
@@ -90,6 +90,8 @@ def learned():
     wild=arrays(float, (12, 6), elements=st.floats() | st.floats(90, 110)),
     quality=arrays(np.uint8, (12, 6), elements=st.integers(0, 4)),
 )
+@example(wild=8e10 * np.eye(12, 6, -9), quality=np.zeros((12, 6), np.uint8))
+@example(wild=np.full((12, 6), -5.0), quality=np.full((12, 6), Quality.HELD, np.uint8))
 def test_any_input_gives_coherent_results(learned, wild, quality):
     model, healthy = learned
     values = np.vstack([wild, healthy])

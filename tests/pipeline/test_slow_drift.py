@@ -99,6 +99,17 @@ def test_a_tolerance_says_when_to_alarm(percent):
     assert 5 * CREEP[np.searchsorted(results.time, alarm.time)] == pytest.approx(percent, abs=0.6)
 
 
+def test_a_meter_that_was_relearned_is_named_when_it_drifts_on():
+    error = np.interp(np.arange(RUN), [300, 1500, 2200, 3700], [0, 0.05, 0.05, 0.15])
+    plant = SplitFeed(9).add("north", error)
+    pipeline = plant.fitted()
+    assert raised(pipeline.process(plant.block(HISTORY, HISTORY + 1700)))
+    pipeline.relearn(["north"])
+    assert not raised(pipeline.process(plant.block(HISTORY + 1700, HISTORY + 2200)))
+    (alarm,) = raised(pipeline.process(plant.block(HISTORY + 2200, HISTORY + 3700)))
+    assert (alarm.kind, alarm.tags) == ("sensor", ("north",))
+
+
 def test_a_leak_in_a_learned_sum_is_a_process_alarm():
     plant = SplitFeed(10)
     lost = 0.1 * np.minimum(np.arange(RUN - 500) / 20, 1)

@@ -69,8 +69,12 @@ class SumsWitness(Witness):
         model["reach"] = np.minimum(model["reach"], USUAL_ACCURACY)
 
     def relearn(self, tags: list[int]) -> None:
-        self._settled = self._settled & ~self.sums[:, tags].any(axis=1)
+        """The pipes are still there, so the sums stay, and only their gaps are learned anew."""
         self._balances.relearn(tags)
+
+    def forget(self, tags: list[int]) -> None:
+        self._settled = self._settled & ~self.sums[:, tags].any(axis=1)
+        self.relearn(tags)
 
     def vouchers(self, tag: int) -> list[int]:
         return self._balances.vouchers(tag)

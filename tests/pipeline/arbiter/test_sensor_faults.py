@@ -178,6 +178,14 @@ def test_a_network_names_any_meter_with_no_model(meter, swing):
     assert results.findings[-1].change == "cleared"
 
 
+def test_a_bias_is_replaced_throughout_though_its_first_reading_is_small():
+    balances = ("t0 = t1 + t2", "t1 = t3", "t2 = t4", "t3 + t4 = t5")
+    spec = AssetSpec(tags={f"t{k}": TagSpec(sigma=1) for k in range(6)}, balances=balances)
+    values = np.random.default_rng(6).normal([100, 64, 36, 64, 36, 100], 1, (450, 6))
+    values[301:, 1] += 8
+    assert replaced(Pipeline(spec).process(block(values)))[305:, 1].all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_drift_that_first_ties_with_the_process_is_still_named(seed):
     run = faulty_run(["power"], "drift", 0.05, seed, error=0.05)
