@@ -14,6 +14,7 @@ from pipeline.conditions import Conditions
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
+from pipeline.pinning import Pins
 from pipeline.reservoir import RUN_ROWS
 from pipeline.rows import Output, Recent, run_rows, step_to, take_row
 from pipeline.screen import new_habits
@@ -59,7 +60,7 @@ class Pipeline:
         introduce(self.arbiter.norms, self.witnesses.values())
         self.learner = Learner(self.arbiter, self.witnesses, self._declared())
         self._findings = Findings(spec, self.arbiter)
-        self._rows, self._shut_down = 0, False
+        self._rows, self._shut_down, self._pin = 0, False, Pins()
         self._pause = self._next_pause()
         if model is not None:
             self.restore(model)
@@ -209,11 +210,12 @@ class Pipeline:
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         arbiter, model = self.arbiter, self._classifier.model
-        parts = (arbiter, self.panel, self.balances.state, model, self._recent, block, output)
+        lasting = (arbiter, self.panel, self.balances.state, model, self._recent)
+        parts: Any = (*map(self._pin, lasting), block, output)
         if not self._outside:
             return run_rows(*parts, (at, end), False)
         step = step_to(arbiter.plant, block.time[at])
-        take_row(arbiter, block, at, step)
+        take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
         outcome = run_rows(*parts, (at, at + 1), True)
