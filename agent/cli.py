@@ -11,7 +11,18 @@ import typer
 from pipeline.errors import UserError
 
 # Each is a function of that name in the module agent.commands.<name>.
-COMMANDS = ("demo", "init", "check", "run", "preview", "fit", "validate", "alarms", "sim")
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "preview",
+    "fit",
+    "validate",
+    "alarms",
+    "sim",
+    "compile",
+)
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -56,4 +67,8 @@ def main() -> None:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="tagwarden")
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        cure = "Install Tagwarden in full: with pip, or with install.sh and no --lean."
+        print(f"Error: this needs {error.name}, which is not installed. {cure}", file=sys.stderr)
         sys.exit(2)

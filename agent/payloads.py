@@ -160,6 +160,9 @@ class AgentStatus(Struct, frozen=True, kw_only=True, omit_defaults=True):
     dropped: Annotated[int | None, Meta(description="Messages lost at the outbox's cap.")] = None
     overruns: int | None = None
     commands: Annotated[bool | None, Meta(description="Whether commands are obeyed.")] = None
+    compiling: Annotated[
+        bool | None, Meta(description="True while readings are only screened, at a first start.")
+    ] = None
 
 
 class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):

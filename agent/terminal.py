@@ -28,9 +28,14 @@ def table(rows: Sequence[Sequence[str]], alignment: str) -> Iterator[str]:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Give a function that takes the share done. Only a terminal is shown the bar."""
+def progress_bar(label: str, aloud: bool = False) -> Iterator[Callable[[float], None]]:
+    """Give a function that takes the share done. Only a terminal is shown the bar.
+
+    If `aloud`, a log is at least given the label.
+    """
     if not sys.stderr.isatty():
+        if aloud:
+            print(f"{label}.", file=sys.stderr, flush=True)
         yield lambda share: None
         return
     from rich.console import Console
@@ -39,3 +44,8 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)
         yield lambda share: bar.update(task, completed=share, total=1)
+
+
+def part_of(progress: Callable[[float], None], done: int, total: int) -> Callable[[float], None]:
+    """The progress of one step, after `done` others of the same size."""
+    return lambda share: progress((done + share) / total)

@@ -90,7 +90,7 @@ class Pipeline:
         return self.reference.calibration(self.tags.index(tag))
 
     def process(self, block: Block) -> Results:
-        block = self._conditions.apply(_checked(block, len(self.tags)))
+        block = self._conditions.apply(plain_block(block, len(self.tags)))
         count, accounts = len(block.time), self._accounts
         book, declared = accounts.open(count) if accounts else None, len(self.spec.balances)
         output = Output(
@@ -210,15 +210,15 @@ class Pipeline:
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         arbiter, model = self.arbiter, self._classifier.model
-        lasting = (arbiter, self.panel, self.balances.state, model, self._recent)
-        parts: Any = (*map(self._pin, lasting), block, output)
+        pin = self._pin
+        parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
         if not self._outside:
-            return run_rows(*parts, (at, end), False)
+            return run_rows(*parts, pin(self._recent), block, output, (at, end), False)
         step = step_to(arbiter.plant, block.time[at])
-        take_row(self._pin(arbiter), block, at, step)
+        take_row(pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*parts, (at, at + 1), True)
+        outcome = run_rows(*parts, pin(self._recent), block, output, (at, at + 1), True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:
@@ -293,7 +293,7 @@ def warm_up(spec: AssetSpec) -> None:
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
 
 
-def _checked(block: Block, tags: int) -> Block:
+def plain_block(block: Block, tags: int) -> Block:
     """Kernels check no bounds, and compile anew for any other kind of array."""
     time, values, quality = block
     if not values.shape == quality.shape == (len(time), tags):

@@ -1,5 +1,7 @@
 """Learn an asset from its history."""
 
+from collections.abc import Callable
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -21,9 +23,14 @@ from pipeline.witnesses.peers.calibration import FEWEST_ROWS
 MOST_RUNS = 128  # of a longer history, this many runs of rows are used, evenly spread
 MATURE_ROWS = 200
 
+Progress = Callable[[float], None]
 
-def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
-    """Give a model for `Pipeline`, and what can be done for each tag."""
+
+def fit(spec: AssetSpec, block: Block, progress: Progress | None = None) -> tuple[Arrays, Survey]:
+    """Give a model for `Pipeline`, and what can be done for each tag.
+
+    `progress` is told what share of the rows has been gone through.
+    """
     if len(block.time) < FEWEST_ROWS:
         raise UserError(
             f"The history has {len(block.time)} rows, and {FEWEST_ROWS} are the least to learn "
@@ -35,7 +42,7 @@ def fit(spec: AssetSpec, block: Block) -> tuple[Arrays, Survey]:
     follows, pipeline = steps < 1.5 * period, Pipeline(spec)
     learner = pipeline.learner
     learner.detect_kinds(History(_usable(block), follows, period))
-    values = _screened(pipeline, block)
+    values = _screened(pipeline, block, progress)
     learner.archive.fill(values, settled=len(values) >= MATURE_ROWS)
     history = _thinned(History(values, follows, period, learner.archive.means()))
     learned = pipeline.learn_from(history)
@@ -55,7 +62,7 @@ def _usable(block: Block) -> Floats:
     return np.where((block.quality < Quality.BAD) & ~junk_among(block.values), block.values, np.nan)
 
 
-def _screened(pipeline: Pipeline, block: Block) -> Floats:
+def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Floats:
     """Replay the history past the screen and each tag's own past, and give what they let through.
 
     They learn as they go, and the pipeline is given what they learned.
@@ -80,6 +87,8 @@ def _screened(pipeline: Pipeline, block: Block) -> Floats:
         results = alone.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
         values[rows] = alone.trusted_rows(len(results.time))[0]
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
+        if progress:
+            progress(start / len(values))
     values[_back_to_onset(frozen, block)] = np.nan
     _take_habits(alone, pipeline)
     return values

@@ -18,11 +18,8 @@ from pipeline import numba_internals
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL_SOURCE = (b"@kernel", b"np.dtype(", b"IntEnum", b"import numba")
-_cached_only = ContextVar("cached_only", default=False)
-
-
-class NotCompiled(Exception):
-    """A kernel is not in the cache, and `cached_only` forbids compiling it."""
+_watcher: ContextVar[Callable[[float], None]] = ContextVar("watcher", default=lambda share: None)
+_begun: dict[Callable[..., Any], bool] = {}  # every kernel, and whether its compile has begun
 
 
 def kernel(function: Function) -> Function:
@@ -39,31 +36,39 @@ def kernel(function: Function) -> Function:
         with numba_internals.compiling_quickly():
             return compiled(*arguments)
 
-    numba_internals.offer_to_kernels(entry, function)
+    _begun[function] = False
+    numba_internals.offer_to_kernels(entry, function, _begin)
     return cast(Function, entry)
 
 
 @contextmanager
-def cached_only() -> Iterator[None]:
-    """In this thread, a kernel that would have to be compiled raises `NotCompiled`."""
-    token = _cached_only.set(True)
+def on_compiling(watcher: Callable[[float], None]) -> Iterator[None]:
+    """Before this thread compiles a kernel, tell the watcher what share of all is done.
+
+    A watcher that raises prevents the compile.
+    """
+    token = _watcher.set(watcher)
     try:
         yield
     finally:
-        _cached_only.reset(token)
+        _watcher.reset(token)
 
 
-class _Gate(event.Listener):  # type: ignore[misc]
-    def on_start(self, compile: Any) -> None:
-        # Numba also compiles helpers of its own as it loads, and never caches those.
-        if _cached_only.get() and (dispatcher := compile.data["dispatcher"]).stats.cache_path:
-            raise NotCompiled(dispatcher.py_func.__qualname__)
+def _begin(function: Callable[..., Any]) -> None:
+    _watcher.get()(sum(_begun.values()) / len(_begun))
+    _begun[function] = True
 
-    def on_end(self, compile: Any) -> None:
+
+class _CacheMisses(event.Listener):  # type: ignore[misc]
+    def on_start(self, miss: Any) -> None:
+        if (function := miss.data["dispatcher"].py_func) in _begun:
+            _begin(function)
+
+    def on_end(self, miss: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Gate())
+event.register("numba:compile", _CacheMisses())
 
 
 @functools.cache

@@ -8,23 +8,23 @@ from pipeline.classify.classifier import OWN
 from pipeline.classify.kernels import CLASSES
 from pipeline.classify.training import Labelled, looks_at, train
 from pipeline.engine import Pipeline
-from pipeline.fitting import fit
+from pipeline.fitting import Progress, fit
 from pipeline.spec import AssetSpec
 from pipeline.statistics import Z95
 from pipeline.types import Arrays, Block, Quality, Survey
 
 
 def fit_labelled(
-    spec: AssetSpec, block: Block, faults: Sequence[Labelled]
+    spec: AssetSpec, block: Block, faults: Sequence[Labelled], progress: Progress | None = None
 ) -> tuple[Arrays, Survey]:
     """The faulty readings are left out of the fit, and then held against what it expects."""
     if not faults:
-        return fit(spec, block)
+        return fit(spec, block, progress)
     tags, sound = list(spec.tags), block._replace(quality=block.quality.copy())
     spans = [(tags.index(f.tag), (block.time >= f.start) & (block.time <= f.end)) for f in faults]
     for column, rows in spans:
         sound.quality[rows, column] = Quality.IGNORED
-    model, survey = fit(spec, sound)
+    model, survey = fit(spec, sound, progress)
     results = Pipeline(spec, model=model).process(sound)
     looks, labels = [], list[int]()
     for fault, (column, rows) in zip(faults, spans, strict=True):

@@ -20,11 +20,13 @@ from numba.core.types.misc import VarArg, unliteral
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
+Plain = Callable[..., Any]
+
 # Numba imports scipy.linalg only to learn whether BLAS is there. No kernel uses it: 15 MB saved.
 numba.np.linalg.ensure_blas = lambda: None
 
 
-def dispatcher(function: Callable[..., Any], cache: Path) -> Any:
+def dispatcher(function: Plain, cache: Path) -> Any:
     """What Python calls. It counts no references, and keeps its code in that folder."""
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache)
     try:
@@ -42,9 +44,13 @@ def compiling_quickly() -> Iterator[None]:
     with global_compiler_lock:
         resolve, threshold = typing.resolve_function_type, gc.get_threshold()
         known = functools.cache(lambda function, arguments: resolve(function, arguments, {}))
-        typing.resolve_function_type = lambda function, arguments, keywords: (
-            resolve(function, arguments, keywords) if keywords else known(function, (*arguments,))
-        )
+
+        def recall(function: Any, arguments: Any, keywords: Any) -> Any:
+            if keywords or not all(isinstance(each, numba.types.Type) for each in arguments):
+                return resolve(function, arguments, keywords)
+            return known(function, tuple(arguments))
+
+        typing.resolve_function_type = recall
         gc.set_threshold(100_000, *threshold[1:])
         try:
             yield
@@ -71,11 +77,12 @@ class _LinkOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
         return [self, *dict.fromkeys(self._linking_libraries)]
 
 
-def offer_to_kernels(entry: Callable[..., Any], function: Callable[..., Any]) -> None:
-    """Let a kernel that calls `entry` link to `function`."""
+def offer_to_kernels(entry: Plain, function: Plain, announce: Callable[[Plain], None]) -> None:
+    """Let a kernel that calls `entry` link to `function`, which is announced as it is compiled."""
 
     @functools.cache
     def compile_for(arguments: tuple[Any, ...]) -> Any:
+        announce(function)
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.no_rewrites = True  # they serve array expressions, which kernels don't use

@@ -38,6 +38,7 @@ def fit(
     reading: ReadOptions,
 ) -> None:
     """Learn a plant from its history, and say what can be checked."""
+    from agent.compiling import compile_then_show
     from agent.config import load_config
     from agent.replay.labels import read_labels
     from agent.replay.learning import learn
@@ -46,7 +47,7 @@ def fit(
     from agent.replay.reading import inputs, read_parts
     from agent.replay.survey import survey_lines
     from agent.replay.workers import hire
-    from agent.terminal import progress_bar, say
+    from agent.terminal import say
 
     if not history or days is not None:
         from agent.replay.server_fit import fit_from_server
@@ -61,10 +62,11 @@ def fit(
         writing(),
         read_parts(history, reading, settings) as (file, parts),
         hire(workers, dask, len(parts), file.rows * len(file.tags)) as crew,
-        progress_bar("Learning (the first run compiles, and is slower)") as progress,
+        compile_then_show("Learning", [] if dask else [p.asset.spec for p in parts]) as progress,
     ):
         known = read_labels(faults, parts) if faults else None
-        for part, (arrays, survey) in zip(parts, learn(file, parts, crew, known), strict=True):
+        learned = learn(file, parts, crew, known, progress)
+        for part, (arrays, survey) in zip(parts, learned, strict=True):
             model[part.name] = Learned(part.asset.spec, arrays)
             lines += survey_lines(part.name, part.asset.spec, survey, file.rows)
             progress(len(model) / len(parts))

@@ -43,6 +43,7 @@ def validate(
     reading: ReadOptions,
 ) -> None:
     """Give a verdict on every reading in a file."""
+    from agent.compiling import compile_then_show
     from agent.config import Config, load_config
     from agent.replay.lane import Orders
     from agent.replay.model import load_model
@@ -50,7 +51,7 @@ def validate(
     from agent.replay.reading import inputs, read_parts
     from agent.replay.validation import Destinations, replay
     from agent.replay.workers import hire
-    from agent.terminal import progress_bar, say
+    from agent.terminal import say
     from connectors.history.account import some
     from pipeline.errors import UserError
     from pipeline.reconciliation.description import idle_balances
@@ -66,7 +67,7 @@ def validate(
         writing(),
         read_parts(data, reading, settings, learned) as (history, parts),
         hire(workers, dask, len(parts), history.rows * len(history.tags)) as crew,
-        progress_bar("Validating (the first run compiles, and is slower)") as progress,
+        compile_then_show("Validating", [] if dask else [p.asset.spec for p in parts]) as progress,
     ):
         orders = Orders((settings or Config()).alarms, history.time_digits, report is not None)
         title = some([path.name or str(path) for path in data], 3)

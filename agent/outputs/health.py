@@ -45,6 +45,7 @@ class Health(Struct, frozen=True, kw_only=True):
     broker: BrokerHealth
     outbox: OutboxHealth
     outputs: dict[str, str] = {}  # why each of these does not deliver
+    compiling: bool = False  # some assets are only screened until their kernels are ready
 
     @property
     def degraded(self) -> bool:

@@ -9,9 +9,11 @@ import numpy as np
 
 from agent.replay.plan import Part, select
 from agent.replay.workers import Desk, Worker
+from agent.terminal import part_of
 from connectors.history.reader import History
 from pipeline.classify.training import Labelled
 from pipeline.errors import UserError
+from pipeline.fitting import Progress
 from pipeline.labelled import fit_labelled
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Mask, Survey
@@ -24,7 +26,11 @@ Faults = dict[str, list[Labelled]]  # by asset
 
 
 def learn(
-    history: History, parts: list[Part], workers: list[Worker], faults: Faults | None = None
+    history: History,
+    parts: list[Part],
+    workers: list[Worker],
+    faults: Faults | None,
+    progress: Progress,
 ) -> Iterator[tuple[Arrays, Survey]]:
     """Give what was learned of each part, in order."""
     with tempfile.TemporaryFile(prefix="tagwarden-") as file:
@@ -43,15 +49,22 @@ def learn(
                 yield pending.popleft()()
             worker = workers[turn % len(workers)]
             known = (faults or {}).get(part.name, [])
-            pending.append(worker.submit(_fit, part.name, part.asset.spec, shelf.block(), known))
+            report = part_of(progress, turn, len(parts)) if worker.is_here else None
+            name, spec = part.name, part.asset.spec
+            pending.append(worker.submit(_fit, name, spec, shelf.block(), known, report))
         yield from (wait() for wait in pending)
 
 
 def _fit(
-    desk: Desk, name: str, spec: AssetSpec, block: Block, faults: list[Labelled]
+    desk: Desk,
+    name: str,
+    spec: AssetSpec,
+    block: Block,
+    faults: list[Labelled],
+    progress: Progress | None,
 ) -> tuple[Arrays, Survey]:
     try:
-        return fit_labelled(spec, block, faults)
+        return fit_labelled(spec, block, faults, progress)
     except UserError as error:
         raise UserError(f"asset {name}: {error}") from error
 

@@ -5,31 +5,29 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from agent.compiling import compile_kernels
 from agent.config import Asset, Config, load_config
 from agent.replay.learning import MOST_ROWS, MOST_VALUES
 from agent.replay.model import Learned, Model, save_model
 from agent.replay.outputs import check_outputs, writing
 from agent.replay.survey import survey_lines
-from agent.terminal import counted, progress_bar, say
+from agent.terminal import counted, part_of, progress_bar, say
 from connectors.history.account import some
 from connectors.opcua.history import open_archives
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
 from connectors.source import NoHistory
 from pipeline.errors import UserError
-from pipeline.fitting import fit
+from pipeline.fitting import Progress, fit
 from pipeline.types import Block, Floats, Quality
 
 LONGEST = 3650.0  # days
 STRETCHES = 10  # of a history too long to hold
 VALUES_AT_A_TIME = 200_000
 GLANCE = 3600  # rows, from which the pace of the history is judged
-
-Progress = Callable[[float], None]
 
 
 def fit_from_server(
@@ -55,10 +53,11 @@ def fit_from_server(
     end = float(math.floor(time.time()))
     model: Model = {}
     lines: list[str] = []
+    compile_kernels(asset.spec for asset in config.assets.values())
     with progress_bar(f"Reading {days:g} days of history, and learning") as progress:
         for done, (name, asset) in enumerate(config.assets.items()):
             reading = _Reading(config, asset, end - 86_400 * days, end)
-            block = asyncio.run(reading.run(period, _part_of(progress, done, len(config.assets))))
+            block = asyncio.run(reading.run(period, part_of(progress, done, len(config.assets))))
             try:
                 if not len(block.time):
                     raise UserError(reading.refusal or "the server kept nothing in that time")
@@ -77,10 +76,6 @@ def fit_from_server(
     with writing():
         save_model(output, model)
     say([*lines, "", f"Wrote {output}"])
-
-
-def _part_of(progress: Progress, done: int, total: int) -> Progress:
-    return lambda share: progress((done + share) / total)
 
 
 class _Reading:

@@ -21,6 +21,8 @@ _DASK_TIMEOUT = 10
 
 
 class Worker(Protocol):
+    is_here: bool  # in this process, so that its tasks can call back
+
     def submit(self, task: Callable[..., Result], *arguments: object) -> Callable[[], Result]:
         """Start `task(desk, *arguments)`, and give what waits for it. One task at a time."""
 
@@ -61,6 +63,8 @@ def _cores() -> int:
 
 
 class _Here:
+    is_here = True
+
     def __init__(self) -> None:
         self._desk = Desk()
 
@@ -88,6 +92,8 @@ def _follow_parent() -> None:
 
 
 class _Process:
+    is_here = False
+
     def __init__(self, pool: ProcessPoolExecutor) -> None:
         self._pool = pool
 
@@ -108,6 +114,8 @@ def _on_one_thread(desk: Desk, task: Callable[..., Result], *arguments: object) 
 
 
 class _Actor:
+    is_here = False
+
     def __init__(self, actor: Any) -> None:
         self._actor = actor
 

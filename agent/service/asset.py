@@ -4,18 +4,23 @@ import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 from msgspec import Struct, structs
 
 from agent.kpis.calculator import Kpis
 from agent.kpis.settings import KpiSettings
+from agent.service.arrears import Arrears
 from pipeline.engine import Pipeline
 from pipeline.errors import UserError
+from pipeline.screening import Screening
+from pipeline.snapshots import heading_of
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Block, Fault, Finding, Quality, Results, Status
+from pipeline.types import Arrays, Block, Finding, Notice, Results
 
 # What numerics and users' own models raise. One asset's trouble must not stop thousands.
-_BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+CATCH_UP_ROWS = 2  # of the arrears at each frame, so that they shrink even with no idle time
+SLICE_VALUES = 2000  # of the arrears, in one slice of idle time
+_ARREARS = "arrears"
 
 log = logging.getLogger(__name__)
 
@@ -44,14 +49,26 @@ class LiveAsset:
         self.kpis = Kpis(recipe.kpis, self.pipeline.tags, recipe.spec)
         self.kpi_units = {kpi: settings.unit for kpi, settings in recipe.kpis.items()}
         self.failure: str | None = None  # why its pipeline has stopped
+        self.compiled = True  # until then its readings are screened, and kept as arrears
+        self._arrears = Arrears(len(recipe.order))
+        self._screening: Screening | None = None
+        self._findings: list[Finding] = []  # from the arrears; they go out with the next frame
+        self._notices: list[Notice] = []
+
+    @property
+    def work_due(self) -> int | None:
+        """Rows until its background work is needed, or None if there is none to be done."""
+        if not self.compiled:
+            return None
+        return 0 if self._arrears else self.pipeline.work_due
 
     def judge(self, block: Block, shift: float) -> Results:
         """Validate in steady time, and date the results `shift` seconds later."""
         try:
-            results = self._passed_on(block) if self.failure else self.pipeline.process(block)
-        except _BREAKDOWNS as error:
+            results = self._screened(block) if self.failure else self._validated(block)
+        except BREAKDOWNS as error:
             self._break_down(error)
-            results = self._passed_on(block)
+            results = self._screened(block)
         if not shift:
             return results
         return results._replace(
@@ -61,39 +78,63 @@ class LiveAsset:
         )
 
     def work(self) -> bool:
+        """Do a slice of its background work, and say whether more is left."""
         try:
-            return not self.failure and self.pipeline.work()
-        except _BREAKDOWNS as error:
+            rows = SLICE_VALUES // len(self.recipe.order) + 1
+            return not self.failure and (self.catch_up(rows) or self.pipeline.work())
+        except BREAKDOWNS as error:
             self._break_down(error)
             return False
+
+    def catch_up(self, rows: int) -> bool:
+        """Give the pipeline that many rows of the arrears, and say whether there were any."""
+        if not self._arrears:
+            return False
+        results = self.pipeline.process(self._arrears.take(rows))
+        self._findings += results.findings
+        self._notices += results.notices
+        if not self._arrears and (dropped := self._arrears.dropped):
+            log.warning("%s waited too long for its kernels to keep %d rows.", self.name, dropped)
+        return True
 
     def standing(self) -> list[Finding]:
         return self.pipeline.standing() + self.kpis.standing()
 
     def snapshot(self) -> tuple[Saved, Arrays]:
         saved = Saved(self.name, self.recipe.model, self.kpis.snapshot().decode())
-        return saved, self.pipeline.snapshot()
+        arrears = {_ARREARS: self._arrears.snapshot()} if self._arrears else {}
+        return saved, self.pipeline.snapshot() | arrears
 
     def restore(self, saved: Saved, arrays: Arrays) -> None:
         """A newly fitted model takes the place of what was learned since the old one."""
         self.kpis.restore(saved.kpis.encode())
         if self.recipe.model in (None, saved.model):
             self.pipeline.restore(arrays)
+            if _ARREARS in arrays and heading_of(arrays).tags == self.pipeline.tags:
+                self._arrears.restore(arrays[_ARREARS])
 
     def _break_down(self, error: Exception) -> None:
         self.failure = f"{type(error).__name__}: {error}"
         log.error("The pipeline of %s has failed.", self.name, exc_info=error)
 
-    def _passed_on(self, block: Block) -> Results:
-        usable = np.isfinite(block.values) & (block.quality < Quality.BAD)
-        raw, null = np.where(usable, block.values, np.nan), np.full(usable.shape, np.nan)
-        doubt = np.where(block.quality == Quality.UNCERTAIN, Status.SUSPECT, Status.UNCHECKED)
-        status = np.where(usable, doubt, Status.BAD).astype(np.uint8)
-        fault = np.where(usable, Fault.NONE, Fault.MISSING).astype(np.uint8)
-        imbalance = np.full((len(block.time), len(self.spec.balances)), np.nan)
-        return Results(
-            block.time, raw, raw, null, null, null, null, status, fault, imbalance, [], []
-        )
+    def _validated(self, block: Block) -> Results:
+        """The pipeline must see every row in order, so a new one joins any that still wait."""
+        if self.compiled:
+            self.catch_up(CATCH_UP_ROWS)
+        if self.compiled and not self._arrears:
+            self._screening, results = None, self.pipeline.process(block)
+        else:
+            self._arrears.add(block)
+            results = self._screened(block)
+        if not (self._findings or self._notices):
+            return results
+        findings, notices = self._findings + results.findings, self._notices + results.notices
+        self._findings, self._notices = [], []
+        return results._replace(findings=findings, notices=notices)
+
+    def _screened(self, block: Block) -> Results:
+        self._screening = self._screening or Screening(self.pipeline)
+        return self._screening.process(block)
 
 
 def _shifted(finding: Finding, shift: float) -> Finding:

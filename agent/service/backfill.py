@@ -130,6 +130,8 @@ class Backfill:
             now = self._clock.steady(self._clock.elapsed())
             if not gap or job.feed.overdue or not job.snapshots or now < gap.before + SETTLE:
                 continue
+            if not all(self._assets[name].compiled for name in job.snapshots):
+                continue
             span = "{} to {}".format(
                 *(iso_time(t + self._clock.step) for t in (gap.after, gap.before))
             )
@@ -181,6 +183,8 @@ class Backfill:
                 copy.restore(*job.snapshots[name])
                 for tag in idle:
                     copy.pipeline.set_in_service(tag, False)
+                while copy.work():  # any arrears come before the gap
+                    pass
             results = copy.judge(own, step)
             return results, copy.kpis.process(results)[0]
 

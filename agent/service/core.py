@@ -27,6 +27,7 @@ from agent.service import systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.backfill import Backfill
 from agent.service.clock import Clock
+from agent.service.compiler import Compiler
 from agent.service.inputs import Inputs
 from agent.service.outputs import Outputs
 from agent.service.publisher import Publisher
@@ -80,6 +81,7 @@ class Service:
             self._files,
             self._backfill,
         )
+        self._compiler = Compiler()
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)
         self._pace = watch.PaceWatch(self._loop)
         self.ready = self._loop.ready
@@ -101,6 +103,7 @@ class Service:
             try:
                 await self._follow(self.config)
                 self._tasks.start("saves", self._files.run())
+                self._tasks.start("compiler", self._compiler.run())
                 self._tasks.start("watch", self._keep_watch())
                 await self._stopping.wait()
             finally:
@@ -145,6 +148,7 @@ class Service:
         self._outbox.configure(config.outbox)
         self._files.period = config.agent.save_period
         self._files.keep(self.assets.values())
+        self._compiler.serve(self.assets.values())
         self._publisher.history = History(self.state_dir, config.alarms.history_megabytes)
         self._publisher.serve(self.assets, config.report_by_exception, now)
         for heir, old in setup.heirs:
@@ -237,6 +241,7 @@ class Service:
                 dropped=health.outbox.dropped,
                 overruns=health.overruns,
                 commands=self.mqtt.commands,
+                compiling=health.compiling or None,
             )
         )
 
@@ -254,6 +259,7 @@ class Service:
             overruns=loop.schedule.overruns,
             load=self._pace.load,
             shedding=self._pace.shedding,
+            compiling=self._compiler.busy,
             sources={name: feed.health() for name, feed in self._inputs.feeds.items()},
             broker=BrokerHealth(
                 address=self.mqtt.address,

@@ -12,9 +12,7 @@ from agent.service import memory, systemd
 from agent.service.core import Service
 from pipeline.errors import UserError
 
-SLOW_START = 5.0  # seconds
-
-# A small box may compile for minutes at its first start, or have a gigabyte to save at a stop.
+# A small box may have a gigabyte to load at a start, or to save at a stop.
 _MORE_TIME = "EXTEND_TIMEOUT_USEC=600000000"
 
 log = logging.getLogger(__name__)
@@ -30,7 +28,6 @@ async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     for stop in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(stop, _stop, service)
     log.info("Starting %s.", service.name)
-    loop.call_later(SLOW_START, _explain_wait, service)
     reloads = asyncio.create_task(_reload_on(hung_up, service, read_config))
     reloads.add_done_callback(lambda _: service.stop())
     await service.run()
@@ -40,14 +37,9 @@ async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     log.info("Stopped.")
 
 
-def _explain_wait(service: Service) -> None:
-    if not service.assets:
-        log.info("Still loading. Kernels are compiled once, on the first start of each version.")
-
-
 def _stop(service: Service) -> None:
     systemd.notify("STOPPING=1", _MORE_TIME)
-    if not service.assets:  # nothing is open or unsaved, and a compile can't be interrupted
+    if not service.assets:  # nothing is open or unsaved, and loading can't be interrupted
         os._exit(0)
     service.stop()
 

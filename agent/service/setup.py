@@ -1,16 +1,15 @@
 """All that a config calls for, built before anything that runs is touched."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
+from agent.compiling import kind_of, load_from_cache, load_screen, one_of_each_kind
 from agent.config import Config
 from agent.replay.model import arrays_for, load_model
 from agent.service.asset import LiveAsset, Recipe
 from agent.service.inputs import Plan
 from agent.service.state import StateFiles
 from connectors.mqtt.session import Login
-from pipeline.engine import warm_up
-from pipeline.spec import AssetSpec
 from pipeline.types import Arrays
 
 
@@ -40,14 +39,16 @@ class Setup:
                 self.assets[name] = LiveAsset(name, recipe, model)
                 self.heirs.append((self.assets[name], old))
         self.new = [asset for name, asset in self.assets.items() if asset is not running.get(name)]
-        _warm_up(asset.spec for asset in self.new)
+        _load_kernels(self.new)
 
 
-def _warm_up(specs: Iterable[AssetSpec]) -> None:
-    """A compile in mid-run would stall polling. The smallest asset of each kind will do."""
-    by_size = sorted(specs, key=lambda spec: -len(spec.tags))
-    for spec in {repr(spec.physics): spec for spec in by_size}.values():
-        warm_up(spec)
+def _load_kernels(assets: list[LiveAsset]) -> None:
+    """A compile in mid-run would stall polling, so an asset that needs one is left to wait."""
+    load_screen()
+    specs = one_of_each_kind(asset.spec for asset in assets)
+    if missing := {kind_of(spec) for spec in specs if not load_from_cache(spec)}:
+        for asset in assets:
+            asset.compiled = kind_of(asset.spec) not in missing
 
 
 def _fingerprint(model: Arrays) -> str:

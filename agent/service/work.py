@@ -153,7 +153,7 @@ class WorkLoop:
             return
         await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
         self._files.idle.set()
-        dues = ((asset.pipeline.work_due, name) for name, asset in self.assets.items())
+        dues = ((asset.work_due, name) for name, asset in self.assets.items())
         for _, name in sorted((rows, name) for rows, name in dues if rows is not None):
             while self.schedule.spare > margin and self.assets[name].work():
                 await asyncio.sleep(0)

@@ -11,8 +11,7 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors import BadTimeout
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import BadTimeout, UaStatusCodeError
 
 from connectors.opcua.nodes import NodeName
 from connectors.opcua.reader import Reader

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from connectors.opcua.nodes import NodeName, NodePath
 from connectors.opcua.references import Browser, Children, local_target

@@ -15,8 +15,7 @@ from asyncua.common.utils import Buffer
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary
-from asyncua.ua.uaerrors import BadTooManyOperations
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
 
 from connectors.opcua.directory import Directory
 from connectors.opcua.grid import Grid

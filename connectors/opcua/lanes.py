@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from connectors.opcua.reader import Reader
 from connectors.opcua.values import Samples

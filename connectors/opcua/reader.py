@@ -4,8 +4,8 @@ import logging
 import struct
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from types import SimpleNamespace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from asyncua import ua
@@ -13,9 +13,9 @@ from asyncua.ua import ua_binary
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors import BadTooManyOperations
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
 
+from connectors.opcua.asyncua_internals import EncodedArray, EncodedReadRequest
 from connectors.opcua.directory import Directory
 from connectors.opcua.nodes import NodeName, NodePath
 from connectors.opcua.session import TOO_LARGE, Session
@@ -32,20 +32,6 @@ log = logging.getLogger(__name__)
 
 # A ReadValueId after its node id: the Value attribute, whole, in the default encoding.
 _WHOLE_VALUE = struct.pack("<IiHi", AttributeIds.Value, -1, 0, -1)
-
-
-class TagwardenEncoded(bytes):
-    """Goes into a message as it is. asyncua finds a field's packer by its type's name."""
-
-
-setattr(ua_binary.Primitives, TagwardenEncoded.__name__, SimpleNamespace(pack=bytes))
-
-
-@dataclass
-class _ReadRequest:
-    TypeId: ua.NodeId = ua.ReadRequest().TypeId
-    RequestHeader: ua.RequestHeader = field(default_factory=ua.RequestHeader)
-    Parameters: TagwardenEncoded = field(default_factory=TagwardenEncoded)
 
 
 @dataclass
@@ -77,7 +63,7 @@ class Reader:
         self.directory = Directory(session, names, structured)
         self.limits = limits or Limits(session.settings.url, session.settings.max_per_read)
         self._session = session
-        self._options = struct.pack("<di", 1000 * max_age, ua.TimestampsToReturn.Source)
+        self._max_age = ua.Double(1000 * max_age)
         self._advertised = 0
         self._encoded = [b""] * len(names)
         self._found = np.zeros(len(names), bool)
@@ -164,9 +150,9 @@ class Reader:
         return None
 
     async def _request(self, batch: Indices) -> Samples:
-        nodes = b"".join(map(self._encoded.__getitem__, batch.tolist()))
-        parameters = TagwardenEncoded(self._options + struct.pack("<i", len(batch)) + nodes)
-        samples = decode_results(await self._session.send(_ReadRequest(Parameters=parameters)))
+        nodes: Any = EncodedArray([self._encoded[position] for position in batch.tolist()])
+        request = EncodedReadRequest(MaxAge=self._max_age, NodesToRead=nodes)
+        samples = decode_results(await self._session.send(request))
         # Some servers show their limit by cutting the reply short, or by failing the excess.
         excess = len(batch) > 1 and StatusCodes.BadTooManyOperations in samples.status
         if excess or len(samples.status) != len(batch):

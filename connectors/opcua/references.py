@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from asyncua import ua
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.uaerrors import BadTooManyOperations
-from asyncua.ua.uaerrors._base import UaStatusCodeError
+from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
 
 from connectors.opcua.session import TOO_LARGE, Session, standard
 

@@ -9,7 +9,7 @@ import logging
 import struct
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from datetime import UTC
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -22,13 +22,11 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
-from asyncua.ua.uaerrors import BadTooManyOperations
-from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
+from asyncua.ua.uaerrors import BadTooManyOperations, UaError, UaStatusCodeError
 from cryptography.exceptions import InvalidSignature
 
 from connectors.link import describe_os_error, host_and_port
-from connectors.opcua import certificates
-from connectors.opcua.channel import keep_to_limits
+from connectors.opcua import asyncua_internals, certificates
 from connectors.opcua.security import Terms, agree_terms, password_policies
 from connectors.opcua.settings import DEFAULT_PORT, OpcUaSettings
 from connectors.tasks import running, together
@@ -259,7 +257,7 @@ class Session:
 
     def _turn_to(self, path: str) -> None:
         self._hang_up()
-        self._client._server_url = self._client._server_url._replace(path=path)
+        asyncua_internals.set_path(self._client, path)
 
     async def _open_channel(self) -> None:
         try:
@@ -270,7 +268,7 @@ class Session:
                 raise asyncio.CancelledError
         self._protocol.pre_request_hook = None
         await self._client.send_hello()
-        keep_to_limits(self._protocol)
+        asyncua_internals.keep_to_limits(self._protocol)
         await self._client.open_secure_channel()
 
     def _hang_up(self) -> None:
@@ -286,7 +284,8 @@ class Session:
             self._client.user_private_key = user.key
         await self._client.create_session()
         if password is not None:
-            self._client._policy_ids = password_policies(self.settings, self._client._policy_ids)
+            safe = partial(password_policies, self.settings)
+            asyncua_internals.choose_login_policies(self._client, safe)
         await self._client.activate_session(
             self.settings.username, password, user and user.certificate
         )
@@ -295,8 +294,7 @@ class Session:
     async def _renew_channel(self) -> None:
         while True:
             await asyncio.sleep(max(0.6 * self._client.secure_channel_timeout / 1000, 0.1))
-            # asyncua ages the outgoing token by comparing the server's clock with ours.
-            self._protocol._connection.security_token.CreatedAt = ua.DateTime.now(UTC)
+            asyncua_internals.keep_token_young(self._protocol)
             await self._client.open_secure_channel(renew=True)
             self._protocol.revolve_security_token()
 

@@ -16,8 +16,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
-from asyncua.ua.uaerrors import BadTimeout, BadTooManyMonitoredItems
-from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
+from asyncua.ua.uaerrors import BadTimeout, BadTooManyMonitoredItems, UaError, UaStatusCodeError
 
 from connectors.opcua.reader import Reader
 from connectors.opcua.session import SESSION_LIFETIME, Session, in_batches

@@ -12,7 +12,7 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import variant_from_binary
-from asyncua.ua.uaerrors._base import UaError
+from asyncua.ua.uaerrors import UaError
 from numpy.typing import NDArray
 
 from connectors.opcua.session import MALFORMED
