@@ -287,7 +287,7 @@ def _accounts(witnesses: dict[str, Witness], balances: BalanceWitness) -> "Accou
 def warm_up(spec: AssetSpec) -> None:
     """Compile or load every kernel that an asset will use, so that none stalls a live run."""
     pipeline, count = Pipeline(spec), len(spec.tags)
-    pipeline.process(Block.of(np.zeros(1), np.ones((1, count))))
+    pipeline.process(Block.of(np.array([0.0, 1.0, 100.0]), np.ones((3, count))))  # with a gap
     values = np.full((RUN_ROWS, count), np.nan)
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))

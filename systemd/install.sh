@@ -84,7 +84,8 @@ build_release() {
         pip_install --no-deps "$here/.."
     fi
     requirements "$release/bin/python" >"$release/requirements.txt"
-    pip_install --no-warn-conflicts --requirement "$release/requirements.txt"
+    [ ! -s "$release/requirements.txt" ] ||
+        pip_install --no-warn-conflicts --requirement "$release/requirements.txt"
     [ -z "$lean" ] || slim_down "$release"/lib/python*/site-packages
 }
 

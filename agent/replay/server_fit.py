@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.compiling import compile_kernels
+from agent.compiling import compile_then_show
 from agent.config import Asset, Config, load_config
 from agent.replay.learning import MOST_ROWS, MOST_VALUES
 from agent.replay.model import Learned, Model, save_model
 from agent.replay.outputs import check_outputs, writing
 from agent.replay.survey import survey_lines
-from agent.terminal import counted, part_of, progress_bar, say
+from agent.terminal import counted, part_of, say
 from connectors.history.account import some
 from connectors.opcua.history import open_archives
 from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
@@ -53,8 +53,8 @@ def fit_from_server(
     end = float(math.floor(time.time()))
     model: Model = {}
     lines: list[str] = []
-    compile_kernels(asset.spec for asset in config.assets.values())
-    with progress_bar(f"Reading {days:g} days of history, and learning") as progress:
+    specs = (asset.spec for asset in config.assets.values())
+    with compile_then_show(f"Reading {days:g} days of history, and learning", specs) as progress:
         for done, (name, asset) in enumerate(config.assets.items()):
             reading = _Reading(config, asset, end - 86_400 * days, end)
             block = asyncio.run(reading.run(period, part_of(progress, done, len(config.assets))))

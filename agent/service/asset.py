@@ -17,7 +17,7 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Finding, Notice, Results
 
 # What numerics and users' own models raise. One asset's trouble must not stop thousands.
-BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
+_BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
 CATCH_UP_ROWS = 2  # of the arrears at each frame, so that they shrink even with no idle time
 SLICE_VALUES = 2000  # of the arrears, in one slice of idle time
 _ARREARS = "arrears"
@@ -66,7 +66,7 @@ class LiveAsset:
         """Validate in steady time, and date the results `shift` seconds later."""
         try:
             results = self._screened(block) if self.failure else self._validated(block)
-        except BREAKDOWNS as error:
+        except _BREAKDOWNS as error:
             self._break_down(error)
             results = self._screened(block)
         if not shift:
@@ -82,7 +82,7 @@ class LiveAsset:
         try:
             rows = SLICE_VALUES // len(self.recipe.order) + 1
             return not self.failure and (self.catch_up(rows) or self.pipeline.work())
-        except BREAKDOWNS as error:
+        except _BREAKDOWNS as error:
             self._break_down(error)
             return False
 

@@ -10,18 +10,12 @@ import os
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
 
-import msgspec
-
-from agent.compiling import one_of_each_kind
+from agent import compiling
 from agent.service import memory
-from agent.service.asset import BREAKDOWNS, LiveAsset
+from agent.service.asset import LiveAsset
 from agent.terminal import counted
-from pipeline.engine import warm_up
 from pipeline.jit import cache_folder
-from pipeline.spec import AssetSpec
 
 RETRY = 30.0  # seconds after the compiler was killed
 
@@ -56,29 +50,28 @@ async def _compile_for(assets: list[LiveAsset]) -> None:
         "readings are screened, published as unchecked, and kept to learn from.",
         counted(len(assets), "asset"),
     )
-    began, specs = time.monotonic(), one_of_each_kind(asset.spec for asset in assets)
-    while await _compile_apart(specs) < 0:
+    began, groups = time.monotonic(), compiling.groups_for(asset.spec for asset in assets)
+    while await _compile_apart(groups) < 0:
         log.warning("The compiler was killed, perhaps for want of memory. It will try again.")
         await asyncio.sleep(RETRY)
-    await asyncio.to_thread(_load, specs)
+    await asyncio.to_thread(compiling.load, groups)
     for asset in assets:
         asset.compiled = True
     memory.settle()
     log.info("The kernels took %.0f s to compile. Validation begins.", time.monotonic() - began)
 
 
-async def _compile_apart(specs: list[AssetSpec]) -> int:
+async def _compile_apart(groups: set[str]) -> int:
     """Give the exit status. Whatever a failure leaves undone is compiled as it is loaded."""
     env = {"NUMBA_CACHE_DIR": str(cache_folder().parent), "PYTHONPATH": os.pathsep.join(sys.path)}
     child = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", __name__),
-        stdin=asyncio.subprocess.PIPE,
+        *(sys.executable, "-P", "-m", __name__, *groups),
         stderr=asyncio.subprocess.PIPE,
         env=os.environ | env,
         start_new_session=True,  # Ctrl-C is ours to handle
     )
     try:
-        _, said = await child.communicate(msgspec.json.encode(specs, enc_hook=str))
+        _, said = await child.communicate()
     finally:
         if child.returncode is None:
             child.kill()
@@ -88,14 +81,7 @@ async def _compile_apart(specs: list[AssetSpec]) -> int:
     return status
 
 
-def _load(specs: list[AssetSpec]) -> None:
-    for spec in specs:
-        with suppress(*BREAKDOWNS):  # the asset will meet it too, and raise an alarm
-            warm_up(spec)
-
-
 if __name__ == "__main__":
-    given = sys.stdin.buffer.read()
     with (cache_folder() / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # of several agents on one box, only the first compiles
-        _load(msgspec.json.decode(given, type=list[AssetSpec], dec_hook=lambda _, at: Path(at)))
+        compiling.load(sys.argv[1:])

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 
-from agent.compiling import kind_of, load_from_cache, load_screen, one_of_each_kind
+from agent import compiling
 from agent.config import Config
 from agent.replay.model import arrays_for, load_model
 from agent.service.asset import LiveAsset, Recipe
@@ -44,11 +44,10 @@ class Setup:
 
 def _load_kernels(assets: list[LiveAsset]) -> None:
     """A compile in mid-run would stall polling, so an asset that needs one is left to wait."""
-    load_screen()
-    specs = one_of_each_kind(asset.spec for asset in assets)
-    if missing := {kind_of(spec) for spec in specs if not load_from_cache(spec)}:
+    compiling.load_screen()
+    if missing := compiling.load_cached(compiling.groups_for(asset.spec for asset in assets)):
         for asset in assets:
-            asset.compiled = kind_of(asset.spec) not in missing
+            asset.compiled = not missing & compiling.groups_for([asset.spec])
 
 
 def _fingerprint(model: Arrays) -> str:

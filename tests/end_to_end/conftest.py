@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from asyncua import ua
 
+from agent import compiling
 from agent.config import load_config
 from agent.service.asset import LiveAsset
 from agent.service.core import Service
@@ -52,6 +53,12 @@ class Network:
             ua.DataValue(ua.Variant(value), ua.StatusCode(status), SourceTimestamp=self.stamp())
             for value, status in samples
         ]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels():
+    """An agent that had to compile them would only screen its first frames."""
+    compiling.load(["core"])
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """The install script, in a scratch root, on a tiny project that needs no package index."""
 
 import ensurepip
+import fcntl
 import os
 import re
 import shutil
@@ -18,9 +19,15 @@ import pathlib, zipfile
 
 METADATA = "Metadata-Version: 2.1\\nName: tagwarden\\nVersion: "
 PROGRAM = """
-import sys
+import os, sys
 def main():
-    print("tagwarden VERSION")
+    print("tagwarden VERSION", flush=True)
+    if "compile" in sys.argv:
+        os.mkdir(os.environ["NUMBA_CACHE_DIR"])
+    if "run" in sys.argv:
+        sys.stdin.read()
+    if "report" in sys.argv:
+        import jinja2
     sys.exit(2 * ("check" in sys.argv and "wrong" in open(sys.argv[-1]).read()))
 """
 
@@ -29,7 +36,7 @@ def build_wheel(folder, config_settings=None, metadata_directory=None):
     name, info = f"tagwarden-{version}-py3-none-any.whl", f"tagwarden-{version}.dist-info/"
     with zipfile.ZipFile(pathlib.Path(folder, name), "w") as wheel:
         wheel.writestr("tiny.py", PROGRAM.replace("VERSION", version))
-        wheel.writestr(info + "METADATA", METADATA + version)
+        wheel.writestr(info + "METADATA", METADATA + version + "\\nRequires-Dist: jinja2>=3")
         wheel.writestr(info + "WHEEL", "Wheel-Version: 1.0\\nRoot-Is-Purelib: true")
         wheel.writestr(info + "entry_points.txt", "[console_scripts]\\ntagwarden = tiny:main")
         wheel.writestr(info + "RECORD", "")
@@ -56,7 +63,7 @@ def make_bundle(folder, version):
     (project / "pyproject.toml").write_text(
         '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]\n'
     )
-    script(project / "systemd", "bundle", bundle := folder / f"bundle {version}")
+    script(project / "systemd", "bundle", bundle := folder / f"bundle {version}", "--lean")
     return bundle
 
 
@@ -68,6 +75,7 @@ def test_install_upgrade_and_remove_keep_config_and_state(tmp_path):
 
     assert "tagwarden init" in script(old, "install", "--root", root)
     assert run(command) == "tagwarden 1.0\n"
+    assert "jinja2" in run(command, "report", expect=1)  # which a lean bundle leaves out
     assert "tagwarden:" in (root / "etc/passwd").read_text()
     (config.parent / "state" / "learned").write_text("a year")
     assert (root / "var/lib/tagwarden/learned").exists()
@@ -76,10 +84,23 @@ def test_install_upgrade_and_remove_keep_config_and_state(tmp_path):
     assert "nothing was changed" in script(new, "install", "--root", root, expect=2)
     assert run(command) == "tagwarden 1.0\n"
     config.write_text("right")
-    script(new, "upgrade", "--root", root)
+    busy = os.open(root / "opt/tagwarden", os.O_RDONLY)
+    fcntl.flock(busy, fcntl.LOCK_EX)
+    for action in ("install", "remove"):
+        assert "under way" in script(new, action, "--root", root, expect=2)
+    os.close(busy)
+
+    first = command.resolve()
+    with subprocess.Popen([command, "run"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as agent:
+        agent.stdout.readline()
+        script(new, "upgrade", "--root", root)
+        assert first.exists()
     assert run(command) == "tagwarden 2.0\n"
+    script(new, "upgrade", "--root", root)
     assert len(list((root / "opt/tagwarden/releases").iterdir())) == 1
     unit = (root / "etc/systemd/system/tagwarden.service").read_text()
+    (kernels,) = (root / "var/cache/tagwarden").iterdir()
+    assert f"NUMBA_CACHE_DIR=/{kernels.relative_to(root)}\n" in unit
     assert (root / re.search(r"^ExecStart=/(\S+)", unit, re.MULTILINE)[1]).samefile(command)
 
     script(new, "remove", "--root", root)
