@@ -17,7 +17,7 @@ SIGMAS = {tag.name: tag.sigma for tag in UNIT.tags} | {
     "level": 0.3,
 }
 WIDTH = len(SIGMAS)
-SEED, HISTORY = 1, 14_400
+SEED, HISTORY = 1, 4096  # a model of so many rows is refitted within an hour
 SPACING = 1000.0  # between numbered tags, each of which reads its number times this
 CHAOS_PERIOD = 0.1
 NOT_A_READ = "not a read:"  # how the server logs any request that might change it
@@ -73,7 +73,7 @@ def units(count: int) -> str:
 
 
 def write_model(config: Path) -> None:
-    """Fit the hours before those that are served. Every unit starts from this model."""
+    """Fit the rows before those that are served. Every unit starts from this model."""
     from pipeline.fitting import fit
 
     spec = load_config(config).assets["unit0"].spec

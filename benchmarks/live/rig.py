@@ -65,7 +65,8 @@ class Program:
         os.sched_setaffinity(self.child.pid, {max(os.sched_getaffinity(0))})
 
     def cpu(self) -> float:
-        return float(sum(psutil.Process(self.child.pid).cpu_times()[:2]))
+        """With that of its children that have ended."""
+        return float(sum(psutil.Process(self.child.pid).cpu_times()[:4]))
 
     def megabytes(self) -> float:
         return float(psutil.Process(self.child.pid).memory_info().rss / 1e6)

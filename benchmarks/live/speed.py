@@ -1,6 +1,6 @@
 """What the live agent costs: OPC UA, validation, outbox and MQTT, with every default witness.
 
-python -m benchmarks.live.speed [cost] [delay] [scale] [start] [--seconds N]
+python -m benchmarks.live.speed [cost] [learning] [scale] [start] [--seconds N] [--assets N]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,12 +21,14 @@ from benchmarks.live.rig import Heard, Program
 
 ROOT = "tagwarden/edge1"
 SETTLING = 5  # frames that are not measured
+FIRST_REFIT = 200  # frames by which an asset that had no model has finished one
 
 
 class Site(NamedTuple):
     folder: Path
     broker: int
     server: int
+    most_assets: int
 
     def config(self, assets: int, period: float, model: bool = True) -> Path:
         """A config with an empty state folder."""
@@ -43,6 +46,12 @@ class Meter:
         rig.wait_for(lambda: program.alive() and self._frames() >= SETTLING, "the first frames")
         self._start = self._at_next_frame()
         self.megabytes = [program.megabytes()]
+
+    def wait(self, frames: int, seconds: float) -> None:
+        """For whichever comes first."""
+        deadline = time.monotonic() + seconds
+        while self._program.alive() and self._frames() < frames and time.monotonic() < deadline:
+            time.sleep(1)
 
     def finish(self) -> None:
         frames, cpu, written = np.subtract(self._at_next_frame(), self._start)
@@ -66,72 +75,71 @@ class Meter:
 
 
 def cost(site: Site, seconds: float) -> None:
-    """100 assets at 1 Hz, beside the bare loop on the same server and broker at the same time."""
+    """The first hour from a model, in which each asset is refitted once."""
+    _beside_bare_loop(site, site.config(100, 1), min(seconds, 3600))
+
+
+def learning(site: Site, seconds: float) -> None:
+    """The first eight minutes from no model, in which each asset is refitted twice."""
+    _beside_bare_loop(site, site.config(100, 1, model=False), min(seconds, 480))
+
+
+def _beside_bare_loop(site: Site, config: Path, seconds: float) -> None:
+    """100 assets at 1 Hz. Both run at the same time, on the same server and broker."""
     bare = Program(
         rig.python("benchmarks.live.bare", site.server, site.broker, 100), site.folder / "bare.log"
     )
     topics = (f"{ROOT}/data/unit99", "bare/unit99")
-    with rig.listen(site.broker, *topics) as heard, rig.agent(site.config(100, 1)) as agent, bare:
+    with rig.listen(site.broker, *topics) as heard, rig.agent(config) as agent, bare:
         ours, theirs = Meter(agent, heard, topics[0], 2000), Meter(bare, heard, topics[1], 2000)
         time.sleep(seconds)
         ours.finish()
         theirs.finish()
     print(f"Tagwarden, 2,000 tags: {ours}\nBare loop, 2,000 tags: {theirs}")
-    print(f"CPU beside the bare loop: {ours.microseconds / theirs.microseconds:.2f} (target 1.6)")
-
-
-def delay(site: Site, seconds: float) -> None:
-    """With no model, so that every asset refits: the first refit ends by the 224th frame."""
-    config = site.config(100, 1, model=False)
-    with rig.listen(site.broker, f"{ROOT}/data/+") as heard, rig.agent(config) as agent:
-        meter = Meter(agent, heard, f"{ROOT}/data/unit99", 2000)
-        time.sleep(max(seconds, 230))
-        meter.finish()
-    delays = [each.time - datetime.fromisoformat(each.body["time"]).timestamp() for each in heard]
-    median, high, most = 1000 * np.percentile(delays, [50, 99, 100])
-    print(f"Learning, 2,000 tags: {meter}")
+    print(f"CPU beside the bare loop: {ours.microseconds / theirs.microseconds:.2f}")
+    last = [each for each in heard if each.topic == topics[0]]
+    delays = [each.time - datetime.fromisoformat(each.body["time"]).timestamp() for each in last]
+    median, high = 1000 * np.percentile(delays, [50, 99])
     print(
-        f"From poll to subscriber: median {median:.0f} ms, 99 % {high:.0f} ms (target 100), "
-        f"most {most:.0f} ms"
+        f"From poll to subscriber, for the last asset: median {median:.0f} ms, 99 % {high:.0f} ms"
     )
 
 
 def scale(site: Site, seconds: float) -> None:
-    """6,000 and 60,000 tags, every 2 s, on one core."""
-    costs = []
-    for assets in (300, 3000):
-        last, tags = f"{ROOT}/data/unit{assets - 1}", assets * plant.WIDTH
-        with (
-            rig.listen(site.broker, last, f"{ROOT}/status") as heard,
-            rig.agent(site.config(assets, 2)) as agent,
-        ):
-            agent.pin()
-            meter = Meter(agent, heard, last, tags)
-            time.sleep(seconds)
-            meter.finish()
-            status = [each.body for each in heard if each.topic.endswith("status")][-1]
-            stopping = time.time()
-            agent.stop()
-        first = next(each.time for each in heard if each.topic == last) - agent.started
-        print(f"{tags:,} tags: {meter}")
-        print(
-            f"  {status['overruns']} overruns, backlog {status['backlog']}; "
-            f"starts in {first:.0f} s and stops in {time.time() - stopping:.0f} s"
-        )
-        costs.append(meter.microseconds)
-    print(f"CPU per tag, 60,000 beside 6,000: {costs[1] / costs[0]:.2f} (target 1.5)")
+    """Every second on one core, from no model, until every asset has been refitted."""
+    last, tags = f"{ROOT}/data/unit{site.most_assets - 1}", site.most_assets * plant.WIDTH
+    with (
+        rig.listen(site.broker, last, f"{ROOT}/status") as heard,
+        rig.agent(site.config(site.most_assets, 1, model=False)) as agent,
+    ):
+        agent.pin()
+        meter = Meter(agent, heard, last, tags)
+        meter.wait(FIRST_REFIT, seconds)
+        meter.finish()
+        stopping = time.time()
+        agent.stop()
+    status = [each.body for each in heard if b"overruns" in each.payload][-1]
+    times = [each.time for each in heard if each.topic == last]
+    print(f"{tags:,} tags, {len(times)} frames: {meter}")
+    print(
+        f"  {status['overruns']} overruns, backlog {status['backlog']}; starts in "
+        f"{times[0] - agent.started:.0f} s and stops in {time.time() - stopping:.0f} s"
+    )
 
 
 def start(site: Site, _: float) -> None:
-    """From the start of the process to its first data message."""
+    """From the start of the process to its first message, and to the first that is validated."""
     cache = str(site.folder / "kernels")
     for label, assets in [("No cache", 1), ("Warm cache", 1), ("Warm cache", 100)]:
         agent = rig.agent(site.config(assets, 1), NUMBA_CACHE_DIR=cache)
-        with rig.listen(site.broker, f"{ROOT}/data/+") as heard, agent:
-            rig.wait_for(lambda: agent.alive() and heard, "the first message")  # noqa: B023
-            took = heard[0].time - agent.started
+        with rig.listen(site.broker, f"{ROOT}/data/unit0") as heard, agent:
+            rig.wait_for(partial(_is_heard, agent, heard, b""), "the first message")
+            first, cpu = heard[0].time - agent.started, agent.cpu()
+            rig.wait_for(partial(_is_heard, agent, heard, b'"good"'), "a validated message")
             print(
-                f"{label}, {assets * plant.WIDTH:,} tags: {took:.1f} s ({agent.cpu():.1f} s of CPU)"
+                f"{label}, {assets * plant.WIDTH:,} tags: first message at {first:.1f} s "
+                f"({cpu:.1f} s of CPU), validated at {heard[-1].time - agent.started:.1f} s "
+                f"({agent.cpu():.1f} s of CPU), {agent.megabytes():.0f} MB"
             )
     for arguments in (["--help"], ["check", "-c", str(site.config(100, 1))]):
         began = time.perf_counter()
@@ -139,20 +147,25 @@ def start(site: Site, _: float) -> None:
         print(f"tagwarden {arguments[0]}: {time.perf_counter() - began:.2f} s")
 
 
+def _is_heard(agent: Program, heard: list[Heard], word: bytes) -> bool:
+    return agent.alive() and any(word in each.payload for each in heard[-1:])
+
+
 CASES: dict[str, Callable[[Site, float], None]] = {
-    case.__name__: case for case in (cost, delay, scale, start)
+    case.__name__: case for case in (cost, learning, scale, start)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all if left out")
-    parser.add_argument("--seconds", type=float, default=120, help="length of each measurement")
+    parser.add_argument("--seconds", type=float, default=3600, help="the most that a case takes")
+    parser.add_argument("--assets", type=int, default=3000, help="of 20 tags each, for `scale`")
     given = parser.parse_args()
     if unknown := set(given.cases) - CASES.keys():
         parser.error(f"there is no case {unknown.pop()}")
     with tempfile.TemporaryDirectory() as folder:
-        site = Site(Path(folder), rig.free_port(), rig.free_port())
+        site = Site(Path(folder), rig.free_port(), rig.free_port(), given.assets)
         plant.write_model(site.config(1, 1, model=False))
         server = rig.python("benchmarks.live.server", site.server)
         with (
