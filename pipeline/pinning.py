@@ -23,7 +23,7 @@ class Pinned:
 
     def __init__(self, parts: Any) -> None:
         self.parts = parts  # which also keeps the arrays alive
-        self._numba_type_ = _type_of(parts)
+        self._numba_type_ = _type_of(_outline(parts))
         self._table = np.fromiter(_words(parts), np.int64)
         self.address = self._table.ctypes.data
 
@@ -65,21 +65,27 @@ class _PinnedType(types.Type):  # type: ignore[misc]
         return self.name, self.fields
 
 
-def _type_of(part: Any) -> Any:
-    if hasattr(part, "_fields"):
-        fields = zip(part._fields, map(_type_of, part), strict=True)
-        return _PinnedType(type(part).__name__, tuple(fields))
+def _outline(part: Any) -> tuple[Any, ...]:
+    """All that the type depends on. It is much quicker to make than the type."""
     if isinstance(part, tuple):
-        return types.Tuple(tuple(map(_type_of, part)))
+        return type(part), *map(_outline, part)
     if isinstance(part, np.ndarray):
-        return _array_type(part.dtype, part.ndim, part.flags.c_contiguous, part.flags.writeable)
-    return types.float64 if isinstance(part, float) else numba.typeof(part)
+        return np.ndarray, part.dtype, part.ndim, part.flags.c_contiguous, part.flags.writeable
+    return (type(part),)
 
 
 @functools.cache
-def _array_type(dtype: np.dtype[Any], ndim: int, contiguous: bool, writeable: bool) -> Any:
-    layout = "C" if contiguous else "A"
-    return types.Array(numba.from_dtype(dtype), ndim, layout, readonly=not writeable)
+def _type_of(outline: tuple[Any, ...]) -> Any:
+    kind, *details = outline
+    if kind is np.ndarray:
+        dtype, ndim, contiguous, writeable = details
+        return types.Array(numba.from_dtype(dtype), ndim, "AC"[contiguous], readonly=not writeable)
+    if not issubclass(kind, tuple):
+        return numba.typeof(kind())
+    members = tuple(map(_type_of, details))
+    if kind is tuple:
+        return types.Tuple(members)
+    return _PinnedType(kind.__name__, tuple(zip(kind._fields, members, strict=True)))
 
 
 def _length(kind: Any) -> int:
