@@ -1,6 +1,7 @@
 """How `preview`, `validate` and `fit` scale, and how quickly the command starts.
 
 python -m benchmarks.files [--rows 50000] [--start-up-only | --reading-only]
+python -m benchmarks.files --days 36 365
 """
 
 import argparse
@@ -9,9 +10,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 TAGS_IN_ASSET = 20
 FIT_ROWS = 2000
@@ -41,20 +44,26 @@ def measure(folder: Path, line: str, repeats: int = 1) -> Cost:
     return min(costs)
 
 
-def write_plant(path: Path, rows: int, tags: int, shuffled: bool = False) -> None:
+def readings(rows: Any, tags: int, at_once: int) -> Iterator[tuple[Any, Any]]:
     """Each 20 tags follow three slow loads."""
     import numpy as np
 
     random = np.random.default_rng(0)
     groups = tags // TAGS_IN_ASSET
-    seconds = random.permutation(rows) if shuffled else np.arange(rows)
     periods = random.uniform(30, 200, (groups, 3))
     gains = random.uniform(2, 10, (groups, 3, TAGS_IN_ASSET))
+    for part in np.array_split(rows, len(rows) // at_once + 1):
+        values = 100 + np.einsum("rgl,glt->rgt", np.sin(part[:, None, None] / periods), gains)
+        yield part, random.normal(values, 0.2).reshape(len(part), tags).round(4)
+
+
+def write_plant(path: Path, rows: int, tags: int, shuffled: bool = False) -> None:
+    import numpy as np
+
+    seconds = np.random.default_rng(0).permutation(rows) if shuffled else np.arange(rows)
     with path.open("w") as file:
         print("time", *(f"t{n}" for n in range(tags)), sep=",", file=file)
-        for part in np.array_split(seconds, rows // 1000 + 1):
-            values = 100 + np.einsum("rgl,glt->rgt", np.sin(part[:, None, None] / periods), gains)
-            values = random.normal(values, 0.2).reshape(len(part), tags).round(4)
+        for part, values in readings(seconds, tags, 1000):
             for moment, row in zip(
                 np.datetime64("2024-01-01T00:00:00") + part, values, strict=True
             ):
@@ -90,6 +99,22 @@ def plant(folder: Path, rows: int, tags: int, shuffled: bool = False) -> str:
     with ProcessPoolExecutor(1) as pool:
         pool.submit(write_plant, folder / name, rows, tags, shuffled).result()
     return f"@{name}"
+
+
+def write_minutes(path: Path, days: int, tags: int) -> None:
+    """The same plant, a row a minute, as Parquet: a year of it is slow to write as text."""
+    import numpy as np
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    names = ["time", *(f"t{n}" for n in range(tags))]
+    tables = (
+        pa.table([np.datetime64("2024-01-01T00:00:00") + 60 * rows, *values.T], names)
+        for rows, values in readings(np.arange(1440 * days), tags, 10_000)
+    )
+    with ParquetWriter(path, (first := next(tables)).schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
 
 
 def config(folder: Path, tags: int) -> str:
@@ -154,6 +179,18 @@ def reading(folder: Path, rows: int) -> None:
     print(f"\nStart-up: {start.cpu:.1f} s")
 
 
+def long_files(folder: Path, lengths: list[int], tags: int = 200) -> None:
+    options = f"-c {config(folder, tags)} --workers 1"
+    print(f"| Days of {tags} tags at 1 min | `fit` | `validate` |\n|---|---|---|")
+    for days in lengths:
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(write_minutes, folder / "minutes.parquet", days, tags).result()
+        lines = ("fit {} -o @model", f"validate {{}} --model @model -o {os.devnull}")
+        costs = [measure(folder, line.format(f"@minutes.parquet {options}")) for line in lines]
+        cells = " | ".join(f"{cost.cpu:.0f} s, {cost.megabytes:.0f} MB" for cost in costs)
+        print(f"| {days} | {cells} |", flush=True)
+
+
 def start_up(folder: Path) -> None:
     print(f"`--help`: {measure(folder, '--help', 3).cpu:.2f} s")
     for tags in (2000, 60_000):
@@ -166,8 +203,12 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=50_000, help="of the shorter file")
     parser.add_argument("--start-up-only", action="store_true")
     parser.add_argument("--reading-only", action="store_true")
+    parser.add_argument("--days", type=int, nargs="+", help="only files of these lengths")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
+        if arguments.days:
+            long_files(Path(folder), arguments.days)
+            return
         if not arguments.reading_only:
             start_up(Path(folder))
         if not arguments.start_up_only:

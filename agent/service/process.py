@@ -53,6 +53,7 @@ async def _reload_on(
     log.info("%s.", summary)
     while True:
         systemd.notify("READY=1", f"STATUS={summary}")
+        await _tell_of_compiling(service, summary, hung_up)
         await hung_up.wait()
         hung_up.clear()
         systemd.notify_reloading()
@@ -71,6 +72,14 @@ async def _reload_on(
             gc.collect()
             memory.settle()
             memory.give_back()
+
+
+async def _tell_of_compiling(service: Service, summary: str, hung_up: asyncio.Event) -> None:
+    if service.health().compiling:
+        systemd.notify("STATUS=Compiling kernels; meanwhile readings are published as unchecked")
+        while service.health().compiling and not hung_up.is_set():
+            await asyncio.sleep(0.5)
+        systemd.notify(f"STATUS={summary}")
 
 
 def _summary(service: Service) -> str:
