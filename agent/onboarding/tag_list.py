@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from connectors.history.account import Account, some
-from connectors.history.cells import Table
 from connectors.history.options import ReadOptions
-from connectors.history.tables import open_table
 from pipeline.errors import UserError
+
+if TYPE_CHECKING:
+    from connectors.history.cells import Table
 
 MOST_ROWS = 500_000
 
@@ -83,6 +84,8 @@ def number(text: str) -> float:
 
 
 def _read(path: Path, options: ReadOptions) -> TagList:
+    from connectors.history.tables import open_table  # a lean install can't read tables
+
     account = Account()
     table = open_table(path, options, account)
     named = [[_KEYS.get(re.sub(r"[\W_]", "", cell.lower())) for cell in row] for row in table.head]
@@ -121,7 +124,7 @@ def _settle_offset(keys: list[str | None], account: Account) -> list[str | None]
     return [meanings.get(key or "", key) for key in keys]
 
 
-def _rows(table: Table, start: int, width: int, columns: dict[str, int]) -> Iterator[Row]:
+def _rows(table: "Table", start: int, width: int, columns: dict[str, int]) -> Iterator[Row]:
     for batch in table.batches(start, width):
         if batch.overlong.any():
             line = batch.lines[batch.overlong][0]

@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from agent.replay.model import MOST_ROWS, MOST_VALUES
 from agent.replay.plan import Part, select
 from agent.replay.workers import Desk, Worker
 from agent.terminal import part_of
@@ -18,8 +19,6 @@ from pipeline.labelled import fit_labelled
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Mask, Survey
 
-MOST_VALUES = 20_000_000  # of one asset, since it is learned in memory
-MOST_ROWS = 1_000_000
 _STRETCHES = 10
 
 Faults = dict[str, list[Labelled]]  # by asset

@@ -13,6 +13,8 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays
 
 FORMAT = storage.Format("model", 1)
+MOST_VALUES = 20_000_000  # of one asset, since it is learned in memory
+MOST_ROWS = 1_000_000
 
 
 class Learned(NamedTuple):

@@ -11,8 +11,7 @@ import numpy as np
 
 from agent.compiling import compile_then_show
 from agent.config import Asset, Config, load_config
-from agent.replay.learning import MOST_ROWS, MOST_VALUES
-from agent.replay.model import Learned, Model, save_model
+from agent.replay.model import MOST_ROWS, MOST_VALUES, Learned, Model, save_model
 from agent.replay.outputs import check_outputs, writing
 from agent.replay.survey import survey_lines
 from agent.terminal import counted, part_of, say

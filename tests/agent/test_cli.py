@@ -78,3 +78,20 @@ async def test_connect_shows_each_tags_value_quality_and_address(tmp_path):
     assert "Broker: connected" in done.stdout
     assert wrong.returncode == 2
     assert "no usable value for boiler_house.water" in wrong.stderr
+
+
+def test_what_a_lean_install_must_run_imports_nothing_that_it_leaves_out():
+    needed = "service.process web.server onboarding.steps console.actions replay.server_fit"
+    line = (
+        f"import sys, {', '.join(f'agent.{each}' for each in needed.split())}; print(*sys.modules)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", line], text=True).split()
+    assert "aiohttp" in imported
+    assert not {*imported} & {
+        "charset_normalizer",
+        "iotcore",
+        "jinja2",
+        "openpyxl",
+        "pyarrow",
+        "sklearn",
+    }
