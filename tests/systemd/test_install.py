@@ -103,6 +103,10 @@ def test_install_upgrade_and_remove_keep_config_and_state(tmp_path):
     assert f"NUMBA_CACHE_DIR=/{kernels.relative_to(root)}\n" in unit
     assert (root / re.search(r"^ExecStart=/(\S+)", unit, re.MULTILINE)[1]).samefile(command)
 
+    script(new, "build", image := tmp_path / "image")
+    assert (image / "kernels").is_dir()
+    assert run(image / "bin/tagwarden") == "tagwarden 2.0\n"
+
     script(new, "remove", "--root", root)
     left = {str(path.relative_to(root)) for path in root.rglob("tagwarden*")}
     assert left == {"etc/tagwarden", "var/lib/tagwarden"}
