@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.jit import kernel
+from pipeline.order_statistics import median, quantile
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.state import RATES, SCALES, VIEWS
@@ -95,12 +96,12 @@ def block_means(values: Floats, length: int = BLOCK) -> Floats:
 def spread(values: Floats) -> float:
     """The standard deviation about zero, unmoved by a wild tenth."""
     sizes = np.abs(values)
-    kept = sizes[sizes <= 2.5 * np.quantile(sizes, 0.9)]
+    kept = sizes[sizes <= 2.5 * quantile(sizes, 0.9)]
     return float(np.sqrt(np.mean(kept**2)))
 
 
 def huber_weights(errors: Floats) -> Floats:
-    limit = 2 * 1.4826 * float(np.median(np.abs(errors))) + 1e-300
+    limit = 2 * 1.4826 * median(np.abs(errors)) + 1e-300
     weights: Floats = limit / np.maximum(np.abs(errors), limit)
     return weights
 

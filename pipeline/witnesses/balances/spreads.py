@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.order_statistics import median, quantile
 from pipeline.types import Floats
 from pipeline.witnesses.balances.model import PRIOR_LOOSENESS
 from pipeline.witnesses.balances.series import smooth, spread
@@ -30,7 +31,7 @@ def measure(residual: Floats, moves: Floats | None, noise: Floats, tank: bool) -
         if tank and k > TANK_SCALES:
             moves = None
         stir = np.zeros(len(residual)) if moves is None else smooth(moves, rate)
-        calm = evidence[stir <= np.median(stir)]
+        calm = evidence[stir <= median(stir)]
         looks = len(calm) * rate / (2 - rate)  # independent ones
         chance = np.sqrt(2 / max(looks, 1))
         variance = spread(calm) ** 2
@@ -63,5 +64,5 @@ def _looseness(surplus: Floats, stir: Floats, variance: float, row_variance: flo
 def _tail(scores: Floats) -> float:
     """By how much the rarest scores are larger than a normal variable's."""
     rarity = min(0.1, max(0.001, 4 / len(scores)))
-    ratio = float(np.quantile(np.abs(scores), 1 - rarity)) / -NormalDist().inv_cdf(rarity / 2)
+    ratio = quantile(np.abs(scores), 1 - rarity) / -NormalDist().inv_cdf(rarity / 2)
     return min(ratio, HEAVIEST_TAIL) if ratio > 1.15 else 1.0
