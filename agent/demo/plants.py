@@ -4,10 +4,10 @@ import asyncio
 from collections import deque
 from pathlib import Path
 
+from agent import compiling
 from agent.config import Config, load_config
 from agent.payloads import AlarmEvent
 from agent.replay.model import Learned, save_model
-from pipeline.engine import warm_up
 from pipeline.fitting import fit
 from pipeline.types import Block, Floats, Results
 from sim_plant import describe
@@ -39,7 +39,7 @@ def learn(folder: Path) -> list[Simulation]:
         name, history = simulation.plant.name, simulation.run(HISTORY_ROWS)
         spec = assets[name].spec
         model[name] = Learned(spec, fit(spec, Block.of(history.time * PERIOD, history.readings))[0])
-        warm_up(spec)  # compiles now, while Ctrl-C can still stop it
+        compiling.load(compiling.groups_for([spec]))  # now, while Ctrl-C can still stop it
     save_model(folder / "model", model)
     return simulations
 
