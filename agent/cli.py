@@ -20,6 +20,7 @@ COMMANDS = (
     "fit",
     "validate",
     "alarms",
+    "worklist",
     "sim",
     "compile",
 )
