@@ -22,6 +22,7 @@ COMMANDS = (
     "alarms",
     "worklist",
     "sim",
+    "compile",
 )
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -67,4 +68,8 @@ def main() -> None:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="tagwarden")
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        cure = "Install Tagwarden in full: with pip, or with install.sh and no --lean."
+        print(f"Error: this needs {error.name}, which is not installed. {cure}", file=sys.stderr)
         sys.exit(2)

@@ -15,6 +15,7 @@ from pipeline.conditions import Conditions
 from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
+from pipeline.pinning import Pins
 from pipeline.reservoir import RUN_ROWS
 from pipeline.rows import Output, Recent, run_rows, step_to, take_row
 from pipeline.screen import declared_limits, new_habits
@@ -61,7 +62,7 @@ class Pipeline:
         self.learner = Learner(self.arbiter, self.witnesses, self._declared())
         self._findings = Findings(spec, self.arbiter, self.witnesses)
         self._allowed: Floats = np.zeros(len(self.tags))
-        self._rows, self._shut_down = 0, False
+        self._rows, self._shut_down, self._pin = 0, False, Pins()
         self._pause = self._next_pause()
         if model is not None:
             self.restore(model)
@@ -94,7 +95,7 @@ class Pipeline:
         return self.reference.calibration(self.tags.index(tag))
 
     def process(self, block: Block) -> Results:
-        block = self._conditions.apply(_checked(block, len(self.tags)))
+        block = self._conditions.apply(plain_block(block, len(self.tags)))
         count, accounts = len(block.time), self._accounts
         book, declared = accounts.open(count) if accounts else None, len(self.spec.balances)
         output = Output(
@@ -233,14 +234,15 @@ class Pipeline:
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         arbiter, model = self.arbiter, self._classifier.model
-        parts = (arbiter, self.panel, self.balances.state, model, self._recent, block, output)
+        pin = self._pin
+        parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
         if not self._outside:
-            return run_rows(*parts, (at, end), False)
+            return run_rows(*parts, pin(self._recent), block, output, (at, end), False)
         step = step_to(arbiter.plant, block.time[at])
-        take_row(arbiter, block, at, step)
+        take_row(pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*parts, (at, at + 1), True)
+        outcome = run_rows(*parts, pin(self._recent), block, output, (at, at + 1), True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:
@@ -309,13 +311,13 @@ def _accounts(witnesses: dict[str, Witness], balances: BalanceWitness) -> "Accou
 def warm_up(spec: AssetSpec) -> None:
     """Compile or load every kernel that an asset will use, so that none stalls a live run."""
     pipeline, count = Pipeline(spec), len(spec.tags)
-    pipeline.process(Block.of(np.zeros(1), np.ones((1, count))))
+    pipeline.process(Block.of(np.array([0.0, 1.0, 100.0]), np.ones((3, count))))  # with a gap
     values = np.full((RUN_ROWS, count), np.nan)
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
 
 
-def _checked(block: Block, tags: int) -> Block:
+def plain_block(block: Block, tags: int) -> Block:
     """Kernels check no bounds, and compile anew for any other kind of array."""
     time, values, quality = block
     if not values.shape == quality.shape == (len(time), tags):
