@@ -90,17 +90,18 @@ def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
     if estimate.basis == PAST or (error.shape == Shape.SLIDE and verdict.state < State.FAULTY):
         return False
     same = GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY
-    if GROUNDS[estimate.basis] >= Grounds.SAME_QUANTITY and (same or frozen):
+    exact = GROUNDS[estimate.basis] >= Grounds.SAME_QUANTITY
+    if (same and not _is_loose(arbiter, tag)) or (frozen and exact):
         return bool(frozen or error.stepped or verdict.state == State.FAULTY)
     power = max(error.size**2, error.predicted**2) / t.plain**2 + error.scatter / t.plain
     wild = arbiter.conduct[tag].beyond > t.limit and power > t.plain * estimate.variance
-    if is_idle(arbiter, tag) and error.shape != Shape.NOISE and not same:
+    if is_idle(arbiter, tag) and error.shape != Shape.NOISE:
         return False  # a line that reads shut may well be shut
     if wild or (error.shape == Shape.NOISE and power > t.plain * estimate.variance):
         return True
-    if _is_loose(arbiter, tag) or (error.shape == Shape.CREEP and not (same or frozen)):
+    if _is_loose(arbiter, tag) or (error.shape == Shape.CREEP and not frozen):
         return False
-    return bool(same or power * (t.plain**2 if frozen else 1.0) > estimate.variance)
+    return bool(power * (t.plain**2 if frozen else 1.0) > estimate.variance)
 
 
 @kernel

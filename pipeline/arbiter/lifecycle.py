@@ -135,6 +135,9 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
     t, each, verdict = arbiter.tuning[0], arbiter.explanations[tag], arbiter.verdicts[tag]
     state, lead = verdict.state, arbiter.verdicts[each.lead]
     if state == State.IMPLICATED:
+        if verdict.alarmed and not lead.alarmed:  # a tie keeps its alarm when a newcomer leads it
+            lead.episode, lead.onset, lead.alarmed = verdict.episode, verdict.onset, True
+            lead.announced, arbiter.plant[0].news = verdict.announced, True
         if verdict.episode != lead.episode:
             arbiter.plant[0].news |= verdict.alarmed or lead.alarmed
             verdict.episode, verdict.onset = lead.episode, lead.onset
