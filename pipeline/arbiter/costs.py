@@ -65,6 +65,15 @@ def is_idle(arbiter: Arbiter, tag: int) -> bool:
 
 
 @kernel
+def prior(arbiter: Arbiter, tag: int) -> float:
+    """Of supposing that this sensor has failed. One that was just singled out is the likelier."""
+    t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
+    relapsed = verdict.alarmed and arbiter.explanations[tag].margin >= t.tie
+    relapsed &= verdict.state <= State.WARNED or verdict.state == State.ACCUSED
+    return float(t.sensor + t.idle * is_idle(arbiter, tag) - t.tie * relapsed)
+
+
+@kernel
 def company(arbiter: Arbiter, count: int, tag: int) -> float:
     """A faulty sensor moves alone: the cost of the other tags' having just moved too, by chance."""
     t, row, near, far = arbiter.tuning[0], arbiter.row, 0.0, 0.0
@@ -150,8 +159,15 @@ def _hint(arbiter: Arbiter, tag: int, error: float) -> float:
 
 @kernel
 def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
-    """The cost of a balance's estimate of a tag, where none of its learned relations agrees."""
+    """The cost of the accuser's estimate of a tag, where its other relations disagree."""
     theirs, least = arbiter.testimony[accuser, tag], math.inf
+    if accuser == PEERS and arbiter.verdicts[tag].state in (State.IMPLICATED, State.CONTESTED):
+        # The reference may side with the reading, by tags that the tracker has no use for.
+        t, said = arbiter.tuning[0], arbiter.testimony[REFERENCE, tag]
+        deviation = math.sqrt(said.variance + theirs.variance)
+        wrong = cost_of(t, (theirs.expected - said.expected) / deviation)
+        right = cost_of(t, (arbiter.row[tag].value - said.expected) / deviation)
+        return wrong - right if wrong > right else 0.0
     for witness in range(PEERS, len(arbiter.testimony)):
         said = arbiter.testimony[witness, tag]
         if GROUNDS[witness] <= Grounds.LEARNED < GROUNDS[accuser]:

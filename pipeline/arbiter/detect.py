@@ -125,9 +125,13 @@ def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
 
 
 @kernel
-def crept_in(arbiter: Arbiter, tag: int, offset: float) -> bool:
-    """Whether most of this offset has been there for a long while."""
-    return bool(arbiter.conduct[tag].offset * offset > offset**2 / 2 > 0)
+def crept_in(arbiter: Arbiter, tag: int, witness: int) -> bool:
+    """Whether most of the error that this witness sees has been there for a long while."""
+    said = arbiter.testimony[witness, tag]
+    # At the start of a step, the witness's mean error has hardly moved yet.
+    now = abs(arbiter.row[tag].value - said.expected) - arbiter.tuning[0].plain * said.variance**0.5
+    size = math.copysign(max(abs(said.offset), now), said.offset) if said.offset else 0.0
+    return bool(arbiter.conduct[tag].offset * size > size**2 / 2 > 0)
 
 
 @kernel

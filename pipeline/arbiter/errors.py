@@ -26,7 +26,7 @@ def begin(arbiter: Arbiter, tag: int) -> None:
     error, explanation = arbiter.errors[tag], arbiter.explanations[tag]
     error.count = error.proof = error.recovery = error.quiet = error.peak = 0.0
     error.size = error.scatter = error.jitter = error.predicted = 0.0
-    error.gradual = crept_in(arbiter, tag, arbiter.testimony[explanation.witness, tag].offset)
+    error.gradual = crept_in(arbiter, tag, explanation.witness)
     # Equipment that has just started shows its wear at a stroke too.
     value, level = arbiter.row[tag].value, arbiter.conduct[tag].level
     started = abs(level) < abs(value) / 2 and explanation.size < abs(value - level) / 2

@@ -17,7 +17,7 @@ from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, Panel, hear_agai
 def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> None:
     """Explain the charge against `top`. A sensor that leads is left distrusted."""
     t, trials, score = arbiter.tuning[0], arbiter.trials, charge_by(arbiter, top, accuser)
-    gradual = crept_in(arbiter, top, arbiter.testimony[accuser, top].offset) or (
+    gradual = crept_in(arbiter, top, accuser) or (
         State.IMPLICATED <= arbiter.verdicts[top].state <= State.ACCUSED
         and arbiter.errors[arbiter.explanations[top].lead].gradual
     )
@@ -90,7 +90,7 @@ def _try_each(
         if not (arbiter.row[tag].trusted and costs.is_sensor(arbiter, tag)):
             continue
         others = costs.company(arbiter, count, tag)
-        prior = t.sensor + t.idle * costs.is_idle(arbiter, tag) + others
+        prior = costs.prior(arbiter, tag) + others
         hope = max(costs.credit(arbiter, tag, accuser, 0.0) - others, 0.0)
         if prior - hope > min(process + t.tie, trials[best].cost + t.sensor):
             continue  # no hearing could save it
@@ -172,7 +172,7 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
     for other in range(len(row)):
         row[other].trusted &= not arbiter.explanations[other].aside
     said = arbiter.testimony[accuser, tag]
-    sign, size, gradual = loudness(said), said.offset, crept_in(arbiter, tag, said.offset)
+    sign, size, gradual = loudness(said), said.offset, crept_in(arbiter, tag, accuser)
     in_case = State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED
     if in_case:
         gradual = arbiter.errors[tag].gradual
