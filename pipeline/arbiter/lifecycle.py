@@ -287,5 +287,6 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
         or GROUNDS[verdict.witness] == Grounds.DECLARED
         or each.statistic > t.limit * t.grown ** (2 if each.witness == PEERS else 1)
     )
-    waited = verdict.age >= t.learned_looks and not arbiter.plant[0].upset
+    breaking = each.margin > t.tie / 3 and each.process_margin >= t.tie and error.proof < 2
+    waited = verdict.age >= t.learned_looks and not (breaking or arbiter.plant[0].upset)
     return bool(verdict.state == State.FAULTY or (tied and grown and waited))

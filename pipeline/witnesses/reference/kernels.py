@@ -59,7 +59,7 @@ def _take_offset(relation: Any) -> None:
     relation.offset = offset
     # What the lost terms explained is as slow as what is left, and as much worse when held out.
     inflation = min(relation.wander / relation.fitted, 2.0) if relation.fitted > 0 else 1.0
-    relation.doubt = relation.wander + NOISE_SHARE * relation.noise
+    relation.doubt = max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise
     relation.doubt += inflation * relation.lost + (EXTRAPOLATION * outside) ** 2
 
 
@@ -185,6 +185,14 @@ def _end_block(state: ReferenceState) -> None:
 
 
 @kernel
+def _note_excursion(relation: Any) -> None:
+    """Refits leave out a tag that is astray, so they never see how far a sound one goes."""
+    relation.peak = max(relation.peak, abs(relation.offset))
+    if relation.offset**2 < relation.doubt:
+        relation.shown, relation.peak = max(relation.shown, (relation.peak / CLIP) ** 2), 0.0
+
+
+@kernel
 def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
     error = tally.last - relation.centre[0]
     for k in range(relation.terms):
@@ -202,9 +210,10 @@ def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
             relation.mean[k + 1] = ewma(relation.mean[k + 1], _term(relation, k, value), memory)
             relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), memory)
     _take_offset(relation)
-    lost = tally.accepted or relation.doubt > 4 * (
-        relation.wander + NOISE_SHARE * relation.noise + 2 * relation.lost
-    )
+    known = max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise + 2 * relation.lost
+    lost = tally.accepted or relation.doubt > 4 * known
+    if not (relation.settled or lost):
+        _note_excursion(relation)
     relation.lost_for = ewma(relation.lost_for, 1.0 * lost, 1.0 * TREND_MEMORY)
 
     relation.blocks = min(relation.blocks + 1, TREND_MEMORY)

@@ -31,6 +31,8 @@ RELATION = np.dtype(
         # Tracked.
         ("mean", "f8", (TERMS + 1,)),  # less the centre
         ("excess", "f8", (TERMS,)),  # mean distance outside the known range
+        ("peak", "f8"),  # the largest offset since it was last small
+        ("shown", "f8"),  # the wander that offsets which came back have shown, while it was young
         ("noise", "f8"),  # variance of one reading about the offset
         ("before", "f8"),  # the offset when the tag was last trusted
         ("lost_for", "f8"),  # recent share of blocks in a regime that it doesn't know

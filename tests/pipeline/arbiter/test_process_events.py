@@ -6,7 +6,7 @@ from benchmarks.physics.detection import plant_off_by
 from benchmarks.simulated import spec_of, validate
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
-from pipeline.spec import TagSpec
+from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block
 from sim_plant.plants import PLANTS
 from sim_plant.scenario import ProcessEvent
@@ -75,6 +75,12 @@ def test_a_small_drum_leak_is_left_to_the_model_that_can_tell():
 def test_days_of_load_changes_raise_no_alarm_through_the_refits():
     run = simulate("boiler_house", 165_000, seed=304)
     assert not validate(spec_of(PLANTS["boiler_house"]), run).findings
+
+
+def test_a_young_reference_does_not_repeat_a_false_alarm():
+    run = simulate("drum_boiler", 40_000, seed=800)
+    spec = AssetSpec(tags=dict.fromkeys(PLANTS["drum_boiler"].tag_names, TagSpec()))
+    assert not [alarm for alarm in raised(validate(spec, run)) if alarm.time > run.time[5000]]
 
 
 def test_moving_a_setpoint_gets_no_sensor_blamed():
