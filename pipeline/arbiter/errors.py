@@ -44,7 +44,8 @@ def follow(arbiter: Arbiter, tag: int) -> None:
     silent = math.isnan(arbiter.testimony[verdict.witness, tag].expected)
     if silent and verdict.alarmed and error.gradual:
         return  # the tracker has followed this error, and can't say that it is over
-    for witness in range(PEERS, len(arbiter.testimony)):
+    # A witness on weaker grounds goes stale while the tag is left out, and keeps no case open.
+    for witness in range(PEERS if silent else max(verdict.witness, PEERS), len(arbiter.testimony)):
         loudest = max(loudest, charge_by(arbiter, tag, witness))
     error.quiet = error.quiet + 1 / span if loudest < t.limit / 2 else 0.0
     if not (math.isfinite(seen) and estimate.variance > 0):
@@ -170,7 +171,15 @@ def _shape(t: Any, error: Any, variance: float) -> Shape:
 @kernel
 def has_recovered(arbiter: Arbiter, tag: int) -> bool:
     """The SPRT has decided. Just after a jump little is asked of it, since most are spikes."""
-    t, error = arbiter.tuning[0], arbiter.errors[tag]
+    t, error, witness = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag].witness
+    # A small drift hides in the noise for a few rows. A balance has its own, sterner test for that.
+    summed = GROUNDS[witness] >= Grounds.SAME_QUANTITY and witness < OUTSIDE
+    if (
+        error.gradual
+        and summed
+        and abs(arbiter.testimony[witness, tag].lasting) > t.warning * t.limit
+    ):
+        return False
     return bool(
         error.recovery > min(1.5 * error.count - 1 if error.stepped else t.recovery, t.recovery)
     )

@@ -27,8 +27,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             moving += not expected and each.witness != REFERENCE
             reading.steered = plant.steered and plant.new_setpoint
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
-        if plant.kicked and plant.new_setpoint and verdict.state < State.CONTESTED:
-            reading.steered |= arbiter.conduct[tag].jolt > t.jump  # it went along, within its range
+        if plant.steered and plant.new_setpoint and verdict.state < State.CONTESTED:
+            reading.steered |= arbiter.conduct[tag].jolt > t.plain  # it went along, in its range
         reading.accepted |= verdict.settling > 0
         idle += abs(reading.value) < arbiter.norms[tag].idle
         error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
