@@ -39,7 +39,10 @@ def sizes(history: Floats, later: Floats) -> dict[int, float]:
 def measure(path: Path) -> list[float]:
     tags, table = recorded(path)
     half, rng = len(table.time) // 2, np.random.default_rng(SEED)
-    history, run = Block(*(part[:half] for part in table)), Block(*(part[half:] for part in table))
+    history, run = (
+        Block(table.time[rows], table.values[rows], table.quality[rows])
+        for rows in (slice(half), slice(half, None))
+    )
     spec, row = AssetSpec(tags=dict.fromkeys(tags, TagSpec())), np.arange(len(run.time))
     model, size = fit(spec, history)[0], sizes(history.values, run.values)
 
