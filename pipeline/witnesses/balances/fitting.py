@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances import adaptive, arma
 from pipeline.witnesses.balances.holdup import recall
-from pipeline.witnesses.balances.model import AVERAGING, PRIOR_LOOSENESS, Model, prior, side_noise
+from pipeline.witnesses.balances.model import AVERAGING, Model, prior, side_noise
 from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.series import BLOCK, Series, signatures, smooth, spread
 from pipeline.witnesses.balances.settings import Method
@@ -140,10 +140,6 @@ def _fit_spreads(
         )
     fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
     if method == "adaptive":
-        # A side that leads is known only from the other's slope, which a quick move outruns.
-        for side in np.flatnonzero(fitted["taps"][0].any(axis=1)):
-            looseness = fitted["looseness"][1 + side]
-            looseness[:] = np.maximum(looseness, PRIOR_LOOSENESS / 2)
         load = series.load[rows]
         fitted["loads"] = np.quantile(load, (0.001, 0.999))
         # Beyond the loads seen, doubt half of the learned gain, and let the unexplained part grow.
