@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 from agent.ne107 import HEALTH_BY_CODES, Health
 from agent.reconciled import Reconciled, period_total, reconciled_row
 from pipeline.errors import UserError
-from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results
+from pipeline.types import FAULT_NAMES, STATUS_NAMES, Floats, Indices, Results, Severity
 
 PREFIX = "tagwarden"
 AGENT = "_agent"  # stands in for the asset in alarms about sources and the agent itself
@@ -33,7 +33,6 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Time = Annotated[str, Meta(description="ISO 8601, UTC.", extra_json_schema={"format": "date-time"})]
 Kind = Literal["sensor", "process", "source", "agent"]
-Severity = Literal["low", "medium", "high"]
 State = Literal[
     "normal",
     "unacknowledged",

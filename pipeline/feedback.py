@@ -29,13 +29,8 @@ def recalibrated(
     column = pipeline.tags.index(tag)
     pipeline.pardon([column])
     pipeline.allow(column, 0.0)
-    # The witnesses' means would take days to forget the old error by themselves.
-    for name in ("balances", "sums"):
-        streams = pipeline.witnesses[name].state.streams
-        streams["ended"] |= streams["tag"] == column
-    reference = pipeline.reference.state
-    reference.tallies["unheard"][column] = True
-    reference.relations["before"][column] = reference.relations["blocks"][column] = 0
+    for witness in pipeline.witnesses.values():
+        witness.acquit(column)
     return "The reference stays, so an error that is still there will be found again."
 
 

@@ -29,6 +29,15 @@ def fixed_and_share(amount: float | str | None) -> tuple[float, float]:
     return float(amount or 0), 0.0
 
 
+def titled(tag: str, description: str) -> str:
+    """A tag as a person reads it.
+
+    >>> titled("FT-101", "feedwater"), titled("FT-102", "")
+    ('FT-101 (feedwater)', 'FT-102')
+    """
+    return f"{tag} ({description})" if description else tag
+
+
 class TagSpec(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What is known of one tag."""
 

@@ -1,7 +1,7 @@
 """What goes into the pipeline and what comes out."""
 
 from enum import IntEnum
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from msgspec import Struct
@@ -13,6 +13,9 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
 Records = NDArray[Any]
 Arrays = dict[str, NDArray[Any]]
+
+Severity = Literal["low", "medium", "high"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # the least first
 
 
 class Quality(IntEnum):
@@ -83,7 +86,7 @@ class Finding(Struct, frozen=True, kw_only=True):
     time: float
     tags: tuple[str, ...]
     fault: str | None
-    severity: Literal["low", "medium", "high"]
+    severity: Severity
     message: str
     action: str
     evidence: Evidence

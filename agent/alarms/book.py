@@ -8,12 +8,12 @@ from operator import attrgetter
 import msgspec
 
 from agent.alarms.flood import FLOOD
-from agent.alarms.lifecycle import SEVERITIES, Alarm, Condition, Trigger
+from agent.alarms.lifecycle import Alarm, Condition, Trigger
 from agent.alarms.panel import Panel, PanelState
 from agent.alarms.settings import AlarmSettings
 from agent.payloads import AGENT, AlarmEvent, Command
 from pipeline.errors import UserError
-from pipeline.types import Finding, Notice, Results
+from pipeline.types import SEVERITIES, Finding, Notice, Results
 
 FORMAT = 1
 DEFAULT_SHELVE = 3600.0

@@ -10,13 +10,11 @@ from agent.payloads import (
     Event,
     FeedbackEvent,
     Kind,
-    Severity,
     State,
     iso_time,
 )
-from pipeline.types import Finding
+from pipeline.types import SEVERITIES, Finding, Severity
 
-SEVERITIES: tuple[Severity, ...] = ("low", "medium", "high")
 KPI_FAULTS = ("kpi_high", "kpi_low")
 
 

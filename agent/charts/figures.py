@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from agent.charts.samples import distance
 from agent.worklist.entries import Entry
-from pipeline.spec import TagSpec
+from pipeline.spec import TagSpec, titled
 from pipeline.types import Floats, Notice, Records
 
 MOST_PEERS = 4
@@ -84,7 +84,7 @@ class Figure(Struct):
 
 def reading(tag: str, spec: TagSpec | None, samples: Records) -> Reading:
     return Reading(
-        title=_title(tag, spec.description) if spec else tag,
+        title=titled(tag, spec.description) if spec else tag,
         unit=spec.unit if spec else "",
         time=samples["time"].round(3).tolist(),
         raw=_shortest(samples["raw"]),
@@ -109,19 +109,13 @@ def offset(entry: Entry, time: Floats, sizes: Floats, doubts: Floats) -> list[Pa
     """One panel, or none if there is too little to draw."""
     if np.isfinite(sizes).sum() < 2:
         return []
-    line, title = (
-        Line(entry.tag, time.round(3).tolist(), _shortest(sizes)),
-        _title(entry.tag, entry.description),
-    )
+    line = Line(entry.tag, time.round(3).tolist(), _shortest(sizes))
+    title = titled(entry.tag, entry.description)
     return [Offset(title, entry.unit, line, _shortest(doubts), entry.tolerance)]
 
 
 def marks(notices: Iterable[Notice]) -> list[Mark]:
     return [Mark(MARKS[one.kind], one.time) for one in notices if one.kind in MARKS][-MOST_MARKS:]
-
-
-def _title(tag: str, description: str) -> str:
-    return f"{tag} ({description})" if description else tag
 
 
 def _line(name: str, samples: Records, values: NDArray[Any]) -> Line:

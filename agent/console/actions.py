@@ -14,7 +14,6 @@ from msgspec.structs import replace
 
 from agent.alarms.book import EVERY
 from agent.alarms.history import History
-from agent.alarms.lifecycle import SEVERITIES
 from agent.alarms.logbook import Logbook
 from agent.console.client import Client, connect
 from agent.console.target import Target, find_config
@@ -23,6 +22,7 @@ from agent.payloads import AGENT, AgentStatus, AlarmEvent, Command, Verb, decode
 from connectors.mqtt.session import LinkLost
 from pipeline.errors import UserError
 from pipeline.expressions.syntax import SECONDS
+from pipeline.types import SEVERITIES
 
 VERBS: dict[str, Verb] = {verb.replace("_", "-"): verb for verb in get_args(Verb)}
 VERBS["ack"] = "acknowledge"

@@ -12,6 +12,7 @@ from agent.terminal import counted, say
 from agent.worklist.entries import HEADINGS, Entry, Group, ranked
 from agent.worklist.sheet import worklist_csv
 from pipeline.errors import UserError
+from pipeline.spec import titled
 
 NAMED = 20  # tags of a group that is only summed up
 
@@ -76,4 +77,4 @@ def show(entries: list[Entry], every: bool, as_json: bool) -> None:
 
 
 def _title(one: Entry) -> str:
-    return f"{one.asset} {one.tag}" + (f" ({one.description})" if one.description else "")
+    return f"{one.asset} {titled(one.tag, one.description)}"

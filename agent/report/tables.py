@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from agent.report.record import AssetRecord, Episode
-from pipeline.types import Status
-
-SEVERITIES = ("high", "medium", "low")
+from pipeline.types import SEVERITIES, Status
 
 
 class Job(NamedTuple):
@@ -32,7 +30,7 @@ class Job(NamedTuple):
     @property
     def urgency(self) -> tuple[bool, int, float]:
         chief = self.chief
-        return chief.end is not None, SEVERITIES.index(chief.finding.severity), -self.seconds
+        return chief.end is not None, -SEVERITIES.index(chief.finding.severity), -self.seconds
 
 
 class Cleaned(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from agent.alarms.lifecycle import Condition
-from agent.payloads import Kind, Severity
+from agent.payloads import Kind
 from agent.service.asset import LiveAsset
 from agent.service.feed import Feed
 from agent.service.outputs import Outputs
@@ -16,6 +16,7 @@ from agent.service.state import StateFiles
 from agent.service.work import WorkLoop
 from connectors.mqtt.link import Link
 from connectors.outbox.queue import Outbox
+from pipeline.types import Severity
 
 SOURCE_DELAY = 2.0  # seconds for which a source is lost before that is an alarm
 BROKER_DELAY = 60.0

@@ -7,10 +7,10 @@ from msgspec import Meta, Struct
 from agent.alarms.logbook import Deed, Score
 from agent.charts.figures import Figure
 from agent.outputs.health import Health
-from agent.payloads import AlarmEvent, Severity
+from agent.payloads import AlarmEvent
 from agent.reconciled import Reconciled
 from agent.worklist.entries import Entry, Group
-from pipeline.types import Notice
+from pipeline.types import Notice, Severity
 
 Row = TypeVar("Row")
 Limit = Annotated[int, Meta(ge=0, le=1000)]

@@ -9,13 +9,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agent.alarms.lifecycle import SEVERITIES
 from agent.outputs.health import Health, SourceHealth
 from agent.outputs.interface import Agent
 from agent.web.settings import WebSettings
 from agent.web.watch import Watch
 from agent.worklist.entries import HEADINGS
-from pipeline.types import STATUS_NAMES
+from pipeline.types import SEVERITIES, STATUS_NAMES
 
 Series = Iterable[tuple[tuple[str, ...], float | None]]
 

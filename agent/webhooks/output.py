@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 
-from agent.alarms.lifecycle import SEVERITIES
 from agent.outputs.interface import Agent
 from agent.payloads import AlarmEvent
 from agent.storage import file_stem
@@ -14,7 +13,7 @@ from agent.webhooks.courier import Courier
 from agent.webhooks.settings import WebhookSettings
 from agent.worklist.entries import ranked
 from connectors.readings import Trouble
-from pipeline.types import Floats, Indices, Results
+from pipeline.types import SEVERITIES, Floats, Indices, Results
 
 LONGEST_WAIT = 600.0  # seconds after a start, for every asset to have its worklist
 _SENT = "worklist-sent"  # the queue's note of when that last was

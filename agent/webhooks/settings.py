@@ -6,9 +6,10 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta, Struct
 
-from agent.payloads import Event, Severity
+from agent.payloads import Event
 from connectors.secrets import Secret
 from pipeline.errors import UserError
+from pipeline.types import Severity
 
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 

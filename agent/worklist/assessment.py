@@ -11,13 +11,12 @@ from pipeline.comparison import listed
 from pipeline.engine import Pipeline
 from pipeline.learning import finish
 from pipeline.signals.records import Kind, Role
-from pipeline.spec import fixed_and_share
-from pipeline.types import Finding
+from pipeline.spec import fixed_and_share, titled
+from pipeline.types import SEVERITIES, Finding
 from pipeline.witnesses.interface import Job
 
 HORIZON = 730 * DAY  # a straight line says nothing of a later date
 UTMOST = 1e18  # for an urgency, since JSON has no infinity
-SEVERITIES = ("high", "medium", "low")
 
 
 def entries_of(pipeline: Pipeline, recent: Recent) -> list[Entry]:
@@ -131,7 +130,7 @@ class _Sensor:
     def _evidence(self, peers: Sequence["_Sensor"]) -> str:
         if not (error := self.error):
             return ""
-        name = f"{self.tag} ({self.spec.description})" if self.spec.description else self.tag
+        name = titled(self.tag, self.spec.description)
         others = self.comparison.words or "its estimate"
         if error.score <= 1 and not self.blamed:
             bound = self._amount(abs(error.offset) + error.uncertainty)
@@ -178,7 +177,7 @@ class _Sensor:
 
     def _urgency(self, passing: float | None) -> tuple[float, ...]:
         finding, error = self.finding if self.blamed else None, self.error
-        severity = -SEVERITIES.index(finding.severity) if finding else -len(SEVERITIES)
+        severity = -SEVERITIES[::-1].index(finding.severity) if finding else -len(SEVERITIES)
         if not error:
             return severity, UTMOST if finding else 0.0
         # Until it is out of tolerance, the date matters more than the size.

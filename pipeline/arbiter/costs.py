@@ -90,9 +90,9 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
             far += t.sensor * math.exp(-arrived / t.young_rows)
     verdict = arbiter.verdicts[tag]
     age = verdict.age if State.IMPLICATED <= verdict.state <= State.ACCUSED else 0
-    # In a larger asset more happens by chance, and the later it does the less it says.
     if not arbiter.plant[0].mature:  # to a young plant, much is new
         far *= min(arbiter.plant[0].rows / (t.calm_rows * t.young_rows), 1.0)
+    # In a larger asset more happens by chance, and the later it does the less it says.
     return (near + far * min(math.sqrt(t.jump / len(row)), 1.0)) * math.exp(-age / t.young_rows)
 
 
@@ -127,11 +127,12 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     before = conduct.offset * error > error**2 / 2 > 0 or (tied and arbiter.errors[lead].gradual)
     before |= state == State.ACCUSED and arbiter.errors[tag].gradual
     earned = earned if earned > (t.sensor if tied else t.jump) and not before else 0.0
-    earned = max(earned, _hint(arbiter, tag, error) * (stepped(arbiter, tag, 0.0) and not before))
+    if not before and stepped(arbiter, tag, 0.0):
+        earned = max(earned, _hint(arbiter, tag, error))
     if arbiter.plant[0].kicked and state < State.CONTESTED:
         earned = 0.0  # the setpoint's move is cause enough for a jump
     known = arbiter.errors[tag]
-    if State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED:
+    if State.CONTESTED <= state <= State.ACCUSED:
         earned = max(
             earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
         )

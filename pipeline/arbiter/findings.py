@@ -9,7 +9,7 @@ from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.arbiter.table import REASONS
 from pipeline.comparison import Comparison, compared_by, listed
 from pipeline.signals.records import Kind
-from pipeline.spec import AssetSpec
+from pipeline.spec import AssetSpec, titled
 from pipeline.types import FAULT_NAMES, Evidence, Fault, Finding, Indices
 from pipeline.witnesses.interface import Witness
 from pipeline.witnesses.panel import NAMES, SEATS
@@ -199,8 +199,7 @@ class Findings:
         return tuple(self._tags[tag] for tag in tags)
 
     def _described(self, tags: Indices) -> str:
-        pairs = ((self._tags[tag], self._descriptions[tag]) for tag in tags)
-        return listed([f"{name} ({about})" if about else name for name, about in pairs])
+        return listed([titled(self._tags[tag], self._descriptions[tag]) for tag in tags])
 
 
 def _is_upset(finding: Finding) -> bool:

@@ -116,9 +116,9 @@ def _move(arbiter: Arbiter, tag: int, time: float) -> None:
         verdict.alarmed and before < State.FROZEN and (error.shape != Shape.STEP or error.noisy)
     )
     excused = each.cause == Cause.RETURNED or (each.cause == Cause.PARDONED and verdict.in_service)
-    plant = arbiter.plant[0]
-    foreseen = plant.upset or plant.steered or is_balanced(arbiter, tag)
-    excused |= after == State.MOVED and each.cause == Cause.PROCESS and foreseen
+    if after == State.MOVED and each.cause == Cause.PROCESS:
+        plant = arbiter.plant[0]
+        excused |= bool(plant.upset or plant.steered or is_balanced(arbiter, tag))
     if excused or (reading.released and followed):
         verdict.settling = t.learned_looks
     if reading.released and followed and error.shape == Shape.CREEP:  # and so have its peers'

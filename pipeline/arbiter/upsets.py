@@ -44,7 +44,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             usual = max(norm.crossings / t.plain, 1.0) if conduct.novelty < t.quiet else 1.0
             share = abs(reading.value - conduct.level) / (large * usual)
             steering = share if share > steering else steering
-            new_setpoint |= arbiter.conduct[tag].novelty > t.quiet
+            new_setpoint |= conduct.novelty > t.quiet
     plant.steered, plant.new_setpoint, plant.kicked = steering > 1, new_setpoint, kicked
     disturbed |= moving * t.sensor > t.process
     # Sensors don't begin to swing or creep together, but tags that follow a setpoint do.

@@ -130,8 +130,12 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
             signals["role"][tag] = Role.OUTPUT
 
 
+def _residuals(target: Floats, terms: Floats) -> Floats:
+    return target - terms @ np.linalg.lstsq(terms, target)[0]
+
+
 def _left(target: Floats, terms: Floats) -> float:
-    errors = target - terms @ np.linalg.lstsq(terms, target)[0]
+    errors = _residuals(target, terms)
     return float(errors @ errors)
 
 
@@ -160,7 +164,7 @@ def _explained(target: Floats, others: Floats, most: int) -> float:
     left = target
     for _ in range(min(most, others.shape[1])):
         chosen.append(int(np.abs(left @ others).argmax()))
-        left = target - others[:, chosen] @ np.linalg.lstsq(others[:, chosen], target)[0]
+        left = _residuals(target, others[:, chosen])
     return float(1 - left @ left)
 
 

@@ -110,6 +110,9 @@ class Witness:
     def adopt(self, learned: Arrays) -> None:
         """Start to use what `fit` learned. A standing fault must stay visible."""
 
+    def acquit(self, tag: int) -> None:
+        """Drop what would stand for days against a mended tag, and keep what was learned."""
+
     def relearn(self, tags: list[int]) -> None:
         """Take these tags to be right as they now read."""
 

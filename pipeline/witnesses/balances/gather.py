@@ -6,7 +6,6 @@ from typing import Any
 from pipeline.jit import kernel
 from pipeline.types import Records
 from pipeline.witnesses.balances.holdup import (
-    BANDS,
     SETTLING,
     feel_movement,
     movement,
@@ -14,6 +13,7 @@ from pipeline.witnesses.balances.holdup import (
     storage_doubt,
 )
 from pipeline.witnesses.balances.state import (
+    BANDS,
     CLOSING,
     COVARIANCE,
     MASK_CHANGED,
@@ -93,7 +93,7 @@ def weigh(state: BalanceState, step: Step) -> None:
             for k in range(SCALES):
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
         now, move = residual(node, view), movement(node, view)
-        joint_move, stored = movement(node, view * 0), storage_doubt(node, view, now)
+        joint_move, stored = movement(node, 0), storage_doubt(node, view, now)
         standing, guessed = _standing_slack(node), 0.0
         if model.dynamic and age < YOUNG:
             # A young memory has had to guess what is in storage, and how the load got there.

@@ -10,12 +10,8 @@ import numpy as np
 
 from pipeline.jit import kernel
 from pipeline.types import Floats, Mask, Records
-from pipeline.witnesses.balances.state import AS_READ, CLEANED, NODE, STATIC, TAPS, VIEWS
+from pipeline.witnesses.balances.state import AS_READ, BANDS, CLEANED, NODE, STATIC, TAPS, VIEWS
 
-# A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
-# and slow ramps each show best in one band. The last is for a level loop that refills its vessel
-# long after the move, and counts for a small share.
-BANDS = ((0, 3, 1.7, 1.0), (1, 4, 1.1, 1.0), (3, 5, 0.45, 1.0), (4, 6, 0.3, 0.2))
 ALONE = 1.75  # times as much: noise often moves one side that far, but seldom both at once
 STORED_ERROR, TAIL_ERROR = 0.05, 0.01
 SETTLING = 24  # rows in which a fresh memory finds out what is in storage

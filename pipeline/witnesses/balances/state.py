@@ -22,6 +22,10 @@ STATIC = 3
 TAPS = 7
 CLEANED, AS_READ = range(2)
 SMOOTHING = (1.0, 1 / 2, 1 / 3, 1 / 6, 1 / 15, 1 / 40, 1 / 100)
+# A side's movement is a newer tap minus an older one, less what its noise could make: steps, ramps
+# and slow ramps each show best in one band. The last is for a level loop that refills its vessel
+# long after the move, and counts for a small share.
+BANDS = ((0, 3, 1.7, 1.0), (1, 4, 1.1, 1.0), (3, 5, 0.45, 1.0), (4, 6, 0.3, 0.2))
 KNOTS = 96
 
 COVARIANCE, INVERSE, WEIGHT, PROBES = range(4)
@@ -83,9 +87,9 @@ NODE = np.dtype(
         ("repeats", "f8"),
         ("vague", "f8"),  # variance of the gap that its meters' accuracy allows
         ("moved", "f8", (2,)),
-        ("swings", "f8", (4,)),  # by band: how far the side that has moved most has moved
-        ("both", "f8", (4,)),  # how surely both sides have, from 0 to 1
-        ("both_nearby", "f8", (4,)),  # or those of a neighbour
+        ("swings", "f8", (len(BANDS),)),  # by band: how far the side that has moved most has moved
+        ("both", "f8", (len(BANDS),)),  # how surely both sides have, from 0 to 1
+        ("both_nearby", "f8", (len(BANDS),)),  # or those of a neighbour
         ("restored", "f8", (2, SCALES)),  # by side: evidence of streams that are on trial
         ("stirred", "f8", (SCALES,)),
         ("jointly_stirred", "f8", (SCALES,)),

@@ -55,6 +55,10 @@ class BalanceWitness(Witness):
         self.state.solver["unfilled"] = 0.0  # it holds for white noise, not for learned misfit
         self._use(learned)
 
+    def acquit(self, tag: int) -> None:
+        streams = self.state.streams
+        streams["ended"] |= streams["tag"] == tag
+
     def relearn(self, tags: list[int]) -> None:
         """Say nothing of these tags' balances until the next fit has seen how they now stand."""
         if self._settings.method != "steady":

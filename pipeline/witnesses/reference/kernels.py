@@ -59,8 +59,14 @@ def _take_offset(relation: Any) -> None:
     relation.offset = offset
     # What the lost terms explained is as slow as what is left, and as much worse when held out.
     inflation = min(relation.wander / relation.fitted, 2.0) if relation.fitted > 0 else 1.0
-    relation.doubt = max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise
+    relation.doubt = _usual_doubt(relation)
     relation.doubt += inflation * relation.lost + (EXTRAPOLATION * outside) ** 2
+
+
+@kernel
+def _usual_doubt(relation: Any) -> float:
+    """With every term there, and inside the range that was learned."""
+    return float(max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise)
 
 
 @kernel
@@ -210,7 +216,7 @@ def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
             relation.mean[k + 1] = ewma(relation.mean[k + 1], _term(relation, k, value), memory)
             relation.excess[k] = ewma(relation.excess[k], _excess(relation, k, value), memory)
     _take_offset(relation)
-    known = max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise + 2 * relation.lost
+    known = _usual_doubt(relation) + 2 * relation.lost
     lost = tally.accepted or relation.doubt > 4 * known
     if not (relation.settled or lost):
         _note_excursion(relation)

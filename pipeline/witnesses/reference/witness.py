@@ -76,6 +76,10 @@ class ReferenceWitness(Witness):
             solve(self.state, tag, (1 << int(old["terms"][tag])) - 1)
         self.state.clock["block"] = learned["block"]
 
+    def acquit(self, tag: int) -> None:
+        self.state.tallies["unheard"][tag] = True
+        self.state.relations["before"][tag] = self.state.relations["blocks"][tag] = 0
+
     def relearn(self, tags: list[int]) -> None:
         relations = self.state.relations
         changed = np.isin(relations["source"], tags)

@@ -68,6 +68,9 @@ class SumsWitness(Witness):
         model = self.state.nodes["model"]
         model["reach"] = np.minimum(model["reach"], USUAL_ACCURACY)
 
+    def acquit(self, tag: int) -> None:
+        self._balances.acquit(tag)
+
     def relearn(self, tags: list[int]) -> None:
         """The pipes are still there, so the sums stay, and only their gaps are learned anew."""
         self._balances.relearn(tags)
