@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.statistics import block_means
+from pipeline.reservoir import from_origin
+from pipeline.statistics import block_means, known_sums
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.interface import Means
 
@@ -71,14 +72,12 @@ class Archive:
     def add(self, run: Floats) -> None:
         """Take a run of rows as pending. What is kept stays as it is, for a refit to read."""
         state, counts = self.state, self._counts
-        np.copyto(state.origin, np.fmin.reduce(run), where=np.isnan(state.origin))
-        run = run - state.origin
+        run = from_origin(run, state.origin)
         counts["rows"] += len(run)
         if counts["block"] <= len(run):
             self._append(block_means(run, counts["block"]))
             return
-        known = np.isfinite(run)
-        state.sums[:] += run.sum(axis=0, where=known), known.sum(axis=0)
+        state.sums[:] += known_sums(run)
         counts["part"] += len(run)
         if counts["part"] >= counts["block"]:
             enough = state.sums[1] >= 0.75 * counts["part"]
@@ -112,5 +111,5 @@ class Archive:
     def _append(self, blocks: Floats) -> None:
         values, counts = self.state.values, self._counts
         kept, end = int(counts["kept"]), int(counts["end"])
-        pending = np.vstack([values[kept:end], blocks])[-PENDING:]
+        pending = np.concatenate([values[kept:end], blocks], dtype=np.float32)[-PENDING:]
         values[kept : kept + len(pending)], counts["end"] = pending, kept + len(pending)

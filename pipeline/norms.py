@@ -1,20 +1,22 @@
 """What history says of each tag as a whole."""
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 
-from pipeline.statistics import block_means, quantiles
-from pipeline.types import Floats, Indices, Records
+from pipeline.statistics import block_means, known_means, quantiles, sorted_quantiles
+from pipeline.types import Floats, Indices, Mask, Records
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import History, Job, Witness
 
 NEIGHBOURS = 24
-TAGS_AT_ONCE = 32
 FEWEST_ROWS = 30
 REMEMBERED = 0.95  # at each refit, of the part of a range that has not been visited again
 GROWTH = 0.5  # of a well-known range, at each refit: a wild reading is not normal by tomorrow
 IDLE = 0.03  # of a tag's highest reading
 COPY = 0.01  # of a tag's steps: two real sensors differ by more, since each has its own noise
+STEP_ROWS = 1024  # the newest, in which copies are looked for
 MEAN_ROWS = 20
 STEADY = 0.5  # of its variance: a tag whose means keep more than this wanders by nature
 
@@ -46,11 +48,10 @@ def blank_norms(count: int) -> Records:
 def fit_norms(history: History) -> Job[Records]:
     count = history.values.shape[1]
     norms = blank_norms(count)
-    for start in range(0, count, TAGS_AT_ONCE):
-        part = slice(start, start + TAGS_AT_ONCE)
+    for part in batches(count, len(history.values)):
         _describe(history.values[:, part], norms[part])
         yield
-    norms["original"] = originals(history.values)
+    norms["original"] = yield from originals(history.values)
     return norms
 
 
@@ -87,9 +88,10 @@ def _describe(values: Floats, norms: Records) -> None:
     low, median, high = quantiles(values, (0.001, 0.5, 0.999))
     norms["low"], norms["high"] = low, high
     norms["rows"] = np.isfinite(values).sum(axis=0)
-    norms["centre"], norms["variance"] = _moments(values - median)
+    centred = values - median
+    norms["centre"], norms["variance"] = _moments(centred)
     norms["centre"] += median
-    means = block_means(values - median, MEAN_ROWS)
+    means = block_means(centred, MEAN_ROWS)
     norms["crossings"] = (np.abs(np.diff(np.sign(means), axis=0)) > 0).sum(axis=0)
     wander = _moments(means)[1]
     norms["band"] = np.where(wander < STEADY * norms["variance"], np.sqrt(wander), 0.0)
@@ -102,34 +104,53 @@ def _describe(values: Floats, norms: Records) -> None:
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats]:
-    known = np.isfinite(values)
-    count = np.maximum(known.sum(axis=0), 1)
-    mean = values.sum(axis=0, where=known) / count
-    return mean, ((values - mean) ** 2).sum(axis=0, where=known) / count
+    mean = known_means(values)
+    return mean, known_means((values - mean) ** 2)
 
 
-def originals(values: Floats) -> Indices:
+def originals(values: Floats) -> Job[Indices]:
     """Find the scaled copies, by sorting on a projection of each tag's steps."""
-    steps = np.diff(values[-1024:], axis=0)
-    firsts = np.arange(values.shape[1])
-    if len(steps) < FEWEST_ROWS:
+    count, newest = values.shape[1], values[-STEP_ROWS:].T
+    firsts = np.arange(count)
+    if newest.shape[1] <= FEWEST_ROWS:
         return firsts
-    typical = quantiles(np.abs(steps), (0.75,))[0]
-    rises = np.nan_to_num(np.clip(steps / np.maximum(typical, 1e-100), -2, 2))
-    key = np.abs(np.random.default_rng(0).standard_normal(len(rises)) @ rises)
-    order = np.argsort(key, kind="stable")
-    for apart in (1, 2, 3):
-        first, second = steps[:, order[:-apart]], steps[:, order[apart:]]
-        with np.errstate(all="ignore"):
-            large = np.abs(first) > quantiles(np.abs(first), (0.75,))  # rounding spoils small ones
-            ratios = np.where(large & (second != 0), first / second, np.nan)
-        low, middle, high = quantiles(ratios, (0.15, 0.5, 0.85))
+    steps = np.empty((count, newest.shape[1] - 1))
+    (typical, key), varied = np.empty((2, count)), np.empty(count, np.bool_)
+    for part in batches(*steps.shape):
+        steps[part] = np.diff(newest[part])
+        sizes = np.sort(np.abs(steps[part]))
+        typical[part] = sorted_quantiles(sizes, (0.75,))[0]
         # Two coarse sensors often step alike too, but by only a few sizes of step.
-        varied = (np.diff(np.sort(np.abs(first), axis=0), axis=0) > 0).sum(axis=0) > FEWEST_ROWS
-        for place in np.flatnonzero((high - low < COPY * np.abs(middle)) & varied):
-            pair = firsts[order[[place, place + apart]]]
-            firsts[firsts == pair.max()] = pair.min()
+        varied[part] = (sizes[:, 1:] > sizes[:, :-1]).sum(axis=1) > FEWEST_ROWS
+        rises = np.clip(steps[part] / np.maximum(typical[part, None], 1e-100), -2, 2)
+        key[part] = np.abs(np.where(np.isnan(rises), 0.0, rises) @ _direction()[: steps.shape[1]])
+        yield
+    order = np.argsort(key, kind="stable")
+    pairs = np.concatenate([[order[:-apart], order[apart:]] for apart in (1, 2, 3)], axis=1)
+    for part in batches(pairs.shape[1], steps.shape[1]):
+        first, second = pairs[:, part]
+        copies = varied[first] & _in_proportion(steps[first], steps[second], typical[first])
+        for pair in pairs[:, part].T[copies]:
+            firsts[firsts == firsts[pair].max()] = firsts[pair].min()
+        yield
     # The smallest of each group stands for it, so that the order of the tags doesn't matter.
-    ranked = np.argsort(-np.nansum(np.abs(values), axis=0), kind="stable")
-    smallest = dict(zip(firsts[ranked].tolist(), ranked.tolist(), strict=True))
-    return np.array([smallest[first] for first in firsts.tolist()])
+    for first in np.flatnonzero(np.bincount(firsts) > 1):
+        group = np.flatnonzero(firsts == first)[::-1]
+        firsts[group] = group[np.nansum(np.abs(values[:, group]), axis=0).argmin()]
+        yield
+    return firsts
+
+
+@functools.cache
+def _direction() -> Floats:
+    return np.random.default_rng(0).standard_normal(STEP_ROWS)
+
+
+def _in_proportion(first: Floats, second: Floats, typical: Floats) -> Mask:
+    """By pair of tags, whether their large steps keep one ratio. Rounding spoils the small ones."""
+    counted = (np.abs(first) > typical[:, None]) & (second != 0)
+    with np.errstate(all="ignore"):
+        ratios = np.where(counted, first / second, np.nan)
+    low, middle, high = sorted_quantiles(np.sort(ratios), (0.15, 0.5, 0.85))
+    alike: Mask = high - low < COPY * np.abs(middle)
+    return alike

@@ -1,6 +1,6 @@
-"""NumPy's median and quantile of one vector, to the bit, without most of the cost of a call.
+"""NumPy's median and quantile, without most of the cost of a call.
 
-A refit takes thousands of them, on a few hundred values each.
+A refit takes hundreds of them, on a few hundred values each.
 """
 
 import math
@@ -26,3 +26,14 @@ def quantile(values: Floats, share: float) -> float:
     below, part = int(place), place % 1
     low, high = ordered[below : below + 2].tolist()
     return float(low + (high - low) * part if part < 0.5 else high - (high - low) * (1 - part))
+
+
+def row_quantiles(values: Floats, shares: Floats | float) -> Floats:
+    """Along the last axis, without the NaNs. Each row may have its own share."""
+    ordered = np.sort(values).reshape(-1, values.shape[-1])
+    last = values.shape[-1] - 1 - np.isnan(ordered).sum(axis=1)
+    places, each = last * shares, np.arange(len(ordered))
+    below = places.astype(np.int64)
+    low, high = ordered[each, below], ordered[each, np.minimum(below + 1, last)]
+    found: Floats = low + (high - low) * (places - below)
+    return found.reshape(values.shape[:-1])

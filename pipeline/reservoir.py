@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.statistics import known_means
 from pipeline.types import Floats, Records
 from pipeline.witnesses.interface import History
 
@@ -20,6 +21,13 @@ class Runs(NamedTuple):
     origin: Floats
 
 
+def from_origin(values: Floats, origin: Floats) -> Floats:
+    """The values less each tag's origin, which its first readings set."""
+    if (unset := np.isnan(origin)).any():
+        np.copyto(origin, np.fmin.reduce(values), where=unset)
+    return values - origin
+
+
 class Reservoir:
     """Keeps runs of consecutive rows. When full, it drops the old run most like another."""
 
@@ -34,11 +42,9 @@ class Reservoir:
 
     def add(self, values: Floats, follows: Records) -> None:
         runs, place = self.state, self._place()
-        np.copyto(runs.origin, np.fmin.reduce(values), where=np.isnan(runs.origin))
-        values = values - runs.origin
-        known = np.isfinite(values)
+        values = from_origin(values, runs.origin)
         runs.values[place], runs.follows[place] = values, follows
-        runs.centres[place] = values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+        runs.centres[place] = known_means(values)
         runs.order[place] = runs.order.max() + 1
 
     def fill(self, history: History) -> None:
@@ -62,12 +68,14 @@ class Reservoir:
 
     def _place(self) -> int:
         order = self.state.order
-        if order.min() == 0:
+        if not order.all():
             return int(order.argmin())
         centres = self.state.centres.astype(np.float64)
-        centres = (centres - centres.mean(axis=0)) / (centres.std(axis=0) + 1e-30)
-        sizes = (centres**2).sum(axis=1)
-        distances = sizes + sizes[:, None] - 2 * centres @ centres.T
+        centres -= centres.sum(axis=0) / RUNS
+        centres /= np.sqrt(np.vecdot(centres, centres, axis=0) / RUNS) + 1e-30
+        products = centres @ centres.T
+        sizes = products.diagonal()
+        distances = sizes + sizes[:, None] - 2 * products
         np.fill_diagonal(distances, np.inf)
-        old = np.argsort(order)[:-NEWEST_KEPT]
+        old = order.argsort()[:-NEWEST_KEPT]
         return int(old[distances[old].min(axis=1).argmin()])

@@ -95,16 +95,31 @@ def parabola(value: float, low: float, high: float) -> float:
 
 def block_means(values: Floats, rows: int, least: float = 0.75) -> Floats:
     """Means over whole blocks of rows; NaN where less than a share `least` is known."""
-    blocks = values[: len(values) // rows * rows].reshape(-1, rows, values.shape[1])
-    known = np.isfinite(blocks)
-    counts = known.sum(axis=1)
-    sums = blocks.sum(axis=1, where=known)
-    return np.where(counts >= max(least * rows, 1), sums / np.maximum(counts, 1), np.nan)
+    sums, counts = known_sums(
+        values[: len(values) // rows * rows].reshape(-1, rows, values.shape[1])
+    )
+    return sums / np.where(counts >= max(least * rows, 1), counts, np.nan)
+
+
+def known_sums(values: Floats) -> tuple[Floats, Floats]:
+    """Each column's sum without the NaNs, and how many went into it."""
+    known, ones = np.isfinite(values), np.ones(values.shape[-2])  # a product is the quickest sum
+    return ones @ np.where(known, values, 0.0), ones @ known
+
+
+def known_means(values: Floats) -> Floats:
+    """Each column's mean without the NaNs; 0 if it has nothing else."""
+    sums, counts = known_sums(values)
+    return sums / np.maximum(counts, 1)
 
 
 def quantiles(values: Floats, shares: tuple[float, ...], fewest: int = 30) -> Floats:
     """By column, without the NaNs; far quicker than NumPy's nanquantile."""
-    known = np.isfinite(values).sum(axis=0)
-    ranks = np.rint(np.outer(shares, np.maximum(known - 1, 0))).astype(np.int64)
-    found = np.take_along_axis(np.sort(values, axis=0), ranks, axis=0)
-    return np.where(known >= fewest, found, np.nan)
+    return sorted_quantiles(np.sort(values.T.copy()), shares, fewest)
+
+
+def sorted_quantiles(ordered: Floats, shares: tuple[float, ...], fewest: int = 30) -> Floats:
+    """The same, from the columns as sorted rows."""
+    known = np.isfinite(ordered).sum(axis=1)
+    ranks = np.rint(np.multiply.outer(shares, np.maximum(known - 1, 0))).astype(np.int64)
+    return np.where(known >= fewest, ordered[np.arange(len(ordered)), ranks], np.nan)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.modes.dbscan import NOISE, dbscan
+from pipeline.modes.kernels import CLOSE, blend, misfit, summarise
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Records
 from pipeline.witnesses.interface import Job
@@ -22,12 +23,8 @@ _RADIUS = 0.1  # of the distance travelled
 _STRANGE = 2.0  # an RMSE that no longer fits the present mode
 _KNOWN, _SURELY_KNOWN = 1.5, 1.0  # RMSEs that fit another
 _MOVED = 4.0
-_CAP = 10.0  # no tag counts for more
 
-# What is added to a tag's spread:
-_CLOSE = 0.01  # of its value
-_ROUGHLY = 0.2  # of its move with the load
-_OVERSHOOT = 0.1  # of its move from the mode that it has just left
+_OVERSHOOT = 0.1  # of a tag's move from the mode that it has just left: added to its spread
 _LOADS = np.outer([1, -1], 0.75 ** np.arange(8)).ravel()  # tried, as shares of `load_swing`
 
 # In looks:
@@ -65,7 +62,7 @@ class SystemModeTracker:
         self.window = settings.window
         self.hop = self.window // _PARTS if settings.sliding else self.window
         self._picked = (np.arange(1, _POINTS + 1) * (self.window // _PARTS) - 1) // _POINTS
-        self._loads = settings.load_swing * _LOADS[:, None]
+        self._loads = settings.load_swing * _LOADS
         shape = (settings.most, len(spec.tags))
         self.state = ModeState(
             np.zeros(1, _PROGRESS),
@@ -100,7 +97,7 @@ class SystemModeTracker:
         now, trail = self.state.progress[0], self.state.trail
         now["clock"] += 1
         trail[:-_POINTS] = trail[_POINTS:]
-        trail[-_POINTS:] = rows[self._picked].clip(-1e30, 1e30)
+        trail[-_POINTS:] = np.minimum(np.maximum(rows[self._picked], -1e30), 1e30)
         centre, variance = _summarise(rows)
         if now["named"] and now["clock"] - now["entered"] <= _SETTLING:
             if self.state.slots["looks"][now["slot"]] == 1:  # a new mode is wherever it ends up
@@ -108,36 +105,24 @@ class SystemModeTracker:
                 if now["clock"] - now["entered"] == _SETTLING:
                     self._merge_if_known(centre)
             return False
-        misfit = self._misfit(now["slot"], centre)
-        usual = misfit.rmse <= _STRANGE or now["clock"] <= _PARTS
+        fit = self._misfit(now["slot"], centre)
+        usual = fit.rmse <= _STRANGE or now["clock"] <= _PARTS
         now["strange"] = 0 if usual else now["strange"] + 1
         if not usual and (self._was_mistaken() or self._has_settled_elsewhere(centre)):
             self._change_mode(centre)
         if usual or now["strange"] > _PATIENCE:
-            self._learn(centre, variance, misfit)
+            self._learn(centre, variance, fit)
         return not usual
 
     def _misfit(self, slot: int, centre: Floats, slack: Floats | float = 0.0) -> _Misfit:
-        """How far the tags are from a mode, at the load that fits best.
-
-        Each tag either stays where it is, or moves roughly in proportion to the load.
-        """
-        usual = self.state.centres[slot]
-        shift = centre - usual
-        tolerance = self.state.variances[slot] + (_CLOSE * usual) ** 2 + slack**2 + 1e-100
-        scaled = self._loads * usual
-        stays = np.minimum(shift**2 / tolerance, _CAP**2)
-        moves = (shift - scaled) ** 2 / (tolerance + (_ROUGHLY * scaled) ** 2)
-        known = stays >= 0
-        sums = np.minimum(stays, moves)[:, known].sum(axis=1)
-        best = sums.argmin()
-        residuals = np.where(stays <= moves[best], shift, shift - scaled[best])
-        return _Misfit(float(sums[best] / max(known.sum(), 1)) ** 0.5, residuals)
+        variances, residuals = self.state.variances[slot] + slack**2, np.empty(len(centre))
+        rmse = misfit(self.state.centres[slot], variances, centre, self._loads, residuals)
+        return _Misfit(rmse, residuals)
 
     def _change_mode(self, centre: Floats) -> None:
         """Enter a known mode that fits well. Failing that, let the loops settle before deciding."""
         now, slots = self.state.progress[0], self.state.slots
-        last = _summarise(self.state.trail[-2 * _POINTS : -_POINTS].astype(np.float64))[0]
+        last = _summarise(self.state.trail[-2 * _POINTS : -_POINTS])[0]
         travelled, pace = np.nan_to_num(centre - (self.state.centres[now["slot"]], last))
         ahead = [centre + looks * pace for looks in _AHEAD]
         rmse, slot = min(self._closest_other(each, _OVERSHOOT * travelled) for each in ahead)
@@ -207,33 +192,24 @@ class SystemModeTracker:
         self.state.variances[slot] = self.state.variances[now["slot"]]
         return slot
 
-    def _learn(self, centre: Floats, variance: Floats, misfit: _Misfit) -> None:
+    def _learn(self, centre: Floats, variance: Floats, fit: _Misfit) -> None:
         now = self.state.progress[0]
         slot = self.state.slots[now["slot"]]
         slot["looks"] += 1
         slot["last_seen"] = now["clock"]
         weight = 1 / min(slot["looks"], _MEMORY)
-        _blend(self.state.centres[now["slot"]], centre, weight)
-        squares = variance + np.fmax(misfit.residuals**2, 0.0)
+        blend(self.state.centres[now["slot"]], centre, weight)
+        squares = variance + np.fmax(fit.residuals**2, 0.0)
         if (
             not now["strange"] and slot["looks"] > _PARTS
         ):  # the start of a change must not widen the mode that it leaves
-            most = 4 * self.state.variances[now["slot"]] + (_CLOSE * centre) ** 2
+            most = 4 * self.state.variances[now["slot"]] + (CLOSE * centre) ** 2
             squares = np.where(squares > most, most, squares)
-        _blend(self.state.variances[now["slot"]], squares, weight)
+        blend(self.state.variances[now["slot"]], squares, weight)
 
 
 def _summarise(rows: Floats) -> tuple[Floats, Floats]:
     """Each tag's mean and variance; NaN for a tag that is mostly absent."""
-    present = np.abs(rows) < 1e100
-    count = present.sum(axis=0)
-    count = np.where(count > len(rows) // 5, count, np.nan)
-    mean = np.where(present, rows, 0.0).sum(axis=0) / count
-    deviations = np.where(present, rows - mean, 0.0)
-    return mean, np.einsum("ij,ij->j", deviations, deviations) / count
-
-
-def _blend(old: Floats, new: Floats, weight: float) -> None:
-    """Move `old` toward `new` in place; where one is NaN, keep the other."""
-    blended = old + weight * (new - old)
-    old[:] = np.where(np.isnan(blended), np.fmax(old, new), blended)
+    means, variances = np.empty(rows.shape[1]), np.empty(rows.shape[1])
+    summarise(np.array(rows, np.float64, order="C"), means, variances)
+    return means, variances

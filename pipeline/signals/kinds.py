@@ -1,13 +1,16 @@
 """Tell from history which tags are totals, angles, levels, states, setpoints and outputs."""
 
-import itertools
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from pipeline.signals.forms import TOO_MANY_FALLS
 from pipeline.signals.records import TURN, Kind, Role
-from pipeline.types import Floats, Mask, Records
+from pipeline.statistics import known_means
+from pipeline.types import Floats, Indices, Mask, Records
+from pipeline.witnesses.batches import batches
 
 FEWEST_ROWS = 100
 MOST_STATES = 16
@@ -16,6 +19,8 @@ RESTARTS = 0.05  # the largest share of a total's moves that are rollovers or re
 EXPLAINED = 0.8  # of a level's rate, by a few other tags
 FLOWS = 4
 COMPUTED = 0.02  # of a tag's steps' variance: a measurement's own noise leaves more
+SKETCH = 64  # random mixtures of the rows, in which tags with the same noise are first looked for
+SKETCHED = 0.6  # their least correlation there: ten standard errors below what counts
 SEEN_ROWS = 4096  # the newest, in which levels and setpoints are looked for
 
 
@@ -28,7 +33,8 @@ def detect(signals: Records, values: Floats, follows: Mask, plain: Mask) -> list
     signals["kind"][(signals["falls"] > TOO_MANY_FALLS) & ~signals["fixed"]] = Kind.ANALOG
     open_ = np.flatnonzero(~signals["fixed"] & ~plain & (before == Kind.ANALOG))
     for tag in open_:
-        _judge_alone(signals[tag], values[np.isfinite(values[:, tag]), tag])
+        readings = values[:, tag].copy()
+        _judge_alone(signals[tag], readings[np.isfinite(readings)])
     for tag in np.flatnonzero(signals["fixed"] & (signals["kind"] == Kind.TOTAL)):
         known = values[np.isfinite(values[:, tag]), tag]
         signals["restarts"][tag] |= _is_total(known) and (np.diff(known) < 0).any()
@@ -50,14 +56,17 @@ def _judge_alone(signal: np.void, known: Floats) -> None:
     if _is_total(known):
         signal["kind"], signal["restarts"] = Kind.TOTAL, (np.diff(known) < 0).any()
         signal["falls"], signal["last"] = 0.0, np.nan
+    low, high = float(known.min()), float(known.max())
     for turn in (TURN, math.tau):
-        if _is_angle(known, turn):
+        if _is_angle(known, low, high, turn):
             signal["kind"], signal["wraps_at"], signal["last"] = Kind.ANGLE, turn, np.nan
-            signal["centre"] = turn / 2 * (known.min() >= 0)
+            signal["centre"] = turn / 2 * (low >= 0)
 
 
 def _is_state(known: Floats) -> bool:
     """A few whole numbers, or a count in any unit, each held for a while."""
+    if len(set(known[: 2 * MOST_STATES].tolist())) > MOST_STATES:  # which spares most tags a sort
+        return False
     levels = np.unique(known)
     if not 2 <= len(levels) <= MOST_STATES:
         return False
@@ -70,21 +79,24 @@ def _is_state(known: Floats) -> bool:
 
 def _is_total(known: Floats) -> bool:
     """It rises at an uneven pace, and falls only to start again."""
-    steps = np.diff(known)
-    rises, fell = steps[steps > 0], steps < 0
-    if len(rises) < FEWEST_ROWS // 2 or fell.sum() > RESTARTS * len(rises) or known.min() < 0:
+    steps = known[1:] - known[:-1]
+    fell, rose = steps < 0, np.count_nonzero(steps > 0)
+    if rose < FEWEST_ROWS // 2 or np.count_nonzero(fell) > RESTARTS * rose or known.min() < 0:
         return False
+    rises = steps[steps > 0]
     afresh = (known[1:][fell] <= 3 * np.quantile(rises, 0.99)).all()
     return bool(afresh and np.ptp(rises) > 1e-6 * rises.max() and rises.sum() > 10 * rises.max())
 
 
-def _is_angle(known: Floats, turn: float) -> bool:
+def _is_angle(known: Floats, low: float, high: float, turn: float) -> bool:
     """It keeps within one turn, and leaps between the two ends as if they were close."""
-    start = 0.0 if known.min() >= 0 else -turn / 2
-    inside = known.min() >= start - 1e-3 * turn and known.max() <= start + 1.001 * turn
+    start = 0.0 if low >= 0 else -turn / 2
+    if not (
+        low >= start - 1e-3 * turn and high <= start + 1.001 * turn and high - low > 0.97 * turn
+    ):
+        return False
     steps = np.abs(np.diff(known))
-    leaps = steps > 0.75 * turn
-    if not (inside and leaps.sum() >= 2 and np.ptp(known) > 0.97 * turn):
+    if (leaps := steps > 0.75 * turn).sum() < 2:
         return False
     # A flow that starts and stops leaps too, but always from the same reading.
     ends = np.minimum(known[1:], known[:-1])[leaps]
@@ -94,8 +106,9 @@ def _is_angle(known: Floats, turn: float) -> bool:
 def _find_setpoints(signals: Records, values: Floats, tags: Records) -> None:
     """A setpoint stands still between steps, and a livelier tag keeps to it."""
     repeats = np.mean(values[1:] == values[:-1], axis=0)
-    lively = values[:, repeats < 0.5]
-    for tag in tags[repeats[tags] > HELD] if lively.size else ():
+    held = tags[repeats[tags] > HELD]
+    lively = values[:, (repeats < 0.5) & bool(len(held))]
+    for tag in held if lively.size else ():
         target = values[:, tag]
         swing = np.nanstd(target)
         close = np.mean(np.abs(lively - target[:, None]) < swing / 4, axis=0).max()
@@ -113,21 +126,42 @@ def _find_outputs(signals: Records, values: Floats, follows: Mask, tags: Records
     # The kick of a setpoint's step would drown the noise.
     kicks = (np.abs(_standardised(steps[:, setpoints])) > 4 / len(steps) ** 0.5).any(axis=1)
     steps[kicks | np.roll(kicks, 1)] = np.nan
-    known, steps, levels = np.isfinite(steps), _standardised(steps), _standardised(values[1:])
-    aims = np.hstack([steps[:, setpoints], levels[:, setpoints]])
+    known, steps = np.isfinite(steps), _standardised(steps)
+    aims = np.hstack([steps[:, setpoints], _standardised(values[1:, setpoints])])
     bends = _standardised(np.diff(steps, axis=0))
-    for tag, late in itertools.product(tags, (0, 1)):  # it may be logged a row after the reading
+    for tag, late, others in _alike_in_noise(bends, tags):
         now, then = slice(late, None), slice(None, -late or None)
-        likeness = np.abs(bends[now, tag] @ bends[then]) * (signals["role"] == Role.SENSOR)
-        likeness[tag] = 0.0
-        if likeness[held := likeness.argmax()] ** 2 < 1 - 10 * COMPUTED:
+        others = others[(signals["role"][others] == Role.SENSOR) & (others != tag)]
+        likeness = np.abs(bends[now, tag] @ bends[then, others])
+        if likeness.max(initial=0.0) ** 2 < 1 - 10 * COMPUTED:
             continue
+        held = others[likeness.argmax()]
         copied = np.column_stack([steps[then, held], aims[then], np.ones(len(aims[then]))])
-        terms = np.column_stack([copied, levels[then, held]])
+        terms = np.column_stack([copied, _standardised(values[1:, [held]])[then]])
         rows = known[now, tag] & known[then, held]
         left, own = (_left(steps[now, tag][rows], each[rows]) for each in (terms, copied))
         if left < min(COMPUTED, own / 4):
             signals["role"][tag] = Role.OUTPUT
+
+
+def _alike_in_noise(bends: Floats, tags: Indices) -> Iterator[tuple[int, int, Indices]]:
+    """Each tag that may repeat others, at once or logged a row late, and those others.
+
+    A sketch keeps the correlations, so that not every pair need be compared on every row.
+    """
+    mixtures = _mixtures()[:, : len(bends)]
+    at_once, sooner = (_unit(mixtures[:, late:] @ bends[: len(bends) - late]) for late in (0, 1))
+    for part in batches(len(tags), bends.shape[1]):
+        own = at_once[:, tags[part]].T
+        alike = np.abs(np.stack([own @ at_once, own @ sooner], axis=1)) > SKETCHED
+        alike[np.arange(len(own)), 0, tags[part]] = False
+        for place, late in np.argwhere(alike.any(axis=2)).tolist():
+            yield int(tags[part][place]), late, np.flatnonzero(alike[place, late])
+
+
+@functools.cache
+def _mixtures() -> Records:
+    return np.random.default_rng(0).integers(2, size=(SKETCH, SEEN_ROWS), dtype=np.int8) * 2 - 1
 
 
 def _residuals(target: Floats, terms: Floats) -> Floats:
@@ -141,30 +175,38 @@ def _left(target: Floats, terms: Floats) -> float:
 
 def _find_levels(signals: Records, values: Floats, follows: Mask, tags: Records) -> None:
     """Other tags give a level's rate of change, but not the level itself."""
+    rates = _standardised(np.where(follows[1:, None], np.diff(values, axis=0), np.nan))
+    smooth = tags[np.einsum("ij,ij->j", rates[1:], rates[:-1])[tags] > EXPLAINED / 2]
+    if not len(smooth):
+        return
     levels = _standardised(values)
-    rates = _standardised(np.where(follows[1:, None], np.diff(values[:, tags], axis=0), np.nan))
-    for place in np.flatnonzero(np.einsum("ij,ij->j", rates[1:], rates[:-1]) > EXPLAINED / 2):
-        others = np.delete(levels, tags[place], axis=1)
-        integrates = _explained(rates[:, place], others[1:], FLOWS) > EXPLAINED
-        if integrates and _explained(levels[:, tags[place]], others, 2 * FLOWS) < 0.5:
-            signals["kind"][tags[place]], signals["last"][tags[place]] = Kind.LEVEL, np.nan
+    for tag in smooth:
+        integrates = _explained(rates[:, tag], levels[1:], tag, FLOWS) > EXPLAINED
+        if integrates and _explained(levels[:, tag], levels, tag, 2 * FLOWS) < 0.5:
+            signals["kind"][tag], signals["last"][tag] = Kind.LEVEL, np.nan
 
 
 def _standardised(values: Floats) -> Floats:
-    known = np.isfinite(values)
-    mean = values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-    centred = np.where(known, values - mean, 0.0)
-    standard: Floats = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-    return standard
+    centred = values - known_means(values)
+    centred[~np.isfinite(centred)] = 0.0
+    return _unit(centred)
 
 
-def _explained(target: Floats, others: Floats, most: int) -> float:
+def _unit(columns: Floats) -> Floats:
+    """Scale each column, in place, to a length of 1."""
+    columns /= np.maximum(np.sqrt(np.einsum("ij,ij->j", columns, columns)), 1e-300)
+    return columns
+
+
+def _explained(target: Floats, levels: Floats, own: int, most: int) -> float:
     """The share of the target's variance that the best few others give (matching pursuit)."""
     chosen: list[int] = []
     left = target
-    for _ in range(min(most, others.shape[1])):
-        chosen.append(int(np.abs(left @ others).argmax()))
-        left = _residuals(target, others[:, chosen])
+    for _ in range(min(most, levels.shape[1] - 1)):
+        likeness = np.abs(left @ levels)
+        likeness[own] = -1.0
+        chosen.append(int(likeness.argmax()))
+        left = _residuals(target, levels[:, chosen])
     return float(1 - left @ left)
 
 

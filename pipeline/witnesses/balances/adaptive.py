@@ -4,12 +4,15 @@ Storage is a unity-gain filter of the side that leads, so a true step opens no b
 bias always does. The filter never sees both sides: it could then explain away any error.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 
-from pipeline.types import Floats, Mask, Records
+from pipeline.order_statistics import median
+from pipeline.types import Floats, Indices, Mask, Records
 from pipeline.witnesses.balances.holdup import recall
+from pipeline.witnesses.balances.network import ROUNDING
 from pipeline.witnesses.balances.series import (
     Series,
     block_means,
@@ -27,16 +30,16 @@ BLUR = 1 / 8  # fit to smoothed rows, or the filter would learn to cancel its ow
 
 def leading_side(series: Series, memories: Floats) -> int | None:
     """The side that moves first, if the imbalance clearly follows the movement of both."""
-    rows = series.settled()
+    rows = series.settled
     imbalance = block_means(series.imbalance[rows], 8)
     if len(imbalance) < 16:
         return None
-    rises = (memories[rows, :, 1] - memories[rows, :, 4]) * (1, -1)
     # The rise is taken before each block, so that it shares no noise with the block.
-    rises = rises[::8][: len(imbalance)]
+    before = memories[np.flatnonzero(rows)[::8][: len(imbalance)]]
+    rises = (before[:, :, 1] - before[:, :, 4]) * (1, -1)
     if not rises.std(axis=0).all():
         return None
-    imbalance -= np.median(imbalance)
+    imbalance -= median(imbalance)
     scores = []
     for rise in rises.T:
         slope = rise @ imbalance / (rise @ rise)
@@ -53,15 +56,12 @@ def fit_node(
     model = model.copy()
     unexplained = series.imbalance
     if lead is not None:
-        calm = rows & series.settled()
+        calm = rows & series.settled
         ahead = series.sides[:, lead, None] - memories[:, lead]
         taps = _lag(ahead[calm], series.imbalance[calm], series.load[calm], model["calm"][lead])
         unexplained = unexplained - ahead @ taps
-    rises = (memories[:, 0, 1:3] - memories[:, 0, 4:6]) - (
-        memories[:, 1, 1:3] - memories[:, 1, 4:6]
-    )
-    chance = float(np.hypot(*model["calm"]) / np.sqrt(rows.sum()))
-    gains, offset = _standing(series.load[rows], rises[rows], unexplained[rows], chance)
+    chance = math.hypot(*model["calm"]) / math.sqrt(np.count_nonzero(rows))
+    gains, offset = _standing(series.load, memories, unexplained, np.flatnonzero(rows), chance)
     model["gain"], model["offset"] = 1 - gains, offset
     if lead is not None:
         model["dynamic"] = True
@@ -78,10 +78,12 @@ def fit_node(
 
 def _lag(ahead: Floats, imbalance: Floats, load: Floats, noise: float) -> Floats:
     """The best first-order lag, bent further only as far as the data insist."""
-    others = np.column_stack([np.ones(len(load)), load - load.mean()])
-    columns = np.column_stack([ahead, imbalance])
-    columns = smooth(columns - others @ np.linalg.lstsq(others, columns)[0], BLUR)
-    features, target = columns[:, :-1], columns[:, -1]
+    columns, load = np.vstack([ahead.T, imbalance]), load - load.mean()
+    columns -= columns.mean(axis=1, keepdims=True)
+    if load.std() > ROUNDING * noise:
+        columns -= np.outer(columns @ load / (load @ load), load)
+    columns = smooth(columns, BLUR)
+    features, target = columns[:-1].T, columns[-1]
     lags = _first_order_lags()
     costs = np.sum(lags @ (features.T @ features) * lags, axis=1) - 2 * lags @ (target @ features)
     return _ridge(features, target, lags[costs.argmin()], 0.4 * noise**2)
@@ -102,36 +104,58 @@ def _first_order_lags() -> Floats:
 def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> Floats:
     """Robust least squares, pulled toward `start` by `penalty` a row."""
     target = target - features @ start
-    weights = np.ones(len(target))
-    for _ in range(4):
-        weighted = features.T * weights
-        gram = weighted @ features + penalty * weights.sum() * np.eye(len(start))
-        change = np.linalg.lstsq(gram, weighted @ target)[0]
-        weights = huber_weights(target - features @ change)
+    series, pull = np.ascontiguousarray(features.T), penalty * np.eye(len(start))
+    change = np.zeros(len(start))
+    for turn in range(4):
+        weights = huber_weights(target - change @ series) if turn else np.ones(len(target))
+        weighted = series * weights
+        change = np.linalg.lstsq(weighted @ series.T + pull * weights.sum(), weighted @ target)[0]
     return np.asarray(start + change, float)
 
 
 def _standing(
-    load: Floats, rises: Floats, imbalance: Floats, chance: float
+    load: Floats, memories: Floats, imbalance: Floats, rows: Indices, chance: float
 ) -> tuple[Floats, float]:
     """The gain on each side and the offset. What could be chance, or storage, is left at zero.
 
     `chance` is the mean's error from noise alone, which a few blocks may well underestimate.
     """
-    length = int(np.clip(len(imbalance) // 20, 1, 32))
-    load, rises, imbalance = (block_means(each, length) for each in (load, rises, imbalance))
-    centre, ones = float(load.mean()), np.ones(len(load))
-    if load.std() > max(2 * imbalance.std(), 0.02 * abs(centre)):
+    length = min(max(len(rows) // 20, 1), 32)
+    blocks, weights = (
+        rows[: len(rows) // length * length].reshape(-1, length),
+        np.full(length, 1 / length),
+    )
+    load, imbalance, ones = (
+        load[blocks] @ weights,
+        imbalance[blocks] @ weights,
+        np.ones(len(blocks)),
+    )
+    (centre, swing), (mean, scatter) = _moments(load), _moments(imbalance)
+    varies, stands = swing > max(2 * scatter, 0.02 * abs(centre)), abs(mean) > SIGNIFICANT * chance
+    if not (varies or stands):
+        return np.zeros(2), 0.0
+    rises = memories[:, :, 1:3] - memories[:, :, 4:6]
+    rises = weights @ (rises[:, 0] - rises[:, 1])[blocks]
+    if varies:
         design = np.column_stack([ones, load - centre, rises])
         (level, slope), (_, error) = _regress(design, imbalance)
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
             return np.array([slope, -slope]) / 2, float(level - slope * centre)
+    if not stands:
+        return np.zeros(2), 0.0
     (level, _), (error, _) = _regress(np.column_stack([ones, rises]), imbalance)
-    if abs(level) <= SIGNIFICANT * error or abs(imbalance.mean()) <= SIGNIFICANT * chance:
+    if abs(level) <= SIGNIFICANT * error:
         return np.zeros(2), 0.0
     # At one load, gain and offset look the same. Meters mostly err in proportion.
     slope = level / centre if abs(level) < LARGEST_GAIN * abs(centre) else 0.0
     return np.array([slope, -slope]) / 2, float(level - slope * centre)
+
+
+def _moments(values: Floats) -> tuple[float, float]:
+    """The mean and the standard deviation."""
+    mean = float(values.sum()) / len(values)
+    centred = values - mean
+    return mean, math.sqrt(centred @ centred / len(values))
 
 
 def _regress(design: Floats, target: Floats) -> tuple[Floats, Floats]:

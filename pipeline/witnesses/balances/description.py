@@ -1,7 +1,10 @@
 """What the balances can and can't tell, in the user's words."""
 
+import math
+
 import numpy as np
 
+from pipeline.order_statistics import quantile
 from pipeline.types import Arrays, Floats, Records
 from pipeline.witnesses.balances.network import Network, Structure, reconciled_sigma
 from pipeline.witnesses.balances.state import SMOOTHING, STATIC
@@ -15,26 +18,27 @@ STANDING = np.dtype(
 
 def standing_imbalances(network: Network, history: History) -> Records:
     found = np.zeros(len(network.balances), STANDING)
+    flows = network.as_flows(history.values[:, network.tags], history.follows, history.period)
     for index, balance in enumerate(network.balances):
         members = np.flatnonzero(network.declared[index])
-        values, tanks = history.values[:, network.tags[members]], network.inventory[members]
-        rates = np.diff(values, axis=0, prepend=np.nan) / history.period
-        terms = np.where(tanks, np.where(history.follows[:, None], rates, np.nan), values)
+        terms, tanks = flows[:, members], network.inventory[members]
         terms = terms[np.isfinite(terms).all(axis=1)] * network.declared[index, members]
         if len(terms) < 30 or network.hidden[index].any():
             continue
         imbalance = terms.sum(axis=1) + balance.constant
         load = np.abs(terms[:, ~tanks]).sum(axis=1) / 2
-        found[index] = (len(terms), imbalance.mean(), *_line(load, imbalance))
+        found[index] = (len(terms), *_line(load, imbalance))
     return found
 
 
 def _line(load: Floats, imbalance: Floats) -> tuple[float, ...]:
-    low, high = np.quantile(load, (0.02, 0.98))
-    varies = load.std() > 3 * imbalance.std() + 1e-9 * load.mean()
-    gain = np.cov(load, imbalance)[0, 1] / load.var(ddof=1) if varies else 0.0
-    offset = imbalance.mean() - gain * load.mean()
-    return low, high, offset, gain, (imbalance - offset - gain * load).std()
+    centre, mean = load.sum() / len(load), imbalance.sum() / len(load)
+    moves, errors = load - centre, imbalance - mean
+    swing, scatter = (math.sqrt(each @ each / len(load)) for each in (moves, errors))
+    gain = moves @ errors / (moves @ moves) if swing > 3 * scatter + 1e-9 * centre else 0.0
+    errors -= gain * moves
+    left = math.sqrt(errors @ errors / len(load))
+    return mean, quantile(load, 0.02), quantile(load, 0.98), mean - gain * centre, gain, left
 
 
 def sentences(network: Network, known: Structure, learned: Arrays) -> list[str]:

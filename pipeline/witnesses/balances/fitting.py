@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pipeline.types import Floats, Mask, Records
+from pipeline.order_statistics import quantile
+from pipeline.types import Floats, Indices, Mask, Records
 from pipeline.witnesses.balances import adaptive, arma
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.model import AVERAGING, Model, prior, side_noise
@@ -11,6 +12,7 @@ from pipeline.witnesses.balances.series import BLOCK, Series, signatures, smooth
 from pipeline.witnesses.balances.settings import Method
 from pipeline.witnesses.balances.spreads import measure
 from pipeline.witnesses.balances.state import RATES, SCALES, STATIC, VIEWS
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import History, Job
 
 FEWEST_ROWS = 60
@@ -20,37 +22,50 @@ FOLDS = 3
 DIFFERENCING = np.array([2 * rate**2 / (2 - rate) for rate in RATES])
 
 
-def fit_model(network: Network, method: Method, history: History) -> Job[Model]:
+def node_histories(network: Network, history: History) -> Job[list[Series]]:
     values, follows = history.values[-MOST_ROWS:, network.tags], history.follows[-MOST_ROWS:]
+    values, histories = network.as_flows(values, follows, history.period), []
+    for node, constant in enumerate(network.constant):
+        histories.append(Series.of(network.sides(node, values), constant, follows))
+        yield
+    return histories
+
+
+def fit_model(
+    network: Network, method: Method, history: History, histories: list[Series]
+) -> Job[Model]:
+    values, follows = history.values[-MOST_ROWS:], history.follows[-MOST_ROWS:]
     if len(values) < FEWEST_ROWS:
         return prior(network, network.sigma, method)
     sigma = network.sigma.copy()
     for stream in np.flatnonzero(np.isnan(sigma)):
-        sigma[stream] = _noise(values[:, stream], follows)
-        yield
-    rates = np.diff(values, axis=0, prepend=np.nan) / history.period
-    values = np.where(network.inventory, np.where(follows[:, None], rates, np.nan), values)
-    histories = []
-    for node, constant in enumerate(network.constant):
-        histories.append(Series.of(network.sides(node, values), constant, follows))
+        sigma[stream] = _noise(values[:, network.tags[stream]], follows)
         yield
     model = prior(network, _cap(sigma, network, histories, history.period), method)
     if method == "steady":
         return model
     model.nodes["period"], model.nodes["rows"] = history.period, len(values)
-    held_out = np.full((len(values), len(histories)), np.nan)
+    held_out = np.full((len(histories), len(values)), np.nan)
     excess = np.zeros((SCALES, len(histories)))
-    for node, series in enumerate(histories):
-        if model.nodes["known"][node] and series.usable.sum() >= FEWEST_ROWS:
-            residuals = yield from _fit_node(network, method, model, node, series)
-            excess[:, node] = yield from _fit_spreads(
-                network, method, model, node, series, residuals
+    enough = [np.count_nonzero(series.usable) >= FEWEST_ROWS for series in histories]
+    fitted = np.flatnonzero(model.nodes["known"] & enough)
+    for part in batches(len(fitted), VIEWS * SCALES * len(values)):
+        nodes = fitted[part]
+        residuals, moves = np.empty((2, len(nodes), VIEWS, len(values)))
+        for k, node in enumerate(nodes):
+            residuals[k], moves[k] = yield from _fit_node(
+                network, method, model, node, histories[node]
             )
-            held_out[:, node] = residuals[:, 0]
-    for k in range(SCALES):
-        rows = _noise_rows(network, model, slice(None), 0, k)
-        noise = rows @ network.error_covariance(np.nan_to_num(model.sigma)) @ rows.T
-        model.covariance[k] = noise + _correlated(excess[k], held_out, RATES[k])
+        excess[:, nodes] = _fit_spreads(network, method, model, nodes, residuals, moves)
+        held_out[nodes] = residuals[:, 0]
+        if method == "adaptive":
+            for node in nodes:
+                load = histories[node].load[np.isfinite(held_out[node])]
+                _fit_reach(model.nodes[node], load, excess[-1, node])
+        yield
+    errors = network.error_covariance(np.nan_to_num(model.sigma))
+    for k, rows in enumerate(_noise_rows(network, model, slice(None), 0)):
+        model.covariance[k] = rows @ errors @ rows.T + _correlated(excess[k], held_out, RATES[k])
         yield
     return model
 
@@ -65,7 +80,8 @@ def _noise(readings: Floats, follows: Mask) -> float:
         return np.nan
     # A line that is mostly shut has its noise measured while it is open.
     moving = bends[bends != 0]
-    sigma = max(spread(bends), spread(moving) / 2 if len(moving) > 10 else 0.0) / np.sqrt(6)
+    while_open = float(spread(moving)) / 2 if 10 < len(moving) < len(bends) else 0.0
+    sigma = max(float(spread(bends)), while_open) / np.sqrt(6)
     floor = 1e-6 * (float(np.nanmax(np.abs(readings))) or 1.0)
     return max(float(sigma * (1 + 1 / np.sqrt(len(bends)))), floor)
 
@@ -73,13 +89,12 @@ def _noise(readings: Floats, follows: Mask) -> float:
 def _cap(sigma: Floats, network: Network, histories: list[Series], period: float) -> Floats:
     """What looks like a meter's noise but cancels in a balance was the process moving."""
     estimated = np.isnan(network.sigma)
-    scale = np.where(network.inventory, np.sqrt(2) / period, 1.0)
+    noise = np.nan_to_num(sigma) * np.where(network.inventory, np.sqrt(2) / period, 1.0)
     shares = np.ones(len(sigma))
     for row, series in zip(network.matrix, histories, strict=True):
-        imbalance = series.imbalance[series.usable]
-        parts = np.nan_to_num(row * sigma * scale) ** 2
+        imbalance, parts = series.imbalance[series.usable], (row * noise) ** 2
         if len(imbalance) >= FEWEST_ROWS and parts[estimated].any():
-            seen = spread(np.diff(imbalance)) ** 2 / 2
+            seen = float(spread(np.diff(imbalance))) ** 2 / 2
             share = max(1.2 * seen - parts[~estimated].sum(), 0.1 * seen) / parts[estimated].sum()
             # Only a meter that matters to this balance can be corrected by it.
             matters = estimated & (parts > 0.01 * parts.sum() * min(share, 1))
@@ -90,10 +105,13 @@ def _cap(sigma: Floats, network: Network, histories: list[Series], period: float
 
 def _fit_node(
     network: Network, method: Method, model: Model, node: int, series: Series
-) -> Job[Floats]:
-    """Fit one node in place. Returns rows by views, each from a fit that didn't see the row."""
+) -> Job[tuple[Floats, Floats]]:
+    """Fit one node in place. Give, as views by rows, its residuals and how far its load moved.
+
+    Each residual is from a fit that didn't see the row.
+    """
     start: Records = model.nodes[node].copy()
-    memories = recall(start, series.sides, series.follows)[0]
+    memories, moves = recall(start, series.sides, series.follows)
     # A tank's storage is measured, and a node with no lag has order zero: the balance itself.
     lead = adaptive.leading_side(series, memories) if not network.is_tank[node] else None
 
@@ -117,46 +135,45 @@ def _fit_node(
     yield
     model.nodes[node] = fit(series.usable)
     model.nodes["signature"][node] = signatures(model.nodes[node])
-    if model.nodes["dynamic"][node] and series.settled().sum() >= FEWEST_ROWS:
-        residuals[~series.settled()] = np.nan
-    return residuals
+    if model.nodes["dynamic"][node] and series.settled.sum() >= FEWEST_ROWS:
+        residuals[~series.settled] = np.nan
+    return residuals.T, moves.T
 
 
 def _fit_spreads(
-    network: Network, method: Method, model: Model, node: int, series: Series, residuals: Floats
-) -> Job[Floats]:
-    """Set one node's slack in place. Returns its excess variance at each scale."""
-    fitted, rows = model.nodes[node], np.isfinite(residuals[:, 0])
-    moves = recall(fitted, series.sides, series.follows)[1]
+    network: Network, method: Method, model: Model, nodes: Indices, residuals: Floats, moves: Floats
+) -> Floats:
+    """Set these nodes' slack in place, and give their excess variance, as scales by nodes."""
     errors = network.error_covariance(np.nan_to_num(model.sigma))
-    noises, excesses = np.zeros((2, VIEWS, SCALES))
-    for view in range(VIEWS):
-        yield
-        noise = np.array([_noise_rows(network, model, node, view, k) for k in range(SCALES)])
-        noises[view] = np.sum(noise @ errors * noise, axis=1)
-        moving = moves[rows, view] if method == "adaptive" else None
-        excesses[view], fitted["looseness"][view] = measure(
-            residuals[rows, view], moving, noises[view], bool(network.is_tank[node])
-        )
-    fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
-    if method == "adaptive":
-        load = series.load[rows]
-        fitted["loads"] = np.quantile(load, (0.001, 0.999))
-        # Beyond the loads seen, doubt half of the learned gain, and let the unexplained part grow.
-        unexplained = np.sqrt(excesses[0, -1]) / (np.abs(load).max() + 1e-300)
-        fitted["reach"] = abs(np.diff(fitted["gain"][STATIC])[0]) / 2 + min(5 * unexplained, 0.05)
-    excess: Floats = excesses[0]
-    return excess
-
-
-def _noise_rows(network: Network, model: Model, nodes: int | slice, view: int, k: int) -> Floats:
-    """How much of each meter's noise reaches the nodes' evidence at scale k."""
-    seen = model.nodes["signature"][nodes, view, k]
-    flows = np.where(network.matrix[nodes] > 0, seen[..., :1], seen[..., 1:])
-    levels = np.sqrt(DIFFERENCING[k]) / model.nodes["period"][0]
-    rows: Floats = network.matrix[nodes] * np.where(
-        network.inventory, levels, flows * np.sqrt(AVERAGING[k])
+    views = (_noise_rows(network, model, nodes, view) for view in range(VIEWS))
+    noise = np.stack([np.vecdot(rows @ errors, rows) for rows in views], axis=2)
+    found = measure(
+        residuals.reshape(len(nodes) * VIEWS, -1),
+        moves.reshape(len(nodes) * VIEWS, -1) if method == "adaptive" else None,
+        noise.reshape(SCALES, -1),
+        np.repeat(network.is_tank[nodes], VIEWS),
     )
+    excess, looseness = (each.reshape(noise.shape) for each in found)
+    extra = np.maximum(noise + excess - noise[..., :1] - excess[..., :1], 0.0)
+    model.nodes["extra"][nodes] = extra.transpose(1, 2, 0)
+    model.nodes["looseness"][nodes] = looseness.transpose(1, 2, 0)
+    return excess[..., 0]
+
+
+def _fit_reach(fitted: Records, load: Floats, excess: float) -> None:
+    """Beyond the loads seen, doubt half of the learned gain, and let the unexplained part grow."""
+    fitted["loads"] = quantile(load, 0.001), quantile(load, 0.999)
+    unexplained = np.sqrt(excess) / (np.abs(load).max() + 1e-300)
+    on_inflow, on_outflow = fitted["gain"][STATIC]
+    fitted["reach"] = abs(on_outflow - on_inflow) / 2 + min(5 * unexplained, 0.05)
+
+
+def _noise_rows(network: Network, model: Model, nodes: Indices | slice, view: int) -> Floats:
+    """Scales by nodes by streams: how much of each meter's noise reaches the nodes' evidence."""
+    seen, matrix = model.nodes["signature"][nodes, view].swapaxes(0, 1), network.matrix[nodes]
+    flows = np.where(matrix > 0, seen[..., :1], seen[..., 1:]) * np.sqrt(AVERAGING)[:, None, None]
+    levels = np.sqrt(DIFFERENCING)[:, None, None] / model.nodes["period"][0]
+    rows: Floats = matrix * np.where(network.inventory, levels, flows)
     return rows
 
 
@@ -164,11 +181,11 @@ def _correlated(excess: Floats, residuals: Floats, rate: float) -> Floats:
     """The nodes' excess variances, with as much of their correlation as history can vouch for."""
     covariance = np.diag(excess)
     if len(nodes := np.flatnonzero(excess)) > 1:
-        evidence = np.nan_to_num(smooth(residuals[:, nodes], rate))
-        evidence /= np.linalg.norm(evidence, axis=0) + 1e-300
-        looks = len(evidence) * rate / 2
+        evidence = np.nan_to_num(smooth(residuals[nodes], rate))
+        evidence /= np.linalg.norm(evidence, axis=1, keepdims=True) + 1e-300
+        looks = evidence.shape[1] * rate / 2
         trust = 0.9 * looks / (looks + 5 * len(nodes))
-        correlation = trust * evidence.T @ evidence
+        correlation = trust * evidence @ evidence.T
         np.fill_diagonal(correlation, 1.0)
         covariance[np.ix_(nodes, nodes)] = correlation * np.sqrt(np.outer(*[excess[nodes]] * 2))
     return covariance

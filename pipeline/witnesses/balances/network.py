@@ -51,6 +51,7 @@ class Network:
         self.merge = self._merge()
         self.matrix = _product(self.merge, self.declared)
         self.is_tank: Mask = np.count_nonzero(self.matrix[:, self.inventory], axis=1) > 0
+        self.side: Indices = np.where(self.inventory, 2, self.matrix < 0)
         self.constant = self.merge @ np.array([each.constant for each in self.balances])
 
     def _merge(self) -> Floats:
@@ -65,15 +66,18 @@ class Network:
                 merge = np.delete(merge - np.outer(column / column[pivot], merge[pivot]), pivot, 0)
         return merge[_independent(_product(merge, self.declared))]
 
+    def as_flows(self, values: Floats, follows: Mask, period: float) -> Floats:
+        """Rows by streams, with each inventory as its rate."""
+        if not self.inventory.any():
+            return values
+        rates = np.diff(values, axis=0, prepend=np.nan) / period
+        return np.where(self.inventory, np.where(follows[:, None], rates, np.nan), values)
+
     def sides(self, node: int, values: Floats) -> Floats:
         """Rows by (inflow, minus outflow, minus storage), from rows by streams."""
         row, side = self.matrix[node], self.side[node]
         members = [(side == each) & (row != 0) for each in range(3)]
         return np.column_stack([values[:, chosen] @ row[chosen] for chosen in members])
-
-    @property
-    def side(self) -> Indices:
-        return np.where(self.inventory, 2, self.matrix < 0)
 
     def error_covariance(self, sigma: Floats) -> Floats:
         covariance = np.diag(sigma**2)
@@ -86,7 +90,7 @@ class Network:
         """The other streams that share a node with this one."""
         shares = self.matrix[self.matrix[:, stream] != 0].any(axis=0)
         shares[stream] = False
-        return np.flatnonzero(shares)
+        return shares.nonzero()[0]
 
 
 class Structure(NamedTuple):

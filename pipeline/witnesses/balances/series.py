@@ -1,11 +1,13 @@
 """One node's history, and the small statistics that its fits share."""
 
+import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.jit import kernel
-from pipeline.order_statistics import median, quantile
+from pipeline.order_statistics import median, row_quantiles
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.state import RATES, SCALES, VIEWS
@@ -19,32 +21,22 @@ class Series(NamedTuple):
     imbalance: Floats  # NaN where a reading is missing
     follows: Mask
     usable: Mask
+    settled: Mask  # the usable rows with an unbroken past, which a model of storage needs
+    load: Floats
 
     @classmethod
     def of(cls, sides: Floats, constant: float, follows: Mask) -> "Series":
         imbalance = sides.sum(axis=1) + constant
-        bridged = np.zeros((len(sides), 2))
-        rows = np.arange(len(sides))
-        for side in range(2):
-            if (known := np.isfinite(sides[:, side])).any():
-                bridged[:, side] = np.interp(rows, rows[known], sides[known, side])
+        bridged, usable = sides[:, :2].copy(), np.isfinite(imbalance)
+        for side in () if usable.all() else bridged.T:
+            known = np.flatnonzero(np.isfinite(side))
+            side[:] = np.interp(np.arange(len(side)), known, side[known]) if len(known) else 0.0
         # Breaks that come often are missed rows, which the live memory also runs through.
         breaks = np.flatnonzero(~follows)
         follows = follows.copy()
         follows[breaks[1:][np.diff(breaks) < SETTLING]] = True
-        return cls(bridged, imbalance, follows, np.isfinite(imbalance))
-
-    @property
-    def load(self) -> Floats:
-        return (self.sides[:, 0] - self.sides[:, 1]) / 2
-
-    def settled(self) -> Mask:
-        """The usable rows with an unbroken past, which a model of storage needs."""
-        rows = np.arange(len(self.usable))
-        seen = np.maximum.accumulate(np.where(self.usable, rows, -1))
-        breaks = ~self.follows | (rows - seen > 3)
-        settled: Mask = rows - np.maximum.accumulate(np.where(breaks, rows, 0)) >= SETTLING
-        return settled & self.usable
+        load = (bridged[:, 0] - bridged[:, 1]) / 2
+        return cls(bridged, imbalance, follows, usable, _settled(usable, follows), load)
 
     def residuals(self, model: Records, memories: Floats) -> Floats:
         """Rows by views: what the model leaves unexplained."""
@@ -54,37 +46,53 @@ class Series(NamedTuple):
         return unexplained
 
 
+def _settled(usable: Mask, follows: Mask) -> Mask:
+    rows = np.arange(len(usable))
+    seen = np.maximum.accumulate(np.where(usable, rows, -1))
+    breaks = ~follows | (rows - seen > 3)
+    settled: Mask = rows - np.maximum.accumulate(np.where(breaks, rows, 0)) >= SETTLING
+    return settled & usable
+
+
 def signatures(model: Records) -> Floats:
     """Views by scales by sides: the share of a step on one side that each scale sees in time."""
-    rows = round(1.25 / RATES[-1]) + 1
     shares = np.empty((VIEWS, SCALES, 2))
+    if not model["dynamic"]:
+        shares[:] = model["gain"][:, None]
+        return shares
     for side in range(2):
-        sides = np.zeros((rows, 3))
-        sides[1:, side] = 1.0
-        step = Series.of(sides, 0.0, np.ones(rows, bool))
+        step, weights = _step_on(side)
         response = step.residuals(model, recall(model, step.sides, step.follows)[0])
-        for k, rate in enumerate(RATES):
-            weights = (1 - rate) ** np.arange(round(1.25 / rate))[::-1]
-            shares[:, k, side] = weights @ response[1 : len(weights) + 1] / weights.sum()
-    shares += model["offset"][:, None, None]
+        shares[:, :, side] = (weights @ response).T + model["offset"][:, None]
     return shares
 
 
+@cache
+def _step_on(side: int) -> tuple[Series, Floats]:
+    """A unit step after the first row, and the weight that each scale gives to each row."""
+    rows = round(1.25 / RATES[-1]) + 1
+    sides, weights = np.zeros((rows, 3)), np.zeros((SCALES, rows))
+    sides[1:, side] = 1.0
+    for k, rate in enumerate(RATES):
+        fading = (1 - rate) ** np.arange(round(1.25 / rate))[::-1]
+        weights[k, 1 : len(fading) + 1] = fading / fading.sum()
+    return Series.of(sides, 0.0, np.ones(rows, bool)), weights
+
+
 def smooth(values: Floats, rate: float) -> Floats:
-    """The moving average down each column, from zero, passing over NaN."""
-    columns = np.array(values[:, None] if values.ndim == 1 else values, order="C")
-    _smooth(columns, rate)
-    return columns.reshape(values.shape)
+    """The moving average along each series (by rows), from zero, passing over NaN."""
+    series = np.array(values, order="C")
+    _smooth(series, rate)
+    return series
 
 
 @kernel
-def _smooth(columns: Floats, rate: float) -> None:
-    for column in range(columns.shape[1]):
+def _smooth(series: Floats, rate: float) -> None:
+    for each in range(len(series)):
         average = 0.0
-        for row in range(len(columns)):
-            if not np.isnan(columns[row, column]):
-                average += rate * (columns[row, column] - average)
-                columns[row, column] = average
+        for row in range(series.shape[1]):
+            if not math.isnan(series[each, row]):
+                series[each, row] = average = (1 - rate) * average + rate * series[each, row]
 
 
 def block_means(values: Floats, length: int = BLOCK) -> Floats:
@@ -93,11 +101,13 @@ def block_means(values: Floats, length: int = BLOCK) -> Floats:
     return means
 
 
-def spread(values: Floats) -> float:
-    """The standard deviation about zero, unmoved by a wild tenth."""
+def spread(values: Floats) -> Floats:
+    """The standard deviation about zero along the last axis, unmoved by a wild tenth or by NaN."""
     sizes = np.abs(values)
-    kept = sizes[sizes <= 2.5 * quantile(sizes, 0.9)]
-    return float(np.sqrt(np.mean(kept**2)))
+    kept = sizes <= 2.5 * row_quantiles(sizes, 0.9)[..., None]
+    sizes = np.where(kept, sizes, 0.0)
+    deviation: Floats = np.sqrt(np.vecdot(sizes, sizes) / kept.sum(axis=-1))
+    return deviation
 
 
 def huber_weights(errors: Floats) -> Floats:
@@ -111,5 +121,5 @@ def error_variance(errors: Floats) -> float:
     total = float(errors @ errors)
     if total == 0:
         return 0.0
-    following = np.clip(errors[1:] @ errors[:-1] / total, 0.0, 0.9)
+    following = min(max(errors[1:] @ errors[:-1] / total, 0.0), 0.9)
     return float(total / max(len(errors) - 4, 1) * (1 + following) / (1 - following))

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pipeline.witnesses.balances.fitting import FEWEST_ROWS
 from pipeline.witnesses.balances.model import Model
 from pipeline.witnesses.balances.network import Network
+from pipeline.witnesses.balances.series import Series
 from pipeline.witnesses.balances.state import COVARIANCE, SCALES, BalanceState
 
 NEW_LOADS = 0.25  # of the known range, beyond it
@@ -18,6 +20,20 @@ def knows_better(state: BalanceState, model: Model) -> bool:
     old, new = state.nodes["model"], model.nodes
     beyond = (new["loads"] - old["loads"]) * (-1, 1) > NEW_LOADS * np.diff(old["loads"])
     return bool(not beyond.any() and (old["known"] & (old["rows"] >= new["rows"])).all())
+
+
+def needs_no_refit(state: BalanceState, histories: list[Series]) -> bool:
+    """Whether the model in use would know better than any that these histories could give."""
+    old = state.nodes["model"]
+    for known, rows, (low, high), series in zip(
+        old["known"], old["rows"], old["loads"], histories, strict=True
+    ):
+        load, margin = series.load[series.usable], NEW_LOADS * (high - low)
+        if not (known and rows >= len(series.load) and len(load) >= FEWEST_ROWS):
+            return False
+        if low - load.min() > margin or load.max() - high > margin:
+            return False
+    return True
 
 
 def seasoned(state: BalanceState, model: Model) -> Model:

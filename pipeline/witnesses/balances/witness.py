@@ -8,12 +8,17 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Floats
 from pipeline.witnesses.balances import ensemble
 from pipeline.witnesses.balances.description import sentences, standing_imbalances
-from pipeline.witnesses.balances.fitting import fit_model
+from pipeline.witnesses.balances.fitting import fit_model, node_histories
 from pipeline.witnesses.balances.gather import BRIEF
 from pipeline.witnesses.balances.model import Model, install, prior
 from pipeline.witnesses.balances.network import Network, structure
 from pipeline.witnesses.balances.state import SCALES, BalanceState, blank_state
-from pipeline.witnesses.balances.succession import knows_better, seasoned, sparing_faults
+from pipeline.witnesses.balances.succession import (
+    knows_better,
+    needs_no_refit,
+    seasoned,
+    sparing_faults,
+)
 from pipeline.witnesses.interface import History, Job, Witness
 
 
@@ -39,7 +44,10 @@ class BalanceWitness(Witness):
             return {}
         if not len(self.network.matrix):  # every balance has an unmeasured stream of its own
             return {"standing": standing_imbalances(self.network, history)}
-        model = yield from fit_model(self.network, self._settings.method, history)
+        histories = yield from node_histories(self.network, history)
+        if needs_no_refit(self.state, histories):
+            return {}
+        model = yield from fit_model(self.network, self._settings.method, history, histories)
         learned = model._asdict() | {"standing": standing_imbalances(self.network, history)}
         yield from self._tune(model, history, learned)
         return learned

@@ -1,13 +1,30 @@
-"""Fit one relation, and measure its errors on rows that it wasn't fitted to."""
+"""Fit relations, and measure their errors on rows that they weren't fitted to.
 
-from typing import Any
+Those with equally many complete rows are done together, as relations by horizons by columns by
+rows. Column 0 is the tag, and a relation with fewer terms than the others ends in zeros.
+"""
+
+import itertools
 
 import numpy as np
 
-from pipeline.types import Floats, Mask
+from pipeline.types import Floats, Indices, Mask, Records
+from pipeline.witnesses.batches import batches
+from pipeline.witnesses.interface import Job
 from pipeline.witnesses.peers.prediction import RIDGE
-from pipeline.witnesses.peers.relation import CREEP, FAST, HORIZONS, MIDDLE, SLOW, STIR
+from pipeline.witnesses.peers.relation import (
+    CREEP,
+    FAST,
+    HORIZONS,
+    MIDDLE,
+    RELATION,
+    SLOW,
+    STIR,
+    TERMS,
+    TESTS,
+)
 from pipeline.witnesses.peers.series import deviations
+from pipeline.witnesses.regressions import residual_weights
 
 FOLDS = 4
 FEWEST_ROWS = 60
@@ -24,82 +41,118 @@ JUMPY = 0.5  # of that allowance, for single readings: a false jump is soon put 
 FINEST = 0.03  # of the tag's spread: no relation on a real plant is believed to be tighter
 
 
-def calibrate(relation: Any, columns: Floats, follows: Mask, resolution: float) -> bool:
-    """Fill in a relation from the tag and its terms (rows by columns), if there is enough."""
-    complete = np.isfinite(columns).all(axis=1)
-    if complete.sum() < FEWEST_ROWS:
-        return False
-    follows = (follows & np.roll(complete, 1))[complete]
-    moved, baseline = deviations(columns[complete], follows)
-    moved = np.nan_to_num(moved, copy=False)
+def calibrate(series: Floats, choices: list[Indices], follows: Mask) -> Job[Records]:
+    """A relation for each choice of series, the tag first. One that fails has no terms."""
+    relations, known = np.zeros(len(choices), RELATION), np.isfinite(series)
+    complete = [known[choice].all(axis=0) & (len(choice) > 1) for choice in choices]
+    counts = np.array([np.count_nonzero(rows) for rows in complete])
+    for count in np.unique(counts[counts >= FEWEST_ROWS]).tolist():
+        alike = np.flatnonzero(counts == count)
+        for part in batches(len(alike), HORIZONS * TERMS * count):
+            batch = alike[part].tolist()
+            relations[batch] = _fit(series, [(choices[k], complete[k]) for k in batch], follows)
+            yield
+    return relations
 
-    untamed = _covariance(moved)
-    first_try = np.abs(_residuals(moved, _weights(untamed)))
-    tame = first_try <= WILD / BODY[1] * _quantile(first_try, BODY[0])[:, None]
-    tame |= first_try <= 2 * np.sqrt((first_try**2).mean(axis=1, keepdims=True))
-    folds = np.array_split(moved * tame[:, :, None], FOLDS, axis=1)
-    parts = np.array([_covariance(fold) for fold in folds])
-    covariance = parts.mean(axis=0) + 1e-3 * untamed  # keeps a term that moves only in wild rows
-    spread = np.diagonal(covariance, axis1=1, axis2=2)
-    if not (spread > 1e-30).all():
-        return False
 
-    weights = _weights(covariance - parts / FOLDS)
-    held_out = []
-    for fold, weight in zip(np.array_split(moved, FOLDS, axis=1), weights, strict=True):
-        creep = _residuals(fold[[SLOW]] - fold[[MIDDLE]], weight[[SLOW]])
-        held_out.append(np.vstack([_residuals(fold, weight), creep]))
-    errors = np.concatenate(held_out, axis=1) ** 2
+def resolution(values: Floats) -> float:
+    """The usual step between a tag's distinct readings, which is its quantum if it has one."""
+    ordered = np.sort(values)
+    steps = ordered[1:] - ordered[:-1]
+    steps = np.sort(steps[steps > 0])
+    return float(steps[len(steps) // 2]) if len(steps) else 0.0
 
-    stir = np.einsum("hrc,hc->hr", moved[:, :, 1:] ** 2, 1 / spread[:, 1:]) / (spread.shape[1] - 1)
-    settled = errors.copy()
-    settled[:HORIZONS] /= 1 - STIR + STIR * stir
-    settled[MIDDLE:CREEP] = np.minimum(settled[MIDDLE:CREEP], np.roll(settled[MIDDLE:CREEP], 1, 1))
-    worst = [part.max(axis=1) for part in np.array_split(settled, STRETCHES, axis=1)]
-    recurring = np.sort(worst, axis=0)[-RECURRENCES] / RECURRING**2
-    recurring[FAST] *= JUMPY
-    body = _quantile(settled, BODY[0]) / BODY[1] ** 2
-    tail = _quantile(settled, TAIL[0]) / TAIL[1] ** 2
-    floor = FINEST**2 * spread[SLOW, 0] + resolution**2 / 6
-    usual = np.minimum(errors, WILD**2 * (body[:, None] + floor)).mean(axis=1)
-    usual[FAST] /= max(follows.mean(), 0.1)  # the rows after gaps were counted as zeros
 
-    # Series that wander can look related for a long time by chance, but not in their quick moves.
-    if usual[MIDDLE] > CHANCE * spread[MIDDLE, 0] and usual[SLOW] > WANDERING * usual[FAST]:
-        return False
-
-    offsets = (columns[complete] - moved[SLOW]) @ _weights(covariance[SLOW])
-    relation["wander"] = (
-        _quantile((offsets - np.median(offsets))[None] ** 2, BODY[0])[0] / BODY[1] ** 2
+def _fit(series: Floats, batch: list[tuple[Indices, Mask]], follows: Mask) -> Records:
+    relations = np.zeros(len(batch), RELATION)
+    size, rows = max(len(choice) for choice, _ in batch), np.count_nonzero(batch[0][1])
+    columns, moved = (
+        np.zeros((len(batch), size, rows)),
+        np.zeros((len(batch), HORIZONS, size, rows)),
     )
-    size = columns.shape[1]
-    relation["covariance"][:, :size, :size] = covariance
-    relation["rows"], relation["aside"] = len(follows), np.nan
-    relation["baseline"][:, :size] = baseline
-    relation["usual"] = usual + floor / 25
+    unbroken, quantum = np.empty((2, len(batch)))
+    for k, (choice, complete) in enumerate(batch):
+        own, runs = slice(len(choice)), follows[complete] & np.roll(complete, 1)[complete]
+        columns[k, own] = series[choice].compress(complete, axis=1)
+        moved[k, :, own], relations["baseline"][k, :, own] = deviations(columns[k, own], runs)
+        unbroken[k], quantum[k] = np.count_nonzero(runs) / rows, resolution(series[choice[0]])
+    terms = np.array([len(choice) - 1 for choice, _ in batch])
+
+    covariance, errors = _cross_validate(moved)
+    spread = np.diagonal(covariance, axis1=2, axis2=3)
+    precision = (spread[..., 1:] > 1e-30) / np.maximum(spread[..., 1:], 1e-30)
+    stir = _combined(moved[:, :, 1:] ** 2, precision / terms[:, None, None])
+    body, tail, recurring = _tails(errors, stir)
+    floor = (FINEST**2 * spread[:, SLOW, 0] + quantum**2 / 6)[:, None]
+    usual = np.minimum(errors, WILD**2 * (body + floor)[..., None]).mean(axis=2)
+    usual[:, FAST] /= np.maximum(unbroken, 0.1)  # the rows after gaps were counted as zeros
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
-    tail[MIDDLE:] *= 1 + (YOUNG / len(follows)) ** 2
-    relation["tail"] = tail + floor
-    return True
+    tail[:, MIDDLE:] *= 1 + (YOUNG / rows) ** 2
+
+    offsets = _combined(columns - moved[:, SLOW], residual_weights(covariance[:, SLOW], RIDGE))
+    middle = np.sort(offsets)[:, [(rows - 1) // 2, rows // 2]].mean(axis=1, keepdims=True)
+    relations["wander"] = _quantiles((offsets - middle) ** 2, BODY[0])[0] / BODY[1] ** 2
+    relations["terms"], relations["rows"], relations["aside"] = terms, rows, np.nan
+    relations["covariance"][:, :, :size, :size] = covariance
+    relations["usual"], relations["tail"] = usual + floor / 25, tail + floor
+
+    still = (spread > 1e-30).all(axis=1).sum(axis=1) <= terms
+    # Series that wander can look related for a long time by chance, but not in their quick moves.
+    unrelated = usual[:, MIDDLE] > CHANCE * spread[:, MIDDLE, 0]
+    wanders = usual[:, SLOW] > WANDERING * usual[:, FAST]
+    relations[still | (unrelated & wanders)] = np.zeros(1, RELATION)
+    return relations
+
+
+def _cross_validate(moved: Floats) -> tuple[Floats, Floats]:
+    """The covariances without the wild rows, and each test's squared errors on held-out folds."""
+    untamed = _covariance(moved)
+    first_try = np.abs(_combined(moved, residual_weights(untamed, RIDGE)))
+    wild = WILD / BODY[1] * _quantiles(first_try, BODY[0])[0]
+    large = 2 * np.sqrt(np.vecdot(first_try, first_try) / moved.shape[3])
+    tame = first_try <= np.maximum(wild, large)[..., None]
+    tamed = moved if tame.all() else moved * tame[:, :, None]
+    folds = [slice(*ends) for ends in itertools.pairwise(_cuts(moved.shape[3], FOLDS))]
+    parts = np.array([_covariance(tamed[..., fold]) for fold in folds])
+    covariance = parts.mean(axis=0) + 1e-3 * untamed  # keeps a term that moves only in wild rows
+
+    errors = np.empty((len(moved), TESTS, moved.shape[3]))
+    creep = moved[:, SLOW] - moved[:, MIDDLE]
+    for fold, weights in zip(
+        folds, residual_weights(covariance - parts / FOLDS, RIDGE), strict=True
+    ):
+        errors[:, :HORIZONS, fold] = _combined(moved[..., fold], weights)
+        errors[:, CREEP, fold] = _combined(creep[..., fold], weights[:, SLOW])
+    return covariance, errors**2
+
+
+def _tails(errors: Floats, stir: Floats) -> tuple[Floats, Floats, Floats]:
+    """The variances that the errors' body, their tail and their recurring peaks each call for."""
+    settled = errors.copy()
+    settled[:, :HORIZONS] /= 1 - STIR + STIR * stir
+    lasting = settled[:, MIDDLE:CREEP]
+    np.minimum(lasting, np.roll(lasting, 1, axis=2), out=lasting)
+    worst = np.maximum.reduceat(settled, _cuts(errors.shape[2], STRETCHES)[:-1], axis=2)
+    recurring = np.sort(worst)[..., -RECURRENCES] / RECURRING**2
+    recurring[:, FAST] *= JUMPY
+    body, tail = _quantiles(settled, BODY[0], TAIL[0])
+    return body / BODY[1] ** 2, tail / TAIL[1] ** 2, recurring
+
+
+def _cuts(rows: int, parts: int) -> list[int]:
+    """The edges of nearly equal parts, the longer ones first."""
+    return [k * (rows // parts) + min(k, rows % parts) for k in range(parts + 1)]
 
 
 def _covariance(moved: Floats) -> Floats:
-    covariance: Floats = moved.transpose(0, 2, 1) @ moved / moved.shape[1]
+    covariance: Floats = moved @ moved.mT / moved.shape[-1]
     return covariance
 
 
-def _weights(covariance: Floats) -> Floats:
-    """The weights that turn the tag and its terms into a residual: 1, then minus the slopes."""
-    among = covariance[..., 1:, 1:]
-    steadied = among + np.eye(among.shape[-1]) * (RIDGE * among + 1e-60)
-    slopes = np.linalg.solve(steadied, covariance[..., 1:, :1])[..., 0]
-    return np.concatenate([np.ones_like(slopes[..., :1]), -slopes], axis=-1)
+def _combined(columns: Floats, weights: Floats) -> Floats:
+    return (weights[..., None, :] @ columns)[..., 0, :]
 
 
-def _residuals(moved: Floats, weights: Floats) -> Floats:
-    return (moved @ weights[:, :, None])[:, :, 0]
-
-
-def _quantile(values: Floats, share: float) -> Floats:
-    rank = min(int(share * values.shape[1]), values.shape[1] - 2)
-    return np.partition(values, rank, axis=1)[:, rank]
+def _quantiles(values: Floats, *shares: float) -> list[Floats]:
+    ordered, count = np.sort(values), values.shape[-1]
+    return [ordered[..., min(int(share * count), count - 2)] for share in shares]

@@ -3,10 +3,12 @@
 import numpy as np
 
 from pipeline.types import Floats, Indices, Mask
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import Job
-from pipeline.witnesses.peers.relation import FORMS, MIDDLE, NOW, TERMS
+from pipeline.witnesses.peers.relation import FORMS, HORIZONS, NOW, TERMS
 from pipeline.witnesses.peers.series import deviations
-from pipeline.witnesses.peers.terms import Terms
+from pipeline.witnesses.peers.terms import Terms, middling_moves
+from pipeline.witnesses.regressions import NONE, Stepwise, packed
 
 WHOLE_ASSET = 128  # up to this many tags, each is a candidate for every other
 GROUP, SHORTLIST = 8, 16  # beyond it: tags fitted together, and candidates for each
@@ -18,18 +20,17 @@ PRECISION = 1e-4  # of a tag's variance: explaining more than this is of no use
 
 
 def candidate_groups(values: Floats, follows: Mask) -> Job[list[tuple[Indices, Indices]]]:
-    """Split the tags into groups, each with the tags worth trying as its peers."""
-    tags = np.arange(values.shape[1])
+    """Split the tags (by rows) into groups, each with the tags worth trying as its peers."""
+    tags = np.arange(len(values))
     if len(tags) <= WHOLE_ASSET:
         return [(tags, tags)]
     moves = np.empty(values.shape, np.float32)
-    for part in np.array_split(tags, len(tags) // WHOLE_ASSET):
-        moved = np.nan_to_num(deviations(values[:, part], follows)[0][MIDDLE])
-        moves[:, part] = moved / np.maximum(np.linalg.norm(moved, axis=0), 1e-300)
+    for part in batches(*values.shape):
+        moves[part] = middling_moves(values[part], follows, len(follows))
         yield
     shortlists = np.empty((len(tags), SHORTLIST), np.int64)
-    for part in np.array_split(tags, len(tags) // WHOLE_ASSET):
-        likeness = np.abs(moves[:, part].T @ moves)
+    for part in batches(*values.shape):
+        likeness = np.abs(moves[part] @ moves.T)
         shortlists[part] = np.argpartition(-likeness, SHORTLIST, axis=1)[:, :SHORTLIST]
         yield
     order = np.argsort(shortlists.min(axis=1), kind="stable")  # so that groups share candidates
@@ -38,15 +39,15 @@ def candidate_groups(values: Floats, follows: Mask) -> Job[list[tuple[Indices, I
 
 
 def correlations(terms: Floats, follows: Mask) -> Job[Floats]:
-    """Correlate all terms (rows by terms) with each other, at each horizon."""
-    moved = np.nan_to_num(deviations(terms, follows)[0], copy=False)
+    """Correlate all terms (terms by rows) with each other, at each horizon."""
+    moved = deviations(terms, follows)[0]
     yield
-    result = np.empty((len(moved), moved.shape[2], moved.shape[2]))
+    result = np.empty((HORIZONS, len(terms), len(terms)))
     for horizon, part in enumerate(moved):
         # Without this, a few wild rows would choose the peers.
-        bound = 5 * np.sqrt(np.einsum("ij,ij->j", part, part) / len(part)) + 1e-300
-        part /= np.maximum(np.abs(part / bound).max(axis=1, keepdims=True), 1) * bound
-        product = part.T @ part
+        part *= 1 / (5 * np.sqrt(np.vecdot(part, part) / len(follows)) + 1e-300)[:, None]
+        part *= 1 / np.maximum(part.max(axis=0, initial=1), -part.min(axis=0))
+        product = part @ part.T
         size = np.sqrt(np.maximum(np.diag(product), 1e-300))
         result[horizon] = product / size / size[:, None]
         yield
@@ -54,44 +55,40 @@ def correlations(terms: Floats, follows: Mask) -> Job[Floats]:
 
 
 def choose_terms(
-    correlation: Floats, terms: Terms, target: int, rows: int, peers: Mask
-) -> list[int]:
-    """Pick the terms that best predict the target tag, from those of its possible peers."""
-    owner, column = terms.owner, target * len(FORMS) + NOW
-    merits = np.where(terms.form == NOW, 1.0, OTHER_FORMS) * (peers[owner] & (owner != target))
-    chosen = _forward(correlation, column, rows, merits, [], FIRST_CHOICE)
-    if not chosen:
-        return []
-    best_peer = owner[chosen[0]]
-    others = [k for k in chosen if owner[k] != best_peer]
-    merits *= owner != best_peer
-    reserve = _forward(correlation, column, rows, merits, others, TERMS - len(chosen))
-    return chosen + reserve
+    correlation: Floats, terms: Terms, targets: Indices, rows: Indices, peers: Mask
+) -> Job[list[Indices]]:
+    """Pick the terms that best predict each target tag, from those of its possible peers."""
+    owner, choices = terms.owner, []
+    worth = np.where(terms.form == NOW, 1.0, OTHER_FORMS) * peers[owner]
+    for part in batches(len(targets), HORIZONS * TERMS * len(owner)):
+        merits, columns = worth * (owner != targets[part, None]), targets[part] * len(FORMS) + NOW
+        chance = 2 * np.log(len(owner)) * ROWS_PER_OBSERVATION[:, None] / rows[part, None, None]
+        each = np.broadcast_to(correlation, (len(columns), *correlation.shape))
+        first = Stepwise(each, columns, PRECISION, FIRST_CHOICE)
+        chosen = _forward(first, chance, merits, np.full(len(columns), FIRST_CHOICE))
+
+        best_peer, counts = owner[chosen[:, :1]], (chosen != NONE).sum(axis=1)
+        second = Stepwise(each, columns, PRECISION, FIRST_CHOICE + TERMS)
+        for given in packed(np.where(owner[chosen] == best_peer, NONE, chosen)).T:
+            second.take(given)
+        room = np.where(counts > 0, TERMS - counts, 0)
+        reserve = _forward(second, chance, merits * (owner != best_peer), room)
+        choices += [row[row != NONE] for row in np.hstack([chosen, reserve])]
+        yield
+    return choices
 
 
-def _forward(
-    correlation: Floats, target: int, rows: int, merits: Floats, given: list[int], most: int
-) -> list[int]:
-    """Pivoted Cholesky: each step takes the column that lowers the log variances most."""
-    left = np.diagonal(correlation, axis1=1, axis2=2).copy()
-    shared = correlation[:, target].copy()
-    factor = np.zeros((len(correlation), len(given) + most, left.shape[1]))
-    chance = 2 * np.log(left.shape[1]) * ROWS_PER_OBSERVATION[:, None] / rows
-    chosen: list[int] = []
-    for step in range(len(given) + most):
-        if step < len(given):
-            pick = given[step]
-        else:
-            explained = shared**2 / (left + PRECISION) / (left[:, [target]] + PRECISION)
-            gain = -np.log1p(-np.clip(explained, 0, 1 - 1e-9))
-            merit = np.where(merits > 0, (gain - np.minimum(chance, 1.5 * gain)).sum(axis=0), 0)
-            pick = int((merit * merits).argmax())
-            if merit[pick] < LEAST_GAIN:
-                break
-            chosen.append(pick)
-        new = correlation[:, pick] - np.einsum("hs,hsc->hc", factor[:, :, pick], factor)
-        new /= np.sqrt(left[:, [pick]] + PRECISION)
-        factor[:, step] = new
-        left = np.maximum(left - new**2, 0)
-        shared -= new * new[:, [target]]
+def _forward(fits: Stepwise, chance: Floats, merits: Floats, most: Indices) -> Indices:
+    """Targets by steps. Each step takes the column that lowers the log variances most."""
+    chosen, each = np.full((len(most), most.max()), NONE), np.arange(len(most))
+    for step in range(most.max()):
+        explained = fits.gains() / (fits.unexplained()[..., None] + PRECISION)
+        gain = -np.log1p(-np.minimum(explained, 1 - 1e-9))
+        merit = (gain - np.minimum(chance, 1.5 * gain)).sum(axis=1) * (merits > 0)
+        best = (merit * merits).argmax(axis=1)
+        worthy = (merit[each, best] >= LEAST_GAIN) & (step < most)
+        if not worthy.any():
+            break
+        chosen[worthy, step] = best[worthy]
+        fits.take(chosen[:, step])
     return chosen

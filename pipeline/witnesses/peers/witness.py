@@ -6,9 +6,9 @@ import numpy as np
 
 from pipeline.signals.records import Role, roles_of
 from pipeline.spec import AssetSpec
-from pipeline.types import Arrays, Floats
+from pipeline.types import Arrays
 from pipeline.witnesses.interface import History, Job, Witness
-from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate
+from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate, resolution
 from pipeline.witnesses.peers.prediction import (
     CAUTION,
     MOST_UNEXPLAINED,
@@ -18,9 +18,11 @@ from pipeline.witnesses.peers.prediction import (
 )
 from pipeline.witnesses.peers.relation import (
     CREEP,
+    FORMS,
     LONGEST_DELAY,
     MEMORY,
     MIDDLE,
+    NOW,
     RELATION,
     SLOW,
     TERMS,
@@ -29,6 +31,8 @@ from pipeline.witnesses.peers.relation import (
 )
 from pipeline.witnesses.peers.selection import candidate_groups, choose_terms, correlations
 from pipeline.witnesses.peers.terms import terms_of
+
+__all__ = ["PeersWitness", "resolution"]
 
 ABSENT_ROWS = 512
 INHERITED = 0.8
@@ -62,23 +66,22 @@ class PeersWitness(Witness):
         if len(moving) < 2 or not judged.any():
             return {"relations": relations}
 
-        groups = yield from candidate_groups(history.values[:, moving], history.follows)
-        for targets, candidates in groups:
-            tags = moving[candidates]
-            terms = terms_of(history.values[:, tags], history.follows, low[tags], high[tags])
-            correlation = yield from correlations(terms.values, history.follows)
-            for target in np.searchsorted(candidates, targets[judged[moving[targets]]]):
-                tag = tags[target]
-                chosen = choose_terms(correlation, terms, target, known[tag], informs[tags])
-                columns = np.column_stack([history.values[:, tag], terms.values[:, chosen]])
-                relation, step = relations[tag], resolution(columns[:, 0])
-                if chosen and calibrate(relation, columns, history.follows, step):
-                    peers, count = tags[terms.owner[chosen]], len(chosen)
-                    relation["terms"], relation["source"][:count] = count, peers
+        values, follows = history.values.T[moving], history.follows
+        for targets, candidates in (yield from candidate_groups(values, follows)):
+            tags, own = moving[candidates], moving[targets][judged[moving[targets]]]
+            terms = yield from terms_of(values[candidates], follows, low[tags], high[tags])
+            correlation = yield from correlations(terms.values, follows)
+            places = np.searchsorted(tags, own)
+            choices = yield from choose_terms(correlation, terms, places, known[own], informs[tags])
+            firsts = places * len(FORMS) + NOW
+            columns = [np.append(*each) for each in zip(firsts, choices, strict=True)]
+            relations[own] = yield from calibrate(terms.values, columns, follows)
+            for tag, chosen in zip(own, choices, strict=True):
+                if count := (relation := relations[tag])["terms"]:
+                    relation["source"][:count] = peers = tags[terms.owner[chosen]]
                     relation["form"][:count] = terms.form[chosen]
                     relation["delay"][:count] = terms.delay[chosen]
                     relation["low"][:count], relation["high"][:count] = low[peers], high[peers]
-                yield
         return {"relations": relations}
 
     def adopt(self, learned: Arrays) -> None:
@@ -117,9 +120,3 @@ class PeersWitness(Witness):
         if relation["usual"][SLOW] >= MOST_UNEXPLAINED * relation["covariance"][SLOW, 0, 0]:
             return []
         return list(dict.fromkeys(relation["source"][: relation["terms"]].tolist()))
-
-
-def resolution(values: Floats) -> float:
-    """The usual step between a tag's distinct readings, which is its quantum if it has one."""
-    steps = np.diff(np.unique(values[np.isfinite(values)]))
-    return float(np.sort(steps)[len(steps) // 2]) if len(steps) else 0.0

@@ -1,12 +1,17 @@
-"""Fit reference relations to block means, and measure their wander on held-out stretches."""
+"""Fit reference relations to block means, and measure their wander on held-out stretches.
 
-from typing import Any
+Tags are fitted in batches. Each has its own columns: itself, its candidates, and their squares.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.types import Floats, Indices, Mask, Records
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import Job, Means
 from pipeline.witnesses.reference.relation import MEMORY, RIDGE, TERMS
+from pipeline.witnesses.regressions import NONE, Stepwise, packed, residual_weights
 
 FOLDS = 4
 FEWEST_BLOCKS = 96
@@ -20,123 +25,170 @@ YOUNG = 4.0  # times the variance, during the first live period
 PRESENT = 0.8  # of the blocks: a tag known in fewer is no peer
 OUTLYING = 0.01  # of the blocks, at each end: they may hold faults, and set no range
 
+# The folds that each trial is fitted to: all but one, and at last all. The terms are chosen anew
+# for each, or chance likenesses would pass for relations.
+TRIALS = 1 - np.eye(FOLDS + 1, FOLDS)
+FADING = (1 - 1 / MEMORY) ** np.arange(6 * MEMORY) / MEMORY  # the tested mean, as the kernels do
+
+
+class Columns(NamedTuple):
+    """Of a batch of tags, over the blocks in which each is known, as folds of one length."""
+
+    standard: Floats  # tags by columns by blocks; 0 where unknown
+    known: Mask
+    mean: Floats  # tags by columns: what was taken off
+    size: Floats  # and divided by
+
 
 def fit_relations(relations: Records, means: Means, judged: Mask, informs: Mask) -> Job[None]:
     """Fill in a relation for each judged tag that others explain."""
-    values, known = means.values, np.isfinite(means.values)
-    ordered, counts = np.sort(values, axis=0), known.sum(axis=0)
-    trimmed = (OUTLYING * counts).astype(np.int64)
-    low, high = (ordered[k, np.arange(len(counts))] for k in (trimmed, counts - 1 - trimmed))
+    count, blocks = means.values.shape[1], len(means.values)
+    counts = np.isfinite(means.values).sum(axis=0)
+    if counts.max(initial=0) < FEWEST_BLOCKS:
+        return
+    forms, standard = np.full((2, count, blocks + 1), np.nan), np.empty((count, blocks))
+    low, high = ranges = np.empty((2, count))
+    for part in batches(count, blocks):
+        values = forms[0, part, :-1] = means.values[:, part].T
+        ranges[:, part] = _range(values, counts[part])
+        least, most = ranges[:, part, None]
+        inside = np.clip(values, least, most)
+        forms[1, part, :-1] = (inside - (least + most) / 2) ** 2 / np.maximum(most - least, 1e-300)
+        standard[part] = _standardised(inside).standard
+        yield
     usable = (counts >= FEWEST_BLOCKS) & (high > low)
-    peers = np.flatnonzero(usable & informs & (counts >= PRESENT * counts.max(initial=0)))
+    peers = np.flatnonzero(usable & informs & (counts >= PRESENT * counts.max()))
     if not len(peers):
         return
-    standard = _standardised(np.clip(values, low, high))
-    for tag in np.flatnonzero(usable & judged):
-        likeness = np.where(peers == tag, -1.0, np.abs(standard[:, tag] @ standard[:, peers]))
-        chosen = peers[np.argsort(-likeness)[: min(CANDIDATES, (peers != tag).sum())]]
-        if len(chosen):
-            rows = values[known[:, tag]]
-            _fit_one(relations[tag], rows[:, tag], rows[:, chosen], chosen, low, high)
-            yield
-    relations["rows"], relations["settled"] = len(values) * means.block, means.settled
+    judges, tags = standard[peers].T, np.flatnonzero(usable & judged)
+    for part in batches(len(tags), min(CANDIDATES, len(peers)) * blocks):
+        batch = tags[part]
+        likeness = np.where(peers == batch[:, None], -1.0, np.abs(standard[batch] @ judges))
+        candidates = peers[np.argsort(-likeness, axis=1)[:, :CANDIDATES]]
+        _fit_batch(relations, forms, np.column_stack([batch, candidates, candidates]), ranges)
+        yield
+    relations["rows"], relations["settled"] = blocks * means.block, means.settled
     relations["wander"] *= 1.0 if means.settled else YOUNG
 
 
-def _standardised(values: Floats) -> Floats:
+def _range(values: Floats, counts: Indices) -> Floats:
+    trimmed = (OUTLYING * counts).astype(np.int64)
+    ends: Floats = np.sort(values)[np.arange(len(counts)), [trimmed, counts - 1 - trimmed]]
+    return ends
+
+
+def _standardised(values: Floats) -> Columns:
     known = np.isfinite(values)
-    centred = values - values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-    centred[~known] = 0.0
-    standard: Floats = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-    return standard
+    centred = np.where(known, values, 0.0)
+    mean = centred.sum(axis=-1) / np.maximum(np.count_nonzero(known, axis=-1), 1)
+    centred -= mean[..., None]
+    centred *= known
+    size = np.maximum(np.sqrt(np.vecdot(centred, centred)), 1e-300)
+    centred *= 1 / size[..., None]
+    return Columns(centred, known, mean, size)
 
 
-def _fit_one(
-    relation: Any, target: Floats, peers: Floats, tags: Indices, low: Floats, high: Floats
-) -> None:
-    low, high = low[tags], high[tags]
-    squares = (np.clip(peers, low, high) - (low + high) / 2) ** 2 / (high - low)
-    columns = np.column_stack([target, peers, squares])
-    owner = np.r_[-1, np.tile(np.arange(len(tags)), 2)]
-    standard, folds = _standardised(columns), np.array_split(np.arange(len(target)), FOLDS)
+def _in_folds(known: Mask) -> Indices:
+    """Tags by blocks: where each tag is known, with -1 to bring its folds to one length."""
+    lengths = (known.sum(axis=1, keepdims=True) + np.arange(FOLDS)[::-1]) // FOLDS
+    places = np.full((*lengths.shape, lengths.max()), -1)
+    places[np.arange(lengths.max()) < lengths[..., None]] = np.nonzero(known)[1]
+    return places.reshape(len(known), -1)
 
-    # The terms are chosen anew for each fold, or chance likenesses would pass for relations.
-    products = np.array([standard[fold].T @ standard[fold] for fold in folds])
-    sums = np.array([standard[fold].sum(axis=0) for fold in folds])
-    others = np.array([len(target) - len(fold) for fold in folds])[:, None, None]
-    whole = products.sum(axis=0)
-    covariances = np.concatenate(
-        [whole - products - sums[:, None] * sums[..., None] / others, [whole]]
+
+def _fit_batch(relations: Records, forms: Floats, sources: Indices, ranges: Floats) -> None:
+    """`sources` gives the tag behind each column. The last block of the forms is NaN."""
+    squared = np.arange(sources.shape[1]) > sources.shape[1] // 2
+    places = _in_folds(np.isfinite(forms[0, sources[:, 0]]))
+    whole = forms[squared.astype(np.int64), sources]
+    columns = _standardised(
+        np.array([each.take(at, axis=1) for each, at in zip(whole, places, strict=True)])
     )
-    *choices, chosen = _choose(covariances, owner)
-    errors = np.full(len(target), np.nan)
-    for fold, choice in zip(folds, choices, strict=True):
-        centre, covariance = _moments(np.delete(columns[:, choice], fold, axis=0))
-        errors[fold] = (columns[fold][:, choice] - centre) @ _weights(covariance)
-    target, errors = target[np.isfinite(errors)], errors[np.isfinite(errors)]
-    centre, covariance = _moments(columns[:, chosen])
-    if len(chosen) < 2 or len(errors) < FEWEST_BLOCKS or not np.isfinite(covariance).all():
-        return
-    wander = float(np.mean(_smoothed(errors) ** 2))
-    if np.mean(errors**2) > MOST_UNEXPLAINED * covariance[0, 0] or _is_chance(target, errors):
-        return
-
-    count, terms = len(chosen) - 1, owner[chosen[1:]]
-    relation["terms"], relation["in_use"] = count, -1
-    relation["source"][:count] = tags[terms]
-    relation["squared"][:count] = chosen[1:] > len(tags)
-    relation["low"][:count], relation["high"][:count] = low[terms], high[terms]
-    relation["centre"][: count + 1] = centre
-    relation["covariance"][: count + 1, : count + 1] = covariance
-    relation["wander"] = wander + FINEST**2 * covariance[0, 0]
-    relation["noise"] = np.mean(errors**2)
+    terms = _choose(_covariances(columns), sources)
+    centres, covariances, errors = _try_out(columns, terms)
+    for place in np.flatnonzero((terms[:, -1] != NONE).any(axis=1)):
+        chosen = terms[place, -1][terms[place, -1] != NONE]
+        own, count = np.append(0, chosen), len(chosen)
+        size, heard = columns.size[place, own], np.isfinite(errors[place])
+        covariance = covariances[place, : count + 1, : count + 1] * size * size[:, None]
+        target, left = columns.standard[place, 0, heard] * size[0], errors[place, heard] * size[0]
+        relation, peers = relations[sources[place, 0]], sources[place, chosen]
+        if _holds(target, left, covariance[0, 0]):
+            relation["terms"], relation["in_use"] = count, -1
+            relation["source"][:count], relation["squared"][:count] = peers, squared[chosen]
+            relation["low"][:count], relation["high"][:count] = ranges[:, peers]
+            centre = centres[place, : count + 1] * size + columns.mean[place, own]
+            _describe(relation, centre, covariance, left)
 
 
-def _is_chance(target: Floats, errors: Floats) -> bool:
-    """Series that wander can look related for a long time, but not in their quicker moves."""
-    moves, left = (np.mean((x[QUICK:] - x[:-QUICK]) ** 2) for x in (target, errors))
-    return bool(left > CHANCE * moves and np.mean(errors**2) > left)
+def _covariances(columns: Columns) -> Floats:
+    """Tags by trials by columns by columns, as sums of products."""
+    tags, width, _ = columns.standard.shape
+    folds = columns.standard.reshape(tags, width, FOLDS, -1).swapaxes(1, 2)
+    products = TRIALS @ (folds @ folds.mT).reshape(tags, FOLDS, -1)
+    blocks = columns.known[:, 0].reshape(tags, FOLDS, -1).sum(axis=2, keepdims=True)
+    sums = TRIALS @ folds.sum(axis=3) / np.sqrt(TRIALS @ blocks)
+    covariances: Floats = products.reshape(tags, -1, width, width)
+    covariances -= np.einsum("tfi,tfj->tfij", sums, sums)
+    return covariances
 
 
-def _choose(covariances: Floats, owner: Indices) -> list[Indices]:
-    """Forward selection in several covariance matrices at once. Each choice begins with 0."""
-    each, ridge = np.arange(len(covariances)), RIDGE * np.einsum("fii->fi", covariances) + 1e-12
-    allowed = np.tile(owner >= 0, (len(each), 1))
-    picks = np.zeros((len(each), TERMS + 1), np.int64)
-    place = 1
+def _choose(covariances: Floats, sources: Indices) -> Indices:
+    """Tags by trials by terms: the columns that forward selection takes."""
+    matrices = covariances.reshape(-1, 1, *covariances.shape[2:])
+    sources = np.repeat(sources, len(TRIALS), axis=0)
+    each, allowed = np.arange(len(sources)), sources != sources[:, :1]
+    ridge = RIDGE * np.diagonal(matrices, axis1=2, axis2=3) + 1e-12
+    terms, place = np.full((len(each), TERMS), NONE), 0
     for most in ROUNDS:
-        left, start = covariances.copy(), place
+        fits, unused = Stepwise(matrices, 0 * each, ridge, most), allowed.copy()
         for _ in range(most):
-            pivots = np.einsum("fii->fi", left) + ridge
-            gains = np.where(allowed, left[:, 0] ** 2 / pivots, 0.0)
+            gains = fits.gains()[:, 0] * allowed
             best = gains.argmax(axis=1)
-            picks[:, place] = best * (gains[each, best] > LEAST_GAIN * left[:, 0, 0])
-            if not picks[:, place].any():
+            worthy = gains[each, best] > LEAST_GAIN * fits.unexplained()[:, 0]
+            if not worthy.any():
                 break
-            column = left[each, best] * (picks[:, [place]] > 0) / np.sqrt(pivots[each, best, None])
-            left -= column[:, None] * column[..., None]
-            allowed[each, picks[:, place]] = False
+            terms[worthy, place], allowed[each[worthy], best[worthy]] = best[worthy], False
+            unused &= (sources != sources[each, best, None]) | ~worthy[:, None]
+            fits.take(terms[:, place])
             place += 1
-        allowed &= ~(owner[picks[:, start:place], None] == owner).any(axis=1)
-    return [np.r_[0, chosen[chosen > 0]] for chosen in picks]
+        allowed = unused
+    return packed(terms).reshape(*covariances.shape[:2], -1)
 
 
-def _moments(columns: Floats) -> tuple[Floats, Floats]:
-    complete = columns[np.isfinite(columns).all(axis=1)]
-    if len(complete) < FEWEST_BLOCKS // 2:
-        return np.full(columns.shape[1], np.nan), np.eye(columns.shape[1])
-    centre = complete.mean(axis=0)
-    return centre, (complete - centre).T @ (complete - centre) / len(complete)
+def _try_out(columns: Columns, terms: Indices) -> tuple[Floats, Floats, Floats]:
+    """The moments of each tag and its terms, and its errors as each fold was held out."""
+    tags, trials, blocks = *terms.shape[:2], columns.known.shape[2]
+    chosen = np.concatenate([np.zeros((tags, trials, 1), np.int64), terms], axis=2)
+    at = np.arange(tags)[:, None, None], np.maximum(chosen, 0)
+    values, complete = columns.standard[at], columns.known[at].all(axis=2)
+    values[chosen == NONE] = 0.0
+    taught = (complete * np.repeat(TRIALS, blocks // FOLDS, axis=1))[:, :, None]
+    counts = taught.sum(axis=3, keepdims=True)
+    centres = values @ taught.mT / np.maximum(counts, 1)
+    values -= centres
+    covariances = (values * taught) @ values.mT / np.maximum(counts, 1)
+    errors = (residual_weights(covariances, RIDGE)[:, :, None] @ values)[:, :, 0]
+    errors[~complete | (counts[..., 0] < FEWEST_BLOCKS // 2)] = np.nan
+    covariances[counts[..., 0, 0] < FEWEST_BLOCKS // 2] = np.nan
+    held_out = errors[:, np.repeat(np.arange(FOLDS), blocks // FOLDS), np.arange(blocks)]
+    return centres[:, -1, :, 0], covariances[:, -1], held_out
 
 
-def _weights(covariance: Floats) -> Floats:
-    """The weights that turn the tag and its terms into a residual: 1, then minus the slopes."""
-    among = covariance[1:, 1:]
-    steadied = among + np.diag(RIDGE * np.diag(among) + 1e-60)
-    return np.append(1.0, -np.linalg.solve(steadied, covariance[1:, 0]))
+def _holds(target: Floats, errors: Floats, variance: float) -> bool:
+    if len(errors) < FEWEST_BLOCKS or not _power(errors) <= MOST_UNEXPLAINED * variance:
+        return False
+    # Series that wander can look related for a long time, but not in their quicker moves.
+    moves, left = (_power(x[QUICK:] - x[:-QUICK]) for x in (target, errors))
+    return not (left > CHANCE * moves and _power(errors) > left)
 
 
-def _smoothed(errors: Floats) -> Floats:
-    """The tested mean, as the kernels keep it."""
-    fading = (1 - 1 / MEMORY) ** np.arange(6 * MEMORY) / MEMORY
-    return np.convolve(errors, fading)[: len(errors)]
+def _describe(relation: Any, centre: Floats, covariance: Floats, errors: Floats) -> None:
+    relation["centre"][: len(centre)] = centre
+    relation["covariance"][: len(centre), : len(centre)] = covariance
+    wander = _power(np.convolve(errors, FADING)[: len(errors)])
+    relation["wander"], relation["noise"] = wander + FINEST**2 * covariance[0, 0], _power(errors)
+
+
+def _power(values: Floats) -> float:
+    return float(values @ values) / len(values)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.norms import originals
 from pipeline.reservoir import RUN_ROWS, RUNS
 from pipeline.signals.records import Role, roles_of
 from pipeline.spec import AssetSpec, TagSpec
@@ -35,22 +34,20 @@ class SumsWitness(Witness):
     def fit(self, history: History) -> Job[Arrays]:
         if history.means is None or not self._spec.peers:
             return {}
-        count, full = len(self._units), history.means.settled or len(history.values) >= FULL_ROWS
+        full = history.means.settled or len(history.values) >= FULL_ROWS
         kept = self.sums[self._settled]
         kept = kept[[is_tame(history.values[:, row != 0] @ row[row != 0]) for row in kept]]
-        eligible = roles_of(history) == Role.SENSOR
-        eligible &= originals(history.values) == range(count)
-        known = np.vstack([self._declared, kept])
-        sums = np.vstack(
-            [kept, (yield from discover(history, eligible, self._units, known, not full))]
-        )
+        sensors, known = roles_of(history) == Role.SENSOR, np.vstack([self._declared, kept])
+        found = yield from discover(history, sensors, self._units, known, not full)
+        sums = np.vstack([kept, found])
         for row in self.sums[~self._settled & (not full)]:
             wider = np.vstack([self._declared, sums, row])
             news = np.linalg.matrix_rank(wider) == len(wider)
             if news and still_closes(history.values[:, row != 0], row[row != 0]):
                 sums = np.vstack([sums, row])
         settled = (np.arange(len(sums)) < len(kept)) | full
-        learned = yield from self._balances_for(sums).fit(history)
+        balances = self._balances if np.array_equal(sums, self.sums) else self._balances_for(sums)
+        learned = yield from balances.fit(history)
         return learned | {"sums": sums, "settled": settled}
 
     def adopt(self, learned: Arrays) -> None:

@@ -1,0 +1,10 @@
+"""Cut a refit's work into batches: wide enough to spread the cost of a NumPy call, yet brief."""
+
+from collections.abc import Iterator
+
+CELLS = 100_000  # numbers in a batch's arrays, which then take a millisecond or two
+
+
+def batches(count: int, cells_each: int) -> Iterator[slice]:
+    size = max(CELLS // max(cells_each, 1), 1)
+    return (slice(start, start + size) for start in range(0, count, size))
