@@ -1,12 +1,10 @@
-"""NumPy's median and quantile, without most of the cost of a call.
-
-A refit takes hundreds of them, on a few hundred values each.
-"""
+"""Medians and quantiles: for kernels, and for refits without most of the cost of a NumPy call."""
 
 import math
 
 import numpy as np
 
+from pipeline.jit import kernel
 from pipeline.types import Floats
 
 
@@ -28,12 +26,32 @@ def quantile(values: Floats, share: float) -> float:
     return float(low + (high - low) * part if part < 0.5 else high - (high - low) * (1 - part))
 
 
-def row_quantiles(values: Floats, shares: Floats | float) -> Floats:
-    """Along the last axis, without the NaNs. Each row may have its own share."""
-    ordered = np.sort(values).reshape(-1, values.shape[-1])
-    last = values.shape[-1] - 1 - np.isnan(ordered).sum(axis=1)
-    places, each = last * shares, np.arange(len(ordered))
-    below = places.astype(np.int64)
-    low, high = ordered[each, below], ordered[each, np.minimum(below + 1, last)]
-    found: Floats = low + (high - low) * (places - below)
-    return found.reshape(values.shape[:-1])
+@kernel
+def select(values: Floats, count: int, rank: int) -> float:
+    """Hoare's selection among the first `count` values. The larger ones end up after the rank."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot, i, j = values[rank], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if j < rank:
+            low = i
+        if rank < i:
+            high = j
+    return float(values[rank])
+
+
+@kernel
+def select_quantile(values: Floats, count: int, share: float) -> float:
+    """NumPy's quantile of the first `count` values, which are reordered."""
+    place = (count - 1) * share
+    low, high = select(values, count, int(place)), math.inf
+    for k in range(int(place) + 1, count):
+        high = min(high, values[k])
+    return low + (high - low) * (place % 1) if place % 1 else low

@@ -72,7 +72,7 @@ class Reservoir:
             return int(order.argmin())
         centres = self.state.centres.astype(np.float64)
         centres -= centres.sum(axis=0) / RUNS
-        centres /= np.sqrt(np.vecdot(centres, centres, axis=0) / RUNS) + 1e-30
+        centres /= np.sqrt(np.vecdot(centres.T, centres.T) / RUNS) + 1e-30
         products = centres @ centres.T
         sizes = products.diagonal()
         distances = sizes + sizes[:, None] - 2 * products

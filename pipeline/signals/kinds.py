@@ -149,7 +149,7 @@ def _alike_in_noise(bends: Floats, tags: Indices) -> Iterator[tuple[int, int, In
 
     A sketch keeps the correlations, so that not every pair need be compared on every row.
     """
-    mixtures = _mixtures()[:, : len(bends)]
+    mixtures = _mixtures()[:, : len(bends)].astype(np.float64)
     at_once, sooner = (_unit(mixtures[:, late:] @ bends[: len(bends) - late]) for late in (0, 1))
     for part in batches(len(tags), bends.shape[1]):
         own = at_once[:, tags[part]].T

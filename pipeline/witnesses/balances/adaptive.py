@@ -13,19 +13,17 @@ from pipeline.order_statistics import median
 from pipeline.types import Floats, Indices, Mask, Records
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.network import ROUNDING
-from pipeline.witnesses.balances.series import (
-    Series,
-    block_means,
-    error_variance,
-    huber_weights,
-    smooth,
-)
+from pipeline.witnesses.balances.robust import error_variance, regression, ridge
+from pipeline.witnesses.balances.series import Series, block_means, smooth
 from pipeline.witnesses.balances.state import MODEL, SMOOTHING, TAPS
 
 LAGS = np.geomspace(0.3, 200, 60)  # the time constants tried, in rows
 LARGEST_GAIN = 0.3  # a steeper slope is a fault on one meter, not a calibration
 SIGNIFICANT = 4.0
 BLUR = 1 / 8  # fit to smoothed rows, or the filter would learn to cancel its own side's noise
+
+# From both sides' memories, how far the load has risen: of late, and over a longer time.
+_RISES = np.kron([[1], [-1]], np.eye(TAPS)[:, 1:3] - np.eye(TAPS)[:, 4:6])
 
 
 def leading_side(series: Series, memories: Floats) -> int | None:
@@ -44,7 +42,7 @@ def leading_side(series: Series, memories: Floats) -> int | None:
     for rise in rises.T:
         slope = rise @ imbalance / (rise @ rise)
         errors = imbalance - slope * rise
-        variance = error_variance(errors * huber_weights(errors)) / (rise @ rise)
+        variance = error_variance(errors) / (rise @ rise)
         scores.append(slope / np.sqrt(variance + 1e-300))
     return 0 if min(scores) > SIGNIFICANT else 1 if max(scores) < -SIGNIFICANT else None
 
@@ -71,7 +69,7 @@ def fit_node(
         # With the leading side in doubt, storage must be judged from how the other one moves.
         behind = memories[calm, 1 - lead, :1] - memories[calm, 1 - lead, 1:]
         target = (series.imbalance - series.sides @ gains - offset)[calm]
-        taps = _ridge(behind, target, np.zeros(TAPS - 1), 0.02 * model["calm"][1 - lead] ** 2)
+        taps = ridge(behind.T, target, np.zeros(TAPS - 1), 0.02 * model["calm"][1 - lead] ** 2)
         model["taps"][1 + lead, 1 - lead] = [taps.sum(), *-taps]
     return model
 
@@ -83,10 +81,10 @@ def _lag(ahead: Floats, imbalance: Floats, load: Floats, noise: float) -> Floats
     if load.std() > ROUNDING * noise:
         columns -= np.outer(columns @ load / (load @ load), load)
     columns = smooth(columns, BLUR)
-    features, target = columns[:-1].T, columns[-1]
+    features, target = columns[:-1], columns[-1]
     lags = _first_order_lags()
-    costs = np.sum(lags @ (features.T @ features) * lags, axis=1) - 2 * lags @ (target @ features)
-    return _ridge(features, target, lags[costs.argmin()], 0.4 * noise**2)
+    costs = np.sum(lags @ (features @ features.T) * lags, axis=1) - 2 * lags @ (features @ target)
+    return ridge(features, target, lags[costs.argmin()], 0.4 * noise**2)
 
 
 @cache
@@ -99,18 +97,6 @@ def _first_order_lags() -> Floats:
     ahead = 1 - recall(model, step, np.ones(len(step), bool))[0][1:, 0]
     stored = np.exp(-np.arange(1, len(step))[:, None] / LAGS)
     return np.asarray(np.linalg.lstsq(ahead, stored)[0].T, float)
-
-
-def _ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> Floats:
-    """Robust least squares, pulled toward `start` by `penalty` a row."""
-    target = target - features @ start
-    series, pull = np.ascontiguousarray(features.T), penalty * np.eye(len(start))
-    change = np.zeros(len(start))
-    for turn in range(4):
-        weights = huber_weights(target - change @ series) if turn else np.ones(len(target))
-        weighted = series * weights
-        change = np.linalg.lstsq(weighted @ series.T + pull * weights.sum(), weighted @ target)[0]
-    return np.asarray(start + change, float)
 
 
 def _standing(
@@ -134,16 +120,16 @@ def _standing(
     varies, stands = swing > max(2 * scatter, 0.02 * abs(centre)), abs(mean) > SIGNIFICANT * chance
     if not (varies or stands):
         return np.zeros(2), 0.0
-    rises = memories[:, :, 1:3] - memories[:, :, 4:6]
-    rises = weights @ (rises[:, 0] - rises[:, 1])[blocks]
+    rises = (memories.reshape(len(memories), -1) @ _RISES).T[:, blocks] @ weights
     if varies:
-        design = np.column_stack([ones, load - centre, rises])
-        (level, slope), (_, error) = _regress(design, imbalance)
+        (level, slope, *_), (_, error, *_) = regression(
+            np.array([ones, load - centre, *rises]), imbalance
+        )
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
             return np.array([slope, -slope]) / 2, float(level - slope * centre)
     if not stands:
         return np.zeros(2), 0.0
-    (level, _), (error, _) = _regress(np.column_stack([ones, rises]), imbalance)
+    (level, *_), (error, *_) = regression(np.array([ones, *rises]), imbalance)
     if abs(level) <= SIGNIFICANT * error:
         return np.zeros(2), 0.0
     # At one load, gain and offset look the same. Meters mostly err in proportion.
@@ -156,11 +142,3 @@ def _moments(values: Floats) -> tuple[float, float]:
     mean = float(values.sum()) / len(values)
     centred = values - mean
     return mean, math.sqrt(centred @ centred / len(values))
-
-
-def _regress(design: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """The first two coefficients of a robust fit, and their standard errors."""
-    found = _ridge(design, target, np.zeros(design.shape[1]), 0.0)
-    errors = target - design @ found
-    variance = error_variance(errors * huber_weights(errors))
-    return found[:2], np.sqrt(variance * np.diag(np.linalg.pinv(design.T @ design))[:2])

@@ -3,16 +3,15 @@
 import numpy as np
 
 from pipeline.order_statistics import quantile
-from pipeline.types import Floats, Indices, Mask, Records
+from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances import adaptive, arma
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.model import AVERAGING, Model, prior, side_noise
 from pipeline.witnesses.balances.network import Network
-from pipeline.witnesses.balances.series import BLOCK, Series, signatures, smooth, spread
+from pipeline.witnesses.balances.series import BLOCK, Series, signatures, smooth
 from pipeline.witnesses.balances.settings import Method
-from pipeline.witnesses.balances.spreads import measure
+from pipeline.witnesses.balances.spreads import measure, spread
 from pipeline.witnesses.balances.state import RATES, SCALES, STATIC, VIEWS
-from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import History, Job
 
 FEWEST_ROWS = 60
@@ -47,24 +46,29 @@ def fit_model(
     model.nodes["period"], model.nodes["rows"] = history.period, len(values)
     held_out = np.full((len(histories), len(values)), np.nan)
     excess = np.zeros((SCALES, len(histories)))
-    enough = [np.count_nonzero(series.usable) >= FEWEST_ROWS for series in histories]
-    fitted = np.flatnonzero(model.nodes["known"] & enough)
-    for part in batches(len(fitted), VIEWS * SCALES * len(values)):
-        nodes = fitted[part]
-        residuals, moves = np.empty((2, len(nodes), VIEWS, len(values)))
-        for k, node in enumerate(nodes):
-            residuals[k], moves[k] = yield from _fit_node(
-                network, method, model, node, histories[node]
-            )
-        excess[:, nodes] = _fit_spreads(network, method, model, nodes, residuals, moves)
-        held_out[nodes] = residuals[:, 0]
-        if method == "adaptive":
-            for node in nodes:
-                load = histories[node].load[np.isfinite(held_out[node])]
-                _fit_reach(model.nodes[node], load, excess[-1, node])
-        yield
     errors = network.error_covariance(np.nan_to_num(model.sigma))
-    for k, rows in enumerate(_noise_rows(network, model, slice(None), 0)):
+    for node, series in enumerate(histories):
+        if model.nodes["known"][node] and series.usable.sum() >= FEWEST_ROWS:
+            fitted = model.nodes[node]
+            residuals, moves = yield from _fit_node(network, method, model, node, series)
+            held_out[node], rows = residuals[0], np.isfinite(residuals[0])
+            reaching = _noise_rows(
+                network, fitted["signature"], network.matrix[node], history.period
+            )
+            noises = np.vecdot(reaching @ errors, reaching)
+            moving = moves.compress(rows, axis=1) if method == "adaptive" else None
+            excess[:, node] = yield from _fit_spreads(
+                fitted,
+                residuals.compress(rows, axis=1),
+                moving,
+                noises,
+                bool(network.is_tank[node]),
+            )
+            if method == "adaptive":
+                _fit_reach(fitted, series.load[rows], excess[-1, node])
+    seen = model.nodes["signature"][:, 0]
+    reaching = _noise_rows(network, seen, network.matrix[:, None], history.period)
+    for k, rows in enumerate(reaching.swapaxes(0, 1)):
         model.covariance[k] = rows @ errors @ rows.T + _correlated(excess[k], held_out, RATES[k])
         yield
     return model
@@ -80,8 +84,8 @@ def _noise(readings: Floats, follows: Mask) -> float:
         return np.nan
     # A line that is mostly shut has its noise measured while it is open.
     moving = bends[bends != 0]
-    while_open = float(spread(moving)) / 2 if 10 < len(moving) < len(bends) else 0.0
-    sigma = max(float(spread(bends)), while_open) / np.sqrt(6)
+    while_open = spread(moving) / 2 if 10 < len(moving) < len(bends) else 0.0
+    sigma = max(spread(bends), while_open) / np.sqrt(6)
     floor = 1e-6 * (float(np.nanmax(np.abs(readings))) or 1.0)
     return max(float(sigma * (1 + 1 / np.sqrt(len(bends)))), floor)
 
@@ -94,7 +98,7 @@ def _cap(sigma: Floats, network: Network, histories: list[Series], period: float
     for row, series in zip(network.matrix, histories, strict=True):
         imbalance, parts = series.imbalance[series.usable], (row * noise) ** 2
         if len(imbalance) >= FEWEST_ROWS and parts[estimated].any():
-            seen = float(spread(np.diff(imbalance))) ** 2 / 2
+            seen = spread(np.diff(imbalance)) ** 2 / 2
             share = max(1.2 * seen - parts[~estimated].sum(), 0.1 * seen) / parts[estimated].sum()
             # Only a meter that matters to this balance can be corrected by it.
             matters = estimated & (parts > 0.01 * parts.sum() * min(share, 1))
@@ -131,7 +135,7 @@ def _fit_node(
         yield
         fitted = fit(series.usable & (folds != fold))
         own = memories if method == "adaptive" else recall(fitted, series.sides, series.follows)[0]
-        residuals[folds == fold] = series.residuals(fitted, own)[folds == fold]
+        np.copyto(residuals, series.residuals(fitted, own), where=(folds == fold)[:, None])
     yield
     model.nodes[node] = fit(series.usable)
     model.nodes["signature"][node] = signatures(model.nodes[node])
@@ -141,23 +145,19 @@ def _fit_node(
 
 
 def _fit_spreads(
-    network: Network, method: Method, model: Model, nodes: Indices, residuals: Floats, moves: Floats
-) -> Floats:
-    """Set these nodes' slack in place, and give their excess variance, as scales by nodes."""
-    errors = network.error_covariance(np.nan_to_num(model.sigma))
-    views = (_noise_rows(network, model, nodes, view) for view in range(VIEWS))
-    noise = np.stack([np.vecdot(rows @ errors, rows) for rows in views], axis=2)
-    found = measure(
-        residuals.reshape(len(nodes) * VIEWS, -1),
-        moves.reshape(len(nodes) * VIEWS, -1) if method == "adaptive" else None,
-        noise.reshape(SCALES, -1),
-        np.repeat(network.is_tank[nodes], VIEWS),
-    )
-    excess, looseness = (each.reshape(noise.shape) for each in found)
-    extra = np.maximum(noise + excess - noise[..., :1] - excess[..., :1], 0.0)
-    model.nodes["extra"][nodes] = extra.transpose(1, 2, 0)
-    model.nodes["looseness"][nodes] = looseness.transpose(1, 2, 0)
-    return excess[..., 0]
+    fitted: Records, residuals: Floats, moves: Floats | None, noises: Floats, tank: bool
+) -> Job[Floats]:
+    """Set one node's slack in place. Returns its excess variance at each scale."""
+    excesses = np.zeros((VIEWS, SCALES))
+    for view in range(VIEWS):
+        yield
+        moving = None if moves is None else moves[view]
+        excesses[view], fitted["looseness"][view] = measure(
+            residuals[view], moving, noises[view], tank
+        )
+    fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
+    excess: Floats = excesses[0]
+    return excess
 
 
 def _fit_reach(fitted: Records, load: Floats, excess: float) -> None:
@@ -168,12 +168,11 @@ def _fit_reach(fitted: Records, load: Floats, excess: float) -> None:
     fitted["reach"] = abs(on_outflow - on_inflow) / 2 + min(5 * unexplained, 0.05)
 
 
-def _noise_rows(network: Network, model: Model, nodes: Indices | slice, view: int) -> Floats:
-    """Scales by nodes by streams: how much of each meter's noise reaches the nodes' evidence."""
-    seen, matrix = model.nodes["signature"][nodes, view].swapaxes(0, 1), network.matrix[nodes]
-    flows = np.where(matrix > 0, seen[..., :1], seen[..., 1:]) * np.sqrt(AVERAGING)[:, None, None]
-    levels = np.sqrt(DIFFERENCING)[:, None, None] / model.nodes["period"][0]
-    rows: Floats = matrix * np.where(network.inventory, levels, flows)
+def _noise_rows(network: Network, seen: Floats, coefficients: Floats, period: float) -> Floats:
+    """How much of each meter's noise reaches the evidence. `seen` ends in scales by sides."""
+    flows = np.where(coefficients > 0, seen[..., :1], seen[..., 1:]) * np.sqrt(AVERAGING)[:, None]
+    levels = np.sqrt(DIFFERENCING)[:, None] / period
+    rows: Floats = coefficients * np.where(network.inventory, levels, flows)
     return rows
 
 
@@ -181,11 +180,14 @@ def _correlated(excess: Floats, residuals: Floats, rate: float) -> Floats:
     """The nodes' excess variances, with as much of their correlation as history can vouch for."""
     covariance = np.diag(excess)
     if len(nodes := np.flatnonzero(excess)) > 1:
-        evidence = np.nan_to_num(smooth(residuals[nodes], rate))
-        evidence /= np.linalg.norm(evidence, axis=1, keepdims=True) + 1e-300
+        evidence = smooth(residuals[nodes], rate)
+        evidence[np.isnan(evidence)] = 0.0
+        evidence /= np.sqrt(np.vecdot(evidence, evidence))[:, None] + 1e-300
         looks = evidence.shape[1] * rate / 2
         trust = 0.9 * looks / (looks + 5 * len(nodes))
         correlation = trust * evidence @ evidence.T
         np.fill_diagonal(correlation, 1.0)
-        covariance[np.ix_(nodes, nodes)] = correlation * np.sqrt(np.outer(*[excess[nodes]] * 2))
+        covariance[nodes[:, None], nodes] = correlation * np.sqrt(
+            excess[nodes, None] * excess[nodes]
+        )
     return covariance

@@ -90,7 +90,7 @@ class Network:
         """The other streams that share a node with this one."""
         shares = self.matrix[self.matrix[:, stream] != 0].any(axis=0)
         shares[stream] = False
-        return shares.nonzero()[0]
+        return np.flatnonzero(shares)
 
 
 class Structure(NamedTuple):

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.jit import kernel
-from pipeline.order_statistics import median, row_quantiles
 from pipeline.types import Floats, Mask, Records
 from pipeline.witnesses.balances.holdup import recall
 from pipeline.witnesses.balances.state import RATES, SCALES, VIEWS
@@ -99,27 +98,3 @@ def block_means(values: Floats, length: int = BLOCK) -> Floats:
     blocks = len(values) // length
     means: Floats = values[: blocks * length].reshape(blocks, length, *values.shape[1:]).mean(1)
     return means
-
-
-def spread(values: Floats) -> Floats:
-    """The standard deviation about zero along the last axis, unmoved by a wild tenth or by NaN."""
-    sizes = np.abs(values)
-    kept = sizes <= 2.5 * row_quantiles(sizes, 0.9)[..., None]
-    sizes = np.where(kept, sizes, 0.0)
-    deviation: Floats = np.sqrt(np.vecdot(sizes, sizes) / kept.sum(axis=-1))
-    return deviation
-
-
-def huber_weights(errors: Floats) -> Floats:
-    limit = 2 * 1.4826 * median(np.abs(errors)) + 1e-300
-    weights: Floats = limit / np.maximum(np.abs(errors), limit)
-    return weights
-
-
-def error_variance(errors: Floats) -> float:
-    """A regression's error variance, made larger as far as the errors follow each other."""
-    total = float(errors @ errors)
-    if total == 0:
-        return 0.0
-    following = min(max(errors[1:] @ errors[:-1] / total, 0.0), 0.9)
-    return float(total / max(len(errors) - 4, 1) * (1 + following) / (1 - following))

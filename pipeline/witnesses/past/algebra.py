@@ -1,6 +1,7 @@
 """The median and a linear solver, for kernels, which can't allocate."""
 
 from pipeline.jit import kernel
+from pipeline.order_statistics import select
 from pipeline.types import Floats
 
 MAD_TO_SIGMA = 1.4826
@@ -8,23 +9,8 @@ MAD_TO_SIGMA = 1.4826
 
 @kernel
 def median(values: Floats, count: int) -> float:
-    """The upper median of the first `count` values, which are reordered (Hoare's selection)."""
-    middle, low, high = count // 2, 0, count - 1
-    while low < high:
-        pivot, i, j = values[middle], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        if j < middle:
-            low = i
-        if middle < i:
-            high = j
-    return float(values[middle])
+    """The upper median of the first `count` values, which are reordered."""
+    return select(values, count, count // 2)
 
 
 @kernel

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from pipeline.types import Floats, Indices, Mask, Records
-from pipeline.witnesses.batches import batches
+from pipeline.witnesses.batches import batches, even_edges
 from pipeline.witnesses.interface import Job
 from pipeline.witnesses.peers.prediction import RIDGE
 from pipeline.witnesses.peers.relation import (
@@ -24,7 +24,6 @@ from pipeline.witnesses.peers.relation import (
     TESTS,
 )
 from pipeline.witnesses.peers.series import deviations
-from pipeline.witnesses.regressions import residual_weights
 
 FOLDS = 4
 FEWEST_ROWS = 60
@@ -44,8 +43,8 @@ FINEST = 0.03  # of the tag's spread: no relation on a real plant is believed to
 def calibrate(series: Floats, choices: list[Indices], follows: Mask) -> Job[Records]:
     """A relation for each choice of series, the tag first. One that fails has no terms."""
     relations, known = np.zeros(len(choices), RELATION), np.isfinite(series)
-    complete = [known[choice].all(axis=0) & (len(choice) > 1) for choice in choices]
-    counts = np.array([np.count_nonzero(rows) for rows in complete])
+    complete = {k: np.all(known[each], axis=0) for k, each in enumerate(choices) if len(each) > 1}
+    counts = np.array([np.count_nonzero(complete.get(k, 0)) for k in range(len(choices))])
     for count in np.unique(counts[counts >= FEWEST_ROWS]).tolist():
         alike = np.flatnonzero(counts == count)
         for part in batches(len(alike), HORIZONS * TERMS * count):
@@ -72,8 +71,9 @@ def _fit(series: Floats, batch: list[tuple[Indices, Mask]], follows: Mask) -> Re
     )
     unbroken, quantum = np.empty((2, len(batch)))
     for k, (choice, complete) in enumerate(batch):
-        own, runs = slice(len(choice)), follows[complete] & np.roll(complete, 1)[complete]
-        columns[k, own] = series[choice].compress(complete, axis=1)
+        at = complete.nonzero()[0]
+        own, runs = slice(len(choice)), follows[at] & complete[at - 1]
+        columns[k, own] = series[choice].take(at, axis=1)
         moved[k, :, own], relations["baseline"][k, :, own] = deviations(columns[k, own], runs)
         unbroken[k], quantum[k] = np.count_nonzero(runs) / rows, resolution(series[choice[0]])
     terms = np.array([len(choice) - 1 for choice, _ in batch])
@@ -89,7 +89,7 @@ def _fit(series: Floats, batch: list[tuple[Indices, Mask]], follows: Mask) -> Re
     tail = np.max([np.clip(tail, body, HEAVIEST_TAIL**2 * body), usual, recurring], axis=0)
     tail[:, MIDDLE:] *= 1 + (YOUNG / rows) ** 2
 
-    offsets = _combined(columns - moved[:, SLOW], residual_weights(covariance[:, SLOW], RIDGE))
+    offsets = _combined(columns - moved[:, SLOW], _weights(covariance[:, SLOW]))
     middle = np.sort(offsets)[:, [(rows - 1) // 2, rows // 2]].mean(axis=1, keepdims=True)
     relations["wander"] = _quantiles((offsets - middle) ** 2, BODY[0])[0] / BODY[1] ** 2
     relations["terms"], relations["rows"], relations["aside"] = terms, rows, np.nan
@@ -107,20 +107,18 @@ def _fit(series: Floats, batch: list[tuple[Indices, Mask]], follows: Mask) -> Re
 def _cross_validate(moved: Floats) -> tuple[Floats, Floats]:
     """The covariances without the wild rows, and each test's squared errors on held-out folds."""
     untamed = _covariance(moved)
-    first_try = np.abs(_combined(moved, residual_weights(untamed, RIDGE)))
+    first_try = np.abs(_combined(moved, _weights(untamed)))
     wild = WILD / BODY[1] * _quantiles(first_try, BODY[0])[0]
     large = 2 * np.sqrt(np.vecdot(first_try, first_try) / moved.shape[3])
     tame = first_try <= np.maximum(wild, large)[..., None]
     tamed = moved if tame.all() else moved * tame[:, :, None]
-    folds = [slice(*ends) for ends in itertools.pairwise(_cuts(moved.shape[3], FOLDS))]
+    folds = [slice(*ends) for ends in itertools.pairwise(even_edges(moved.shape[3], FOLDS))]
     parts = np.array([_covariance(tamed[..., fold]) for fold in folds])
     covariance = parts.mean(axis=0) + 1e-3 * untamed  # keeps a term that moves only in wild rows
 
     errors = np.empty((len(moved), TESTS, moved.shape[3]))
     creep = moved[:, SLOW] - moved[:, MIDDLE]
-    for fold, weights in zip(
-        folds, residual_weights(covariance - parts / FOLDS, RIDGE), strict=True
-    ):
+    for fold, weights in zip(folds, _weights(covariance - parts / FOLDS), strict=True):
         errors[:, :HORIZONS, fold] = _combined(moved[..., fold], weights)
         errors[:, CREEP, fold] = _combined(creep[..., fold], weights[:, SLOW])
     return covariance, errors**2
@@ -132,16 +130,11 @@ def _tails(errors: Floats, stir: Floats) -> tuple[Floats, Floats, Floats]:
     settled[:, :HORIZONS] /= 1 - STIR + STIR * stir
     lasting = settled[:, MIDDLE:CREEP]
     np.minimum(lasting, np.roll(lasting, 1, axis=2), out=lasting)
-    worst = np.maximum.reduceat(settled, _cuts(errors.shape[2], STRETCHES)[:-1], axis=2)
+    worst = np.maximum.reduceat(settled, even_edges(errors.shape[2], STRETCHES)[:-1], axis=2)
     recurring = np.sort(worst)[..., -RECURRENCES] / RECURRING**2
     recurring[:, FAST] *= JUMPY
     body, tail = _quantiles(settled, BODY[0], TAIL[0])
     return body / BODY[1] ** 2, tail / TAIL[1] ** 2, recurring
-
-
-def _cuts(rows: int, parts: int) -> list[int]:
-    """The edges of nearly equal parts, the longer ones first."""
-    return [k * (rows // parts) + min(k, rows % parts) for k in range(parts + 1)]
 
 
 def _covariance(moved: Floats) -> Floats:
@@ -156,3 +149,12 @@ def _combined(columns: Floats, weights: Floats) -> Floats:
 def _quantiles(values: Floats, *shares: float) -> list[Floats]:
     ordered, count = np.sort(values), values.shape[-1]
     return [ordered[..., min(int(share * count), count - 2)] for share in shares]
+
+
+def _weights(covariances: Floats) -> Floats:
+    """The weights that turn the tag and its terms into a residual: 1, then minus the slopes."""
+    among = covariances[..., 1:, 1:]
+    steadied = among + np.eye(among.shape[-1]) * (RIDGE * among + 1e-60)
+    weights = np.ones(covariances.shape[:-1])
+    weights[..., 1:] = -np.linalg.solve(steadied, covariances[..., 1:, :1])[..., 0]
+    return weights

@@ -5,10 +5,11 @@ import numpy as np
 from pipeline.types import Floats, Indices, Mask
 from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import Job
+from pipeline.witnesses.ordering import TIED
 from pipeline.witnesses.peers.relation import FORMS, HORIZONS, NOW, TERMS
 from pipeline.witnesses.peers.series import deviations
+from pipeline.witnesses.peers.stepwise import NONE, Stepwise, packed
 from pipeline.witnesses.peers.terms import Terms, middling_moves
-from pipeline.witnesses.regressions import NONE, Stepwise, packed
 
 WHOLE_ASSET = 128  # up to this many tags, each is a candidate for every other
 GROUP, SHORTLIST = 8, 16  # beyond it: tags fitted together, and candidates for each
@@ -40,8 +41,10 @@ def candidate_groups(values: Floats, follows: Mask) -> Job[list[tuple[Indices, I
 
 def correlations(terms: Floats, follows: Mask) -> Job[Floats]:
     """Correlate all terms (terms by rows) with each other, at each horizon."""
-    moved = deviations(terms, follows)[0]
-    yield
+    moved = np.empty((HORIZONS, *terms.shape))
+    for some in batches(*terms.shape):
+        moved[:, some] = deviations(terms[some], follows)[0]
+        yield
     result = np.empty((HORIZONS, len(terms), len(terms)))
     for horizon, part in enumerate(moved):
         # Without this, a few wild rows would choose the peers.
@@ -59,16 +62,15 @@ def choose_terms(
 ) -> Job[list[Indices]]:
     """Pick the terms that best predict each target tag, from those of its possible peers."""
     owner, choices = terms.owner, []
-    worth = np.where(terms.form == NOW, 1.0, OTHER_FORMS) * peers[owner]
+    worth = np.where(terms.form == NOW, 1.0, OTHER_FORMS) * peers[owner] * (1 - TIED * owner)
     for part in batches(len(targets), HORIZONS * TERMS * len(owner)):
         merits, columns = worth * (owner != targets[part, None]), targets[part] * len(FORMS) + NOW
         chance = 2 * np.log(len(owner)) * ROWS_PER_OBSERVATION[:, None] / rows[part, None, None]
-        each = np.broadcast_to(correlation, (len(columns), *correlation.shape))
-        first = Stepwise(each, columns, PRECISION, FIRST_CHOICE)
+        first = Stepwise(correlation, columns, PRECISION, FIRST_CHOICE)
         chosen = _forward(first, chance, merits, np.full(len(columns), FIRST_CHOICE))
 
         best_peer, counts = owner[chosen[:, :1]], (chosen != NONE).sum(axis=1)
-        second = Stepwise(each, columns, PRECISION, FIRST_CHOICE + TERMS)
+        second = Stepwise(correlation, columns, PRECISION, FIRST_CHOICE + TERMS)
         for given in packed(np.where(owner[chosen] == best_peer, NONE, chosen)).T:
             second.take(given)
         room = np.where(counts > 0, TERMS - counts, 0)

@@ -8,6 +8,7 @@ from pipeline.signals.records import Role, roles_of
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays
 from pipeline.witnesses.interface import History, Job, Witness
+from pipeline.witnesses.ordering import by_readings
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate, resolution
 from pipeline.witnesses.peers.prediction import (
     CAUTION,
@@ -60,21 +61,26 @@ class PeersWitness(Witness):
         # A relation with a tag that has long been out would be measured on old rows alone.
         informs &= np.isfinite(history.values[-ABSENT_ROWS:]).mean(axis=0) > 0.1
         known = np.isfinite(history.values).sum(axis=0)
+        yield
         low = np.fmin.reduce(history.values, axis=0, initial=np.inf)
         high = np.fmax.reduce(history.values, axis=0, initial=-np.inf)
         moving = np.flatnonzero((known >= FEWEST_ROWS) & (high > low))
         if len(moving) < 2 or not judged.any():
             return {"relations": relations}
-
+        yield
+        moving = by_readings(moving, history.values, low, high)
+        yield
         values, follows = history.values.T[moving], history.follows
         for targets, candidates in (yield from candidate_groups(values, follows)):
-            tags, own = moving[candidates], moving[targets][judged[moving[targets]]]
+            places = np.searchsorted(candidates, targets[judged[moving[targets]]])
+            tags, own = moving[candidates], moving[candidates[places]]
             terms = yield from terms_of(values[candidates], follows, low[tags], high[tags])
             correlation = yield from correlations(terms.values, follows)
-            places = np.searchsorted(tags, own)
             choices = yield from choose_terms(correlation, terms, places, known[own], informs[tags])
             firsts = places * len(FORMS) + NOW
-            columns = [np.append(*each) for each in zip(firsts, choices, strict=True)]
+            columns = [
+                np.array([first, *rest]) for first, rest in zip(firsts, choices, strict=True)
+            ]
             relations[own] = yield from calibrate(terms.values, columns, follows)
             for tag, chosen in zip(own, choices, strict=True):
                 if count := (relation := relations[tag])["terms"]:

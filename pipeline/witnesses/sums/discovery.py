@@ -158,7 +158,7 @@ def _without_hold_up(means: Floats) -> Floats:
     """The complete blocks, less what follows the total's rate of change, as storage does."""
     causes = np.gradient(means[:, 0])[np.arange(len(means))[:, None] - LAGS]
     complete = np.isfinite(means.sum(axis=1) + causes.sum(axis=1))
-    means, causes = means[complete], causes[complete]
+    means, causes = means.compress(complete, axis=0), causes[complete]
     if len(means) < FEWEST_BLOCKS:
         return means
     causes -= causes.sum(axis=0) / len(causes)
@@ -193,7 +193,7 @@ def _holding(
     centred = means - size
     load = centred @ (1 / np.maximum(size, OFFSET * size[0]))
     own = centred - load[:, None] * (load @ centred / (load @ load + 1e-300))
-    own, swing = np.vecdot(own, own, axis=0) / count, centred[:, 0] @ centred[:, 0] / count
+    own, swing = np.vecdot(own.T, own.T) / count, centred[:, 0] @ centred[:, 0] / count
     for length in sorted(set(lengths.tolist())):
         alike = np.flatnonzero(lengths == length)
         choice = choices[alike[excess[alike].argmin()]]

@@ -156,7 +156,7 @@ def test_linear_balances_run_none_of_the_equations_code():
     calls = pstats.Stats(profile).stats.items()
     ran = {name: n for (file, _, name), (n, *_) in calls if Path(file).parent.name in folders}
     assert raised(results)
-    assert ran.keys() == {"linear_part", "is_linear"} and max(ran.values()) < 5  # once a refit
+    assert not ran
     assert len(pipeline.panel.testimony) == OUTSIDE and not len(pipeline.panel.ties)
 
 
