@@ -25,6 +25,7 @@ class Tuning(NamedTuple):
     jolt_rows: float = 5.0  # memory of a tag's own jumps
     noise_cusum: float = 36.0  # cost at which a tag's single readings count double
     error_looks: float = 12.0  # memory of a fault's size and scatter
+    flips: float = 0.15  # share of readings at which an error changes sign, for it to be noise
     # explain
     sensor: float = 30.0  # cost of supposing that one sensor has failed, or that there is a leak
     process: float = 75.0  # cost of supposing that the plant has left its learned relations
@@ -40,7 +41,8 @@ class Tuning(NamedTuple):
     creep: float = 10.0  # times as long, if it crept from tracked peers
     grown: float = 1.6  # times the limit, before an alarm for a tie that crept
     recovery: float = 7.0  # log odds that a fault is over
-    probation_looks: float = 20.0  # from then until its alarm clears
+    probation_looks: float = 20.0  # for which that must hold, before its alarm clears
+    lapse_rows: float = 200.0  # after which the tracker gives up a case that it can't prove
     absent_rows: float = 30.0  # before an alarm for a missing, frozen or stray tag
     upset_rows: float = 12.0  # of disturbance, before a process alarm
     calm_rows: float = 100.0  # without any, before it clears

@@ -182,10 +182,9 @@ def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     t, limits = arbiter.tuning[0], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(arbiter.row[tag].value)
     passed = 0 < tolerance < abs(arbiter.testimony[witness, tag].offset)
-    if passed or State.MOVED <= arbiter.verdicts[tag].state <= State.ACCUSED:
-        return float(
-            t.limit * (t.early if arbiter.verdicts[tag].state == State.SPIKED else t.warning)
-        )
+    state = arbiter.verdicts[tag].state
+    if passed or State.MOVED <= state <= State.ACCUSED:
+        return float(t.limit * (t.early if state == State.SPIKED else t.warning))
     early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
     return float(t.limit * (t.early if early else 1.0))
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from pipeline.arbiter.costs import is_idle, is_sensor
-from pipeline.arbiter.detect import is_overruled
+from pipeline.arbiter.detect import crept_in, is_overruled
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
+from pipeline.arbiter.recovery import seems_right
 from pipeline.jit import kernel
 from pipeline.screen import Screened
 from pipeline.signals.forms import as_read, carry
@@ -32,6 +33,10 @@ def combine(arbiter: Arbiter, tag: int) -> None:
     in_case = State.CONTESTED <= verdict.state <= State.FAULTY
     accuser = verdict.witness if in_case else each.witness if each.cause == Cause.SENSOR else PAST
     anchor = testimony[accuser, tag].expected if GROUNDS[accuser] > Grounds.TRACKED else np.nan
+    # A tracker has not followed a step, so there it may differ from the anchor by that one's noise.
+    crept = arbiter.errors[tag].shape == Shape.CREEP if in_case else crept_in(arbiter, tag, accuser)
+    noisy = GROUNDS[accuser] >= Grounds.SAME_QUANTITY and not crept
+    chance = t.plain**2 * testimony[accuser, tag].variance if noisy else 0.0
     young = verdict.state < State.STRAY and not arbiter.row[tag].trusted and accuser <= PEERS
     total = expected = variance = heaviest = offset = 0.0
     estimate.basis, scale = PAST, np.nan
@@ -45,7 +50,7 @@ def combine(arbiter: Arbiter, tag: int) -> None:
         if in_case and witness == PEERS and is_overruled(arbiter, tag, witness):
             continue
         if witness < accuser and anchor == anchor:
-            spread += (said.expected - anchor) ** 2
+            spread += max((said.expected - anchor) ** 2 - chance, 0.0)
         scale = scale if total else spread
         weight = ((scale + 1e-100) / (spread + 1e-100)) ** 2
         total, expected = total + weight, expected + weight * said.expected
@@ -92,7 +97,8 @@ def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
     same = GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY
     exact = GROUNDS[estimate.basis] >= Grounds.SAME_QUANTITY
     if (same and not _is_loose(arbiter, tag)) or (frozen and exact):
-        return bool(frozen or error.stepped or verdict.state == State.FAULTY)
+        shows = error.quiet < t.learned_looks
+        return bool(frozen or (shows and (error.stepped or verdict.state == State.FAULTY)))
     power = max(error.size**2, error.predicted**2) / t.plain**2 + error.scatter / t.plain
     wild = arbiter.conduct[tag].beyond > t.limit and power > t.plain * estimate.variance
     if is_idle(arbiter, tag) and error.shape != Shape.NOISE:
@@ -101,7 +107,8 @@ def _is_replaced(arbiter: Arbiter, tag: int) -> bool:
         return True
     if _is_loose(arbiter, tag) or (error.shape == Shape.CREEP and not frozen):
         return False
-    return bool(power * (t.plain**2 if frozen else 1.0) > estimate.variance)
+    readily = frozen or (estimate.replaced and verdict.age > t.bridged)  # so as not to flicker
+    return bool(power * (t.plain**2 if readily else 1.0) > estimate.variance)
 
 
 @kernel
@@ -138,11 +145,15 @@ def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
         return Status.SUBSTITUTED if _can_stand_in(arbiter, tag) else Status.BAD, fault
     if state == State.SPIKED and math.isfinite(arbiter.estimates[tag].expected):
         return Status.SUBSTITUTED, fault
+    if state == State.FAULTY and seems_right(arbiter, tag):
+        state = State.TRUSTED.value
     if state >= State.ACCUSED and _is_replaced(arbiter, tag):
         return Status.SUBSTITUTED, fault
     plant = arbiter.plant[0]
     explained = plant.upset or plant.steered or arbiter.explanations[tag].cause == Cause.NOVEL
-    if state == State.MOVED and explained:
+    # In an upset, the relations that back a wild reading may have been learned from it.
+    wild = plant.upset and arbiter.conduct[tag].beyond > arbiter.tuning[0].limit
+    if (state == State.MOVED and explained) or (state == State.TRUSTED and wild):
         return Status.UNCHECKED, Fault.NONE.value
     if state != State.TRUSTED or screened == Screened.UNCERTAIN:
         return Status.SUSPECT, fault or Fault.UNCLASSIFIED.value
@@ -191,6 +202,7 @@ def publish(arbiter: Arbiter, seconds: float, numbers: Floats, codes: Codes) -> 
             value = as_read(signal, _substitute(arbiter, tag), seconds)
             status = status if value == value else Status.BAD
             value = min(max(value, limits.min), limits.max)
+        estimate.replaced = status == Status.SUBSTITUTED
         if status == Status.BAD:
             value = doubt = np.nan
         if signal.kind >= Kind.TOTAL:

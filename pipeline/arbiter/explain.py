@@ -3,7 +3,7 @@
 import math
 
 from pipeline.arbiter.costs import is_sensor
-from pipeline.arbiter.detect import charge, note_peers, observe
+from pipeline.arbiter.detect import charge, is_overruled, note_peers, observe
 from pipeline.arbiter.ranking import rank
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
@@ -178,11 +178,11 @@ def _explain_alone(arbiter: Arbiter, tag: int) -> Cause:
     if _is_spike(arbiter, tag):
         each.witness, each.statistic = PAST, abs(arbiter.testimony[PAST, tag].sudden)
         return Cause.SPIKE
-    unease = arbiter.conduct[tag].unease
+    unease, sudden = arbiter.conduct[tag].unease, abs(arbiter.testimony[PEERS, tag].sudden)
+    if sudden > t.limit and not is_overruled(arbiter, tag, PEERS):
+        return Cause.WEAK  # even while the tracker is told to follow it
     eased = t.early if verdict.state == State.WARNED else 1.0
-    startled = (
-        unease > 0 and abs(arbiter.testimony[PEERS, tag].sudden) > t.early * t.early * t.limit
-    )
+    startled = unease > 0 and sudden > t.early * t.early * t.limit
     if not (unease > (t.warning * eased) ** 2 or startled):
         return Cause.NOTHING
     for other in arbiter.norms[tag].neighbours:
@@ -207,6 +207,9 @@ def _is_spike(arbiter: Arbiter, tag: int) -> bool:
         or (verdict.state == State.MOVED and verdict.age < t.bridged)
     ):
         return False
+    peers = arbiter.testimony[PEERS, tag]
+    if abs(own.sudden) < t.limit and abs(peers.sudden) < t.quiet and peers.variance > 0:
+        return False  # its own past lags a ramp, which its peers do not
     for witness in range(PEERS, len(arbiter.testimony)):
         if abs(value - arbiter.testimony[witness, tag].expected) < abs(value - own.expected) / 2:
             return False

@@ -55,7 +55,7 @@ class Findings:
         )
         for episode in sorted({*episodes[verdicts["alarmed"]].tolist()}):
             members = np.flatnonzero((episodes == episode) & (states >= State.IMPLICATED))
-            if len(members) and states[members].max() > State.SPIKED:
+            if verdicts["earned"][members].any():
                 current[episode] = self._of_sensors(episode, members, time)
         still_open = {upset, *episodes.tolist()}
         ended = [episode for episode in self.standing if episode not in still_open]
@@ -211,6 +211,8 @@ def _adds_to(before: Finding, now: Finding) -> bool:
         # The tags of an upset come and go, but a shorter list of suspects is news.
         suspects = before.evidence.size is not None and now.evidence.size is not None
         return suspects and set(now.tags) < set(before.tags)
+    if before.evidence.reason == now.evidence.reason == "cannot_tell" and now.kind == "process":
+        return False  # what pointed to the sensor comes and goes
     fault = before.fault if now.fault == "unclassified" else now.fault
     return (before.kind, before.tags, before.fault) != (now.kind, now.tags, fault)
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter import errors, table
+from pipeline.arbiter import errors, recovery, table
 from pipeline.arbiter.costs import is_idle
 from pipeline.arbiter.detect import charge_by, is_balanced
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
@@ -29,12 +29,14 @@ def first_row_for(state: int, cause: int, facts: int) -> int:
 @kernel
 def advance(arbiter: Arbiter, model: Any, time: float) -> None:
     """The leads of ties go first, since what becomes of the others depends on them."""
+    for verdict in arbiter.verdicts:
+        verdict.settling = max(verdict.settling - 1, 0)
     for sharing in (False, True):
         for tag in range(len(arbiter.row)):
             verdict, cause = arbiter.verdicts[tag], arbiter.explanations[tag].cause
             if (cause == Cause.SHARED) != sharing:
                 continue
-            if cause or verdict.state or verdict.episode or verdict.settling:
+            if cause or verdict.state or verdict.episode:
                 _move(arbiter, tag, time)
             _classify(arbiter, model, tag)
             if verdict.episode:
@@ -47,12 +49,13 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
     error, reading, limits = arbiter.errors[tag], arbiter.row[tag], arbiter.limits[tag]
     tolerance = limits.tolerance + limits.tolerance_share * abs(reading.value)
     allowed = max(tolerance, Z95 * reading.accuracy)
-    facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * (
-        each.process_margin < t.tie / (1 + (verdict.state == State.ACCUSED))
-    )
+    rivalled = each.process_margin < t.tie / (1 + (verdict.state == State.ACCUSED))
+    rivalled |= verdict.state == State.CONTESTED and error.amid_upset and each.margin < t.tie
+    facts = table.CLEAR * (each.margin >= t.tie) + table.RIVALLED * rivalled
     facts += table.EXCUSABLE * (is_idle(arbiter, tag) or each.statistic < t.early * t.limit)
     facts += table.TIED * (each.margin < t.tie / 3)
-    facts += table.FAR * (arbiter.conduct[tag].beyond > t.limit)
+    older = verdict.age > arbiter.habits[tag].repeats
+    facts += table.WRONG_ANYWAY * (older or arbiter.conduct[tag].beyond > t.limit)
     facts += table.TOLERATED * (each.size < allowed)
     facts += table.LEAD_TIED * (
         arbiter.verdicts[each.lead].state == State.CONTESTED and each.lead != tag
@@ -64,8 +67,9 @@ def _facts(arbiter: Arbiter, tag: int) -> int:
         facts += table.PROVEN * (matters and _is_proven(arbiter, tag))
         facts += table.CREPT * (error.shape == Shape.CREEP)
         facts += table.SAME_QUANTITY * (GROUNDS[verdict.witness] >= Grounds.SAME_QUANTITY)
-        facts += table.RECOVERED * errors.has_recovered(arbiter, tag)
-        facts += table.FADED * errors.has_faded(arbiter, tag, verdict.alarmed)
+        probation = t.probation_looks * (verdict.state == State.FAULTY)
+        facts += table.RECOVERED * (error.mended > probation)
+        facts += table.FADED * recovery.has_faded(arbiter, tag)
     return int(facts)
 
 
@@ -99,7 +103,7 @@ def _move(arbiter: Arbiter, tag: int, time: float) -> None:
         verdict.state, verdict.reason = after, place
     after = verdict.state
     verdict.age = verdict.age + (reading.fresh or after != State.SPIKED) if after == before else 0
-    verdict.pardoned, verdict.settling = False, max(verdict.settling - 1, 0)
+    verdict.pardoned = False
 
     passed = arbiter.habits[tag].screened == Screened.PASSED and reading.value == reading.value
     reading.trusted = after < State.SPIKED and passed and verdict.in_service
@@ -116,6 +120,7 @@ def _move(arbiter: Arbiter, tag: int, time: float) -> None:
         verdict.alarmed and before < State.FROZEN and (error.shape != Shape.STEP or error.noisy)
     )
     excused = each.cause == Cause.RETURNED or (each.cause == Cause.PARDONED and verdict.in_service)
+    excused |= reading.released and before >= State.CONTESTED and recovery.has_lapsed(arbiter, tag)
     if after == State.MOVED and each.cause == Cause.PROCESS:
         plant = arbiter.plant[0]
         excused |= bool(plant.upset or plant.steered or is_balanced(arbiter, tag))
@@ -146,7 +151,8 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
         # Probation keeps the episode open, so that a fault that comes straight back is no news.
         slow = verdict.alarmed and arbiter.errors[tag].gradual
         probation = max(t.probation_looks * verdict.span, 2 * t.calm_rows * slow)
-        waits = verdict.age < probation and state != State.MOVED
+        served = verdict.age + arbiter.errors[tag].mended * verdict.alarmed
+        waits = served < probation and state != State.MOVED
         absolved = (
             before == State.IMPLICATED
             or each.cause == Cause.CLEARED
@@ -178,7 +184,7 @@ def _keep_episode(arbiter: Arbiter, tag: int, before: int, time: float) -> None:
                 each.limit,
             )
             verdict.span = arbiter.testimony[each.witness, tag].span if state <= State.FAULTY else 1
-            arbiter.errors[tag].recovery = arbiter.errors[tag].quiet = 0.0
+            recovery.reset(arbiter.errors[tag])
             if not again:
                 errors.begin(arbiter, tag)
             spiked = before == State.SPIKED or state == State.SPIKED
@@ -252,17 +258,14 @@ def _class_of(arbiter: Arbiter, model: Any, tag: int) -> int:
 
 @kernel
 def _announce(arbiter: Arbiter, tag: int) -> None:
-    """Raise the episode's alarm once it has earned one, and update it once a new class holds."""
+    """Raise the episode's alarm once it has earned one, and change it on the same terms."""
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
-    if verdict.state <= State.SPIKED:
-        return
+    earned = verdict.state > State.SPIKED and _earns_alarm(arbiter, tag)
+    arbiter.plant[0].news |= earned and not verdict.earned
+    verdict.earned = earned
     differs = verdict.fault != verdict.announced and verdict.fault != Fault.UNCLASSIFIED
     verdict.unannounced = verdict.unannounced + 1 if differs else 0
-    if (
-        verdict.unannounced >= t.learned_looks / 2
-        if verdict.alarmed
-        else _earns_alarm(arbiter, tag)
-    ):
+    if earned and (not verdict.alarmed or verdict.unannounced >= t.learned_looks / 2):
         verdict.alarmed = arbiter.plant[0].news = True
         verdict.announced, verdict.unannounced = verdict.fault, 0
 
@@ -281,7 +284,7 @@ def _earns_alarm(arbiter: Arbiter, tag: int) -> bool:
         return bool(lasted and not (arbiter.plant[0].upset and arbiter.plant[0].wary))
     # A tie is given the time to be broken, and one that creeps the time to grow.
     each, error = arbiter.explanations[tag], arbiter.errors[tag]
-    tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag)
+    tied = verdict.state == State.CONTESTED and _is_proven(arbiter, tag) and not error.quiet
     grown = (
         error.stepped
         or GROUNDS[verdict.witness] == Grounds.DECLARED

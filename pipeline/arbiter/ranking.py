@@ -7,7 +7,7 @@ import math
 
 from pipeline.arbiter import costs
 from pipeline.arbiter.detect import charge_by, crept_in, limit_for, tie_break
-from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.witnesses.interface import Grounds, Step, loudness
 from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, Panel, hear_again
@@ -47,7 +47,8 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
     if cause == Cause.SENSOR:
         _trust(arbiter, count, lead, False)
     hear_again(panel, arbiter.row, step)
-    if cause == Cause.SENSOR and _has_returned(arbiter, lead, accuser):
+    new = arbiter.verdicts[lead].state < State.CONTESTED
+    if cause == Cause.SENSOR and new and _has_returned(arbiter, lead, accuser):
         cause = Cause.RETURNED
     for trial in trials[:count]:
         _assign(arbiter, trial.tag, lead, cause, trial.tag == top)
@@ -184,6 +185,10 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
         level = arbiter.errors[tag].level if in_case else conduct.level
         moved = outside * sign > 0 and conduct.stayed < t.warning * t.limit
         moved &= (row[tag].value - level) * size >= size**2 / 3
+        if in_case:  # the load wanders too, so the error must have come at a stroke or grown
+            error = arbiter.errors[tag]
+            grown = abs(error.size) > abs(error.first) + t.quiet * math.sqrt(said.variance)
+            moved &= error.stepped or grown
         return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > t.limit))
     # How much better the balance's size fits what they see than no error does: z² − (z − e / s)²
     sized = size * reference.lasting / reference.offset if reference.offset else 0.0
@@ -259,7 +264,10 @@ def _assign(arbiter: Arbiter, tag: int, lead: int, cause: Cause, top: bool) -> N
         ):
             each.cause, each.lead = Cause.CLEARED, lead
     else:
-        involved = top or tag == lead or arbiter.verdicts[tag].state >= State.IMPLICATED
+        state = arbiter.verdicts[tag].state
+        if state == State.ACCUSED and arbiter.errors[tag].shape == Shape.NOISE and not top:
+            return  # what moved its neighbour explains no scatter
+        involved = top or tag == lead or state >= State.IMPLICATED
         for witness in range(PEERS, len(arbiter.testimony)):
             involved |= charge_by(arbiter, tag, witness) > t.warning * t.limit
         if involved:

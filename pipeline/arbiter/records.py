@@ -93,18 +93,22 @@ ERROR = _record(
     size="f8",  # EWMA
     scatter="f8",  # variance about the line
     jitter="f8",  # half the mean square of its change from one reading to the next
+    flips="f8",  # EWMA of its changes of sign: a half, for noise
     first="f8",
     level="f8",  # of the readings before it
+    load="f8",  # EWMA of the estimate, while the error showed
     last="f8",
     peak="f8",
     peak_level="f8",
     shape="u1",
     stepped="?",
     gradual="?",  # it had been growing for long
+    amid_upset="?",  # it began during a process alarm
     noisy="?",  # it was noise when it was proven
     credit="f8",  # what its own jump earned at the onset
     proof="f8",  # 1 is enough for an alarm
     recovery="f8",  # SPRT: log odds that it is over
+    mended="f8",  # rows for which it has seemed so
     quiet="f8",  # looks for which no witness has spoken against it
 )
 
@@ -135,6 +139,7 @@ VERDICT = _record(
     settling="i8",  # rows left in which its tracker follows it
     episode="i8",  # one fault, from the first doubt to the end of probation; 0 for none
     alarmed="?",
+    earned="?",  # its state is sure enough to raise an alarm, or to change one
     onset="f8",
     fault="u1",
     announced="u1",  # the fault that the alarm names
@@ -146,7 +151,7 @@ VERDICT = _record(
 )
 
 # estimate
-ESTIMATE = _record(expected="f8", variance="f8", basis="u1", offset="f8", checked="?")
+ESTIMATE = _record(expected="f8", variance="f8", basis="u1", offset="f8", checked="?", replaced="?")
 
 PLANT = _record(
     rows="i8",

@@ -19,7 +19,7 @@ class Fact(IntFlag):
     FADED = 128  # it has shrunk until no witness objects
     LEAD_TIED = 256  # the tag that leads this one's tie is still contested
     EXCUSABLE = 512  # it reads zero, as a shut line does, or the charge is below the usual limit
-    FAR = 1024  # from its known range
+    WRONG_ANYWAY = 1024  # it was proven before it froze, or is far from its known range
     TIED = 2048  # the explanation has lost most of its margin
 
 
@@ -36,11 +36,12 @@ ANY_STATE, ANY_CAUSE = tuple(State), tuple(Cause)
 CASES = (S.CONTESTED, S.ACCUSED, S.FAULTY)
 OWN_EVIDENCE = (C.NOTHING, C.SENSOR, C.SHARED)
 
+# Saved state holds a verdict's reason as its place here, so moving a row needs a migration.
 TABLE = (
     Row(ANY_STATE, (C.PARDONED,), 0, S.TRUSTED, "relearned"),
     Row((S.IMPLICATED, S.STRAY, *CASES, S.FROZEN), (C.ABSENT,), 0, None, ""),
     Row(ANY_STATE, (C.ABSENT,), 0, S.ABSENT, "no_usable_reading"),
-    Row((S.FAULTY,), (C.STUCK,), F.FAR, None, ""),
+    Row((S.FAULTY,), (C.STUCK,), F.WRONG_ANYWAY, None, ""),
     Row(ANY_STATE, (C.STUCK,), 0, S.FROZEN, "frozen"),
     Row(ANY_STATE, (C.STALE,), 0, None, ""),
     Row(CASES, ANY_CAUSE, F.RECOVERED, S.TRUSTED, "recovered"),
@@ -84,4 +85,4 @@ ROWS = np.array(
     ]
 )
 CLEAR, RIVALLED, TOLERATED, PROVEN, CREPT, SAME_QUANTITY, *_OTHERS = map(int, Fact)
-RECOVERED, FADED, LEAD_TIED, EXCUSABLE, FAR, TIED = _OTHERS
+RECOVERED, FADED, LEAD_TIED, EXCUSABLE, WRONG_ANYWAY, TIED = _OTHERS

@@ -53,7 +53,7 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
         disturbed, moving = True, frozen
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.
     if moving * t.sensor > (t.process if plant.wary else 0):
-        plant.wary = max(plant.wary, 2 * t.calm_rows if plant.upset else t.upset_rows)
+        plant.wary = max(plant.wary, 2 * t.calm_rows if plant.upset else t.young_rows)
     plant.wary = max(plant.wary - 1, 0.0)
     _follow_upset(arbiter, disturbed, time)
     _follow_shutdown(arbiter, idle >= 2 and idle > IDLE_SHARE * len(arbiter.row))

@@ -95,14 +95,15 @@ def learn(state: PeersState, row: Records, step: Step, testimony: Records) -> No
             if not relation.current:
                 predict(relation, state.scratch[VECTOR], relation.stale)
             _follow(relation, state.scratch[VECTOR], reading)
-            for k in range(relation.terms * (relation.landing == LANDING)):
-                trail = state.trails[relation.source[k]]
-                trail.smoothed = trail.now  # it starts afresh too
         elif reading.fresh or not reading.trusted:
             if reading.fresh and relation.current and not reading.trusted:
                 _watch_aside(relation, reading.value)
             relation.stale += 1
             relation.shaken *= SETTLING
+    for relation in state.relations:
+        for k in range(relation.terms * (relation.landing == LANDING and relation.stale < 1)):
+            trail = state.trails[relation.source[k]]
+            trail.smoothed = trail.now  # a thrown relation's terms start afresh too
     for _ in range(min(int(step.periods + 0.5) - 1, LONGEST_DELAY)):  # the rows of a gap
         for tag in range(len(row)):
             state.memory[state.clock[0] % LONGEST_DELAY, tag] = np.nan

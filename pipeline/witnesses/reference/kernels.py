@@ -19,6 +19,7 @@ from pipeline.witnesses.reference.relation import (
 
 EXTRAPOLATION = 0.5  # relative error of a term, outside the range that it was learned in
 MOST_LOST = 0.5  # of the tag's variance: without more of its peers, nothing is said
+BRIEF = 1024  # rows: a history so short has seen little of how a relation wanders
 LONGEST_SPAN = 16  # rows
 SPIKE_ROWS = 2
 NOISE_ROWS = 256.0
@@ -66,7 +67,9 @@ def _take_offset(relation: Any) -> None:
 @kernel
 def _usual_doubt(relation: Any) -> float:
     """With every term there, and inside the range that was learned."""
-    return float(max(relation.wander, relation.shown) + NOISE_SHARE * relation.noise)
+    brevity = 0.0 if relation.settled else (BRIEF / max(relation.rows, 1)) ** 2
+    wander = max(relation.wander * (1 + brevity), relation.shown)
+    return float(wander + NOISE_SHARE * relation.noise)
 
 
 @kernel
@@ -119,15 +122,20 @@ def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -
     clock = state.clock[0]
     if clock.block == 0:
         return
+    anyone_back = False
+    for tag in range(len(row)):
+        tally, reading = state.tallies[tag], row[tag]
+        released = reading.released and (tally.away > SPIKE_ROWS or reading.accepted)
+        tally.back = reading.trusted and (tally.unheard or released)
+        if tally.back:
+            tally.sum, tally.count, tally.unheard, tally.last = 0.0, 0, False, reading.value
+            anyone_back = True
+        elif reading.trusted and reading.fresh:
+            _follow_noise(state.relations[tag], reading.value, testimony[tag])
+    for tag in range(len(row) * anyone_back):
+        _start_afresh(state, row, tag)
     for tag in range(len(row)):
         tally, reading, said = state.tallies[tag], row[tag], testimony[tag]
-        if reading.trusted:
-            if tally.unheard or (
-                reading.released and (tally.away > SPIKE_ROWS or reading.accepted)
-            ):
-                _start_afresh(state, row, tag)
-            elif reading.fresh:
-                _follow_noise(state.relations[tag], reading.value, said)
         tally.away = 0 if reading.trusted else tally.away + 1
         if tally.away > SPIKE_ROWS:
             near = (reading.value - said.expected - said.offset) ** 2 < ABRUPT**2 * said.variance
@@ -152,24 +160,24 @@ def _follow_noise(relation: Any, value: float, said: Any) -> None:
 
 @kernel
 def _start_afresh(state: ReferenceState, row: Records, tag: int) -> None:
-    """Take a tag's absence out of the means. An earlier offset stays as far as it still shows."""
-    tally = state.tallies[tag]
-    tally.sum, tally.count, tally.unheard, tally.last = 0.0, 0, False, row[tag].value
-    for other in range(len(row)):
-        relation, uses = state.relations[other], other == tag
-        for k in range(relation.terms):
-            uses |= relation.source[k] == tag
-        if not (uses and relation.terms):
-            continue
-        _use_trusted(state, row, other)
-        error = row[other].value - _predict(relation, row)[0]
-        kept = relation.before
-        if error == error and abs(error - kept) > min(abs(error), 2 * math.sqrt(relation.noise)):
-            kept = min(max(kept, min(error, 0.0)), max(error, 0.0))
-            relation.blocks *= other != tag
-        for k in range(relation.terms):
-            relation.mean[k + 1] = 0.0
-        relation.mean[0] = relation.offset = kept
+    """Take the absence of tags that are back out of this one's means.
+
+    An earlier offset stays as far as it still shows.
+    """
+    relation, own = state.relations[tag], state.tallies[tag].back
+    touched = own
+    for k in range(relation.terms):
+        touched |= state.tallies[relation.source[k]].back
+    if not (touched and relation.terms):
+        return
+    _use_trusted(state, row, tag)
+    error, kept = row[tag].value - _predict(relation, row)[0], relation.before
+    if error == error and abs(error - kept) > min(abs(error), 2 * math.sqrt(relation.noise)):
+        kept = min(max(kept, min(error, 0.0)), max(error, 0.0))
+        relation.blocks *= not own
+    for k in range(relation.terms):
+        relation.mean[k + 1] = 0.0
+    relation.mean[0] = relation.offset = kept
 
 
 @kernel

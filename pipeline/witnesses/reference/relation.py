@@ -57,6 +57,7 @@ TALLY = np.dtype(
         ("last", "f8"),  # the last block's mean
         ("away", "i8"),  # rows for which it has been distrusted
         ("unheard", "?"),  # its means stand still
+        ("back", "?"),  # trusted again from this row, after more than a spike
         ("accepted", "?"),  # the plant was found to have changed in this block
     ],
     align=True,

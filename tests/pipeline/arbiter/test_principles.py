@@ -7,7 +7,16 @@ from benchmarks.accuracy.invariance import changed_by, eventful
 from pipeline.engine import Pipeline
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block, Status
-from tests.support.synthetic import HISTORY, block, doubted, judged, raised, readings, replaced
+from tests.support.synthetic import (
+    HISTORY,
+    block,
+    doubted,
+    judged,
+    raised,
+    readings,
+    replaced,
+    spec_for,
+)
 
 
 def test_repeated_wild_ramps_are_each_alarmed_and_never_good():
@@ -43,6 +52,47 @@ def test_a_meter_that_is_wrong_only_under_load_is_not_released_at_rest():
     assert doubted(results)[2400:, 1].mean() < 0.01
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_meter_that_is_wrong_only_while_its_pump_runs_is_one_alarm(seed):
+    values = readings(3000, seed=seed)
+    running = np.arange(len(values)) // 300 % 2 == 0
+    values[:, 3:] *= running[:, None]
+    values[HISTORY + 100 :, 4] *= 1.2
+    results = judged(values)
+    assert [each.tags for each in raised(results)] == [("t4",)]
+    assert "cleared" not in {each.change for each in results.findings}
+    assert doubted(results)[100:, 4][running[HISTORY + 100 :]].mean() > 0.99
+    assert doubted(results)[100:, 4][~running[HISTORY + 100 :]].mean() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_error_that_passes_through_zero_is_not_over(seed):
+    values = readings(1200, seed=seed)
+    values[HISTORY + 100 :, 2] += 5 * np.cos(np.arange(1100) / 25)
+    results = judged(values)
+    assert [each.tags for each in raised(results)] == [("t2",)]
+    assert "cleared" not in {each.change for each in results.findings}
+    assert doubted(results)[100:, 2][np.abs(np.cos(np.arange(1100) / 25)) > 0.5].all()
+
+
+def test_a_sensor_that_reads_at_random_is_not_mended_by_coming_to_rest_far_away():
+    values, rng = readings(1500), np.random.default_rng(0)
+    values[HISTORY + 100 : HISTORY + 300, 2] = rng.uniform(0, 200, 200)
+    values[HISTORY + 300 :, 2] = rng.normal(2, 0.1, 1200)
+    results = judged(values)
+    assert len(raised(results)) == 1
+    assert doubted(results)[300:, 2].all()
+
+
+def test_a_proven_fault_outlasts_a_freeze():
+    values = readings(900)
+    values[HISTORY + 100 :, 2] += 3
+    values[HISTORY + 300 : HISTORY + 500, 2] = values[HISTORY + 299, 2]
+    results = judged(values)
+    assert len(raised(results)) == 1
+    assert doubted(results)[520:, 2].all()
+
+
 def test_an_upset_that_fades_teaches_nothing_about_a_tag_that_left_its_peers():
     values = readings(3000)
     values[HISTORY + 200 : HISTORY + 320] += np.outer(np.hanning(120), [9, -8, 7, -9, 8, -7])
@@ -73,6 +123,22 @@ def test_verdicts_depend_on_the_readings_alone(change):
     changed, flagged = changed_by(change, *eventful("boiler_house", 6000, seed=0))
     assert flagged > 200
     assert changed <= (change != "name") * 0.02 * flagged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_expected_value_depends_on_the_order_of_the_tags(seed):
+    values, rng = readings(-1000, seed=seed), np.random.default_rng(seed)
+    for start in range(500, 1900, 100):  # wild moves of the plant, and faults that end together
+        if start % 300:
+            values[start : start + 20, rng.choice(6, 2, replace=False)] += 4
+        else:
+            values[start : start + 5] += 300
+    values *= np.arange(1, 7)  # so that no two pass for duplicates
+    plain, mirrored = (
+        Pipeline(spec_for(values)).process(block(values[:, ::way])) for way in (1, -1)
+    )
+    assert doubted(plain).sum() > 200
+    np.testing.assert_allclose(plain.expected, mirrored.expected[:, ::-1], atol=1e-3)
 
 
 def test_no_value_is_reconciled_or_substituted_outside_its_limits():

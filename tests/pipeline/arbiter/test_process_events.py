@@ -48,13 +48,8 @@ def test_a_true_event_is_not_substituted_away(plant, kind):
         ("boiler_house", "leak", None, 701),  # the fuel follows it, and so accuses the steam
         ("crude_unit", "load_step", None, 701),  # the feed jumps, and goes on rising
         ("crude_unit", "load_step", None, 703),  # its peers lag, while its balance closes
-        pytest.param(
-            *("crude_unit", "load_step", None, 721),
-            marks=pytest.mark.xfail(
-                reason="the estimate of a flow that leads its outflows lags a quick move",
-                raises=AssertionError,
-            ),
-        ),
+        ("crude_unit", "load_step", None, 704),  # the feed keeps a steady lead over its outflows
+        ("crude_unit", "load_step", None, 721),  # one reading of a ramp surprises its own past
         ("cooling_water", "leak", None, 214),  # the peers see it before the balances do
         ("cooling_water", "leak", 0.03, 237),  # a long tie, and one odd reading
         ("crude_unit", "leak", None, 204),  # it starts with a load ramp

@@ -204,6 +204,16 @@ def test_a_fault_that_the_balances_confirm_stays_replaced_when_the_peers_grow_un
     assert replaced(results)[200:, 0].mean() > 0.98
 
 
+def test_a_coarse_balance_does_not_spoil_the_peers_estimate_of_a_small_flow():
+    rng, load = np.random.default_rng(0), 1 + np.sin(np.arange(HISTORY + 400) / 90) / 10
+    true = np.outer(load, [100, 97, 3, 40, 60])
+    values = rng.normal(true, true[0] * 0.005)
+    values[HISTORY + 100 :, 2] += 0.8
+    results = judged(values, balances=("t0 = t1 + t2",))
+    assert [(alarm.tags, alarm.fault) for alarm in raised(results)] == [(("t2",), "bias")]
+    assert np.abs(results.value[100:, 2] - true[HISTORY + 100 :, 2]).max() < 0.1
+
+
 def test_a_spike_that_chance_foretold_is_not_taken_for_a_leak():
     run = faulty_run(["level"], "sudden", 0.05, 2000, error=0.05)
     results = validate(spec_of(DRUM_BOILER), run)
