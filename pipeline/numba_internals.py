@@ -21,6 +21,7 @@ from numba.core import cgutils, codegen, compiler, lowering, registry, typed_pas
 from numba.core import types as kinds
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.ir import Assign
 from numba.core.typing import templates
 from numba.cpython.builtins import do_minmax
 from numba.extending import lower_builtin
@@ -57,6 +58,9 @@ def compiling_quickly() -> Iterator[None]:
         def recall(function: Any, arguments: Any, keywords: Any) -> Any:
             if keywords or not all(isinstance(each, numba.types.Type) for each in arguments):
                 return resolve(function, arguments, keywords)
+            if _is_min_or_max(function, arguments):
+                numbers = tuple(map(types.unliteral, arguments))
+                return templates.signature(typing.unify_types(*numbers), *numbers)
             return known(function, tuple(arguments))
 
         typing.resolve_function_type = recall
@@ -68,11 +72,36 @@ def compiling_quickly() -> Iterator[None]:
             gc.set_threshold(*threshold)
 
 
+def _is_min_or_max(function: Any, arguments: Any) -> bool:
+    numbers = all(isinstance(each, types.Number | types.Boolean) for each in arguments)
+    return getattr(function, "typing_key", None) in (min, max) and len(arguments) > 1 and numbers
+
+
 class _Lowering(lowering.Lower):  # type: ignore[misc]
     """Most of a compile goes on writing LLVM's instructions, and on LLVM's removing them again.
 
     Numba takes some forty for `a[i]`, and calls a function for `x ** 2` or `max(x, y)`.
     """
+
+    def lower_block(self, block: Any) -> None:
+        """Without a note on each statement for errors and debuggers."""
+        self.pre_block(block)
+        for statement in block.body:
+            self.loc = statement.loc
+            if isinstance(statement, Assign):
+                name = statement.target.name
+                self.storevar(self.lower_assign(self.typeof(name), statement), name)
+            else:
+                self.lower_inst(statement)
+
+    def storevar(self, value: Any, name: str) -> None:
+        if name in self._singly_assigned_vars:
+            self._blk_local_varmap[name] = value
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def alloca(self, name: str, kind: Any) -> Any:
+        return cgutils.alloca_once(self.builder, self.context.get_value_type(kind))
 
     def lower_binop(self, kind: Any, expression: Any, operation: Any) -> Any:
         signature = self.fndesc.calltypes[expression]
@@ -88,9 +117,10 @@ class _Lowering(lowering.Lower):  # type: ignore[misc]
 
     def lower_call(self, kind: Any, expression: Any) -> Any:
         signature, given = self.fndesc.calltypes[expression], expression.args
-        function = getattr(self.typeof(expression.func.name), "typing_key", None)
+        callee = self.typeof(expression.func.name)
+        function = getattr(callee, "typing_key", None)
         values, forms = [self.loadvar(v.name) for v in given], [self.typeof(v.name) for v in given]
-        if function in (min, max) and len(given) > 1:
+        if _is_min_or_max(callee, forms):
             beats = operator.lt if function is min else operator.gt
             forms = list(map(types.unliteral, forms))
             result = do_minmax(self.context, self.builder, forms, values, beats)
@@ -198,6 +228,7 @@ class _LoweringPass(typed_passes.NativeLowering):  # type: ignore[misc]
     _name, lowering_class = "kernel_lowering", _Lowering
 
     def run_pass(self, state: Any) -> Any:
+        state.func_ir = typed_passes.PreLowerStripPhis()._strip_phi_nodes(state.func_ir)
         if state.library is None:
             state.library = _Entry(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
@@ -213,7 +244,6 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
         passes.add_pass(untyped_passes.FixupArgs)
         passes.add_pass(untyped_passes.ReconstructSSA)
         passes.add_pass(typed_passes.NopythonTypeInference)
-        passes.add_pass(typed_passes.PreLowerStripPhis)
         passes.add_pass(_LoweringPass)
         passes.add_pass(typed_passes.NoPythonBackend)
         passes.finalize()
@@ -223,8 +253,8 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
 class _Entry(codegen.JITCodeLibrary):  # type: ignore[misc]
     """A kernel that Python calls, with all that it calls. LLVM goes over it once, as a whole."""
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+    def add_ir_module(self, module: Any) -> None:
+        self._final_module.link_in(llvm.parse_assembly(cgutils.normalize_ir_text(str(module))))
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)

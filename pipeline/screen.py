@@ -131,7 +131,8 @@ def _note(habit: Any, value: float) -> None:
             # One long run may have been a fault, so it counts for little.
             run = min(habit.repeats, 2 * habit.longest + 2) if habit.changes > 20 else habit.repeats
             habit.longest = max(habit.longest * (1 - 1 / RUN_MEMORY), run)
-            habit.repeat_rate = (1 - rate) * (1 - (1 - habit.repeat_rate) * (1 - rate) ** run)
+            faded = (1 - rate) ** run if run else 1.0
+            habit.repeat_rate = (1 - rate) * (1 - (1 - habit.repeat_rate) * faded)
             if habit.repeats >= 2 * SHORTEST_FREEZE:
                 if habit.paused == habit.last:
                     habit.rest = habit.last

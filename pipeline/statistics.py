@@ -95,22 +95,33 @@ def parabola(value: float, low: float, high: float) -> float:
 
 def block_means(values: Floats, rows: int, least: float = 0.75) -> Floats:
     """Means over whole blocks of rows; NaN where less than a share `least` is known."""
-    sums, counts = known_sums(
-        values[: len(values) // rows * rows].reshape(-1, rows, values.shape[1])
-    )
-    return sums / np.where(counts >= max(least * rows, 1), counts, np.nan)
-
-
-def known_sums(values: Floats) -> tuple[Floats, Floats]:
-    """Each column's sum without the NaNs, and how many went into it."""
-    known, ones = np.isfinite(values), np.ones(values.shape[-2])  # a product is the quickest sum
-    return ones @ np.where(known, values, 0.0), ones @ known
+    sums, counts = np.zeros((2, len(values) // rows, values.shape[1]))
+    _add_up(np.ascontiguousarray(values, np.float64), rows, sums, counts)
+    counts[counts < max(least * rows, 1)] = np.nan
+    return sums / counts
 
 
 def known_means(values: Floats) -> Floats:
     """Each column's mean without the NaNs; 0 if it has nothing else."""
     sums, counts = known_sums(values)
     return sums / np.maximum(counts, 1)
+
+
+def known_sums(values: Floats) -> tuple[Floats, Floats]:
+    """Each column's sum without the NaNs, and how many went into it."""
+    sums, counts = np.zeros((2, 1, values.shape[1]))
+    _add_up(np.ascontiguousarray(values, np.float64), len(values), sums, counts)
+    return sums[0], counts[0]
+
+
+@kernel
+def _add_up(values: Floats, rows: int, sums: Floats, counts: Floats) -> None:
+    for block in range(len(sums)):
+        for row in range(block * rows, (block + 1) * rows):
+            for column in range(values.shape[1]):
+                known = math.isfinite(values[row, column])
+                sums[block, column] += values[row, column] if known else 0.0
+                counts[block, column] += known
 
 
 def quantiles(values: Floats, shares: tuple[float, ...], fewest: int = 30) -> Floats:

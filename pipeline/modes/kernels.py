@@ -59,10 +59,25 @@ def _closest(shift: float, usual: float, variance: float, load: float) -> tuple[
 
 
 @kernel
-def blend(old: Floats, new: Floats, weight: float) -> None:
-    """Move `old` toward `new`; where one is NaN, keep the other."""
-    for tag in range(len(old)):
-        if old[tag] != old[tag]:
-            old[tag] = new[tag]
-        elif new[tag] == new[tag]:
-            old[tag] += weight * (new[tag] - old[tag])
+def learn(
+    centres: Floats,
+    variances: Floats,
+    centre: Floats,
+    variance: Floats,
+    residuals: Floats,
+    weight: float,
+    wary: bool,
+) -> None:
+    """Move a mode toward a look. If `wary`, the look can widen it only so far."""
+    for tag in range(len(centres)):
+        square = variance[tag] + max(0.0, residuals[tag] ** 2)
+        if wary:
+            square = min(square, 4 * variances[tag] + (CLOSE * centre[tag]) ** 2)
+        centres[tag] = _blended(centres[tag], centre[tag], weight)
+        variances[tag] = _blended(variances[tag], square, weight)
+
+
+@kernel
+def _blended(old: float, new: float, weight: float) -> float:
+    """Where one is NaN, the other."""
+    return new if old != old else old if new != new else old + weight * (new - old)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.modes.dbscan import NOISE, dbscan
-from pipeline.modes.kernels import CLOSE, blend, misfit, summarise
+from pipeline.modes.kernels import learn, misfit, summarise
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Records
 from pipeline.witnesses.interface import Job
@@ -194,22 +194,17 @@ class SystemModeTracker:
 
     def _learn(self, centre: Floats, variance: Floats, fit: _Misfit) -> None:
         now = self.state.progress[0]
-        slot = self.state.slots[now["slot"]]
-        slot["looks"] += 1
-        slot["last_seen"] = now["clock"]
-        weight = 1 / min(slot["looks"], _MEMORY)
-        blend(self.state.centres[now["slot"]], centre, weight)
-        squares = variance + np.fmax(fit.residuals**2, 0.0)
-        if (
-            not now["strange"] and slot["looks"] > _PARTS
-        ):  # the start of a change must not widen the mode that it leaves
-            most = 4 * self.state.variances[now["slot"]] + (CLOSE * centre) ** 2
-            squares = np.where(squares > most, most, squares)
-        blend(self.state.variances[now["slot"]], squares, weight)
+        place, slots = now["slot"], self.state.slots
+        looks = slots["looks"][place] = int(slots["looks"][place]) + 1
+        slots["last_seen"][place] = now["clock"]
+        # The start of a change must not widen the mode that it leaves.
+        wary, weight = not now["strange"] and looks > _PARTS, 1 / min(looks, _MEMORY)
+        mode = self.state.centres[place], self.state.variances[place]
+        learn(*mode, centre, variance, fit.residuals, weight, wary)
 
 
 def _summarise(rows: Floats) -> tuple[Floats, Floats]:
     """Each tag's mean and variance; NaN for a tag that is mostly absent."""
     means, variances = np.empty(rows.shape[1]), np.empty(rows.shape[1])
-    summarise(np.array(rows, np.float64, order="C"), means, variances)
+    summarise(np.ascontiguousarray(rows, np.float64), means, variances)
     return means, variances

@@ -47,9 +47,9 @@ def _pin_worst(state: BalanceState, reconciled: Floats) -> bool:
     for s in range(len(state.streams)):
         stream = state.streams[s]
         limit, value = state.limits[stream.tag], reconciled[stream.tag]
-        beyond = max(limit.min - value, value - limit.max) / _noise(stream, 1.0)
-        if beyond > furthest and not (stream.pinned or stream.inventory):
-            worst, furthest = s, beyond
+        beyond = max(limit.min - value, value - limit.max)
+        if beyond > furthest * _noise(stream, 1.0) and not (stream.pinned or stream.inventory):
+            worst, furthest = s, beyond / _noise(stream, 1.0)
     if worst < 0:
         return False
     stream = state.streams[worst]
@@ -69,7 +69,7 @@ def _solve(state: BalanceState, row: Records, step: Step, reconciled: Floats) ->
     streams, solver = state.streams, state.solver[0]
     if solver.stale[CLOSING] == NOISE_CHANGED:
         _assemble(state)
-    solve(state, len(state.matrices) - 1)  # the literal CLOSING would compile it a second time
+    solve(state, CLOSING)
     _adjust(state)
     for s in range(len(streams)):
         stream = streams[s]
@@ -95,7 +95,9 @@ def _noise(stream: Any, seconds: float) -> float:
     sigma: float = stream.sigma if stream.sigma > 0 else 1e-6  # so far it has only read zero
     if stream.inventory:
         return sigma * math.sqrt(2.0) / seconds
-    return math.hypot(sigma, stream.accuracy) * (PINNED if stream.pinned else 1.0)
+    if stream.accuracy:
+        sigma = math.hypot(sigma, stream.accuracy)
+    return sigma * (PINNED if stream.pinned else 1.0)
 
 
 @kernel

@@ -37,7 +37,7 @@ def surprises(state: BalanceState, residuals: Floats, out: Floats) -> None:
     for sample in range(len(residuals)):
         for i in range(len(state.nodes)):
             state.nodes[i].residual[0] = residuals[sample, i]
-        solve(state, sample * 0)  # a literal 0 would compile `solve` a second time
+        solve(state, 0)
         _detect(state)
         for detector in range(DETECTORS):
             out[sample, detector] = state.solver[0].detectors[detector]

@@ -1,8 +1,11 @@
 """Calibrate a test on its real null distribution, and evolve the ensemble's selection."""
 
+from typing import Any
+
 import numpy as np
 
 from pipeline.jit import kernel
+from pipeline.pinning import Pinned
 from pipeline.types import Floats, Mask
 from pipeline.witnesses.balances.detectors import DETECTORS, surprises
 from pipeline.witnesses.balances.state import COVARIANCE, KNOTS, BalanceState
@@ -21,9 +24,10 @@ LEVEL = 0.05
 def detect(state: BalanceState, residuals: Floats) -> Job[Floats]:
     """Samples by (the five detectors' surprises, then the chosen test's). Uses up `state`."""
     out = np.empty((len(residuals), DETECTORS + 1))
+    pinned: Any = Pinned(state)  # as in the row loop, so that its kernels serve here too
     for start in range(0, len(residuals), SLICE):
         part = slice(start, start + SLICE)
-        surprises(state, np.ascontiguousarray(residuals[part]), out[part])
+        surprises(pinned, np.ascontiguousarray(residuals[part]), out[part])
         yield
     return out
 
@@ -74,8 +78,9 @@ def evolve(found: Floats, faulty: Mask) -> Job[Floats]:
     position = rng.random((PARTICLES, DETECTORS))  # thresholds on p
     velocity = np.zeros_like(position)
     best, least, losses = position.copy(), np.full(PARTICLES, np.inf), np.empty(PARTICLES)
+    by_detector = np.ascontiguousarray(found.T)  # so that several samples are judged at once
     for _ in range(ITERATIONS):
-        _losses(-np.log(position), found, faulty, limits, losses)
+        _losses(-np.log(position), by_detector, faulty, limits, losses)
         better = losses < least
         best[better], least[better] = position[better], losses[better]
         own, social = ATTRACTION * rng.random((2, *position.shape))
@@ -91,11 +96,11 @@ def evolve(found: Floats, faulty: Mask) -> Job[Floats]:
 def _losses(selections: Floats, found: Floats, faulty: Mask, limits: Floats, out: Floats) -> None:
     for particle in range(len(selections)):
         wrong = 0
-        for sample in range(len(found)):
+        for sample in range(len(faulty)):
             total, count = 0.0, 0
             for detector in range(DETECTORS):
-                selected = found[sample, detector] >= selections[particle, detector]
-                total += selected * found[sample, detector]
+                selected = found[detector, sample] >= selections[particle, detector]
+                total += selected * found[detector, sample]
                 count += selected
             wrong += (total > limits[count]) != faulty[sample]
         out[particle] = wrong

@@ -35,14 +35,7 @@ LARGEST = 1e100  # its square must stay finite
 @kernel
 def gather(state: BalanceState, row: Records, step: Step) -> None:
     """Sum each node's sides. A stream left out enters as its anchor, never as its reading."""
-    solver, nodes = state.solver[0], state.nodes
-    for i in range(len(nodes)):
-        node = nodes[i]
-        node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = node.vague = 0.0
-        node.withheld[0] = node.withheld[1] = 0.0
-        node.doubted = 0
-        for k in range(SCALES):
-            node.restored[0, k] = node.restored[1, k] = 0.0
+    solver = state.solver[0]
     for s in range(len(state.streams)):
         stream = state.streams[s]
         reading = row[stream.tag]
@@ -63,6 +56,22 @@ def gather(state: BalanceState, row: Records, step: Step) -> None:
             for k in range(PROBLEMS):
                 stream.out[k] = forgiven if 0 < k < CLOSING else out
                 solver.stale[k] = max(solver.stale[k], MASK_CHANGED)
+    if not solver.solved:
+        _sum_sides(state, row)
+
+
+@kernel
+def _sum_sides(state: BalanceState, row: Records) -> None:
+    solver, nodes = state.solver[0], state.nodes
+    for i in range(len(nodes)):
+        node = nodes[i]
+        node.sides[0] = node.sides[1] = node.sides[2] = node.repeats = node.vague = 0.0
+        node.withheld[0] = node.withheld[1] = 0.0
+        node.doubted = 0
+        for k in range(SCALES):
+            node.restored[0, k] = node.restored[1, k] = 0.0
+    for stream in state.streams:
+        reading, used, out = row[stream.tag], stream.used, stream.out[0]
         accuracy = 0.0 if stream.inventory else reading.accuracy or solver.accuracy * abs(used)
         for t in range(stream.first, stream.stop):
             term = state.terms[t]

@@ -93,7 +93,7 @@ def realign(node: Any, rate: float) -> None:
             total += node.model.taps[0, side, tap]
         if total < -0.2 and node.doubted != 2 - side:
             node.split = 0
-            gap = residual(node, node.doubted * 0)  # a literal 0 would compile it a second time
+            gap = residual(node, 0)
             if node.doubted:
                 gap -= residual(node, node.doubted)
             for story in range(1 if node.doubted else 2):

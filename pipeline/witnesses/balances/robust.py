@@ -14,7 +14,7 @@ STEADYING = 1e-12  # of a feature's own size, for those that follow from the oth
 
 def ridge(features: Floats, target: Floats, start: Floats, penalty: float) -> Floats:
     """The coefficients of features by rows, pulled toward `start` by `penalty` a row."""
-    series, change = np.vstack([target - start @ features, features]), np.zeros(len(start))
+    series, change = np.array([target - start @ features, *features]), np.zeros(len(start))
     gram, factor = np.empty((2, len(series), len(series)))
     weights, spare = np.ones((2, len(target)))
     for turn in range(ROUNDS):
