@@ -48,15 +48,15 @@ def dispatcher(function: Plain, cache: Path) -> Any:
 
 @contextmanager
 def compiling_quickly() -> Iterator[None]:
-    """Numba would type `a + b` afresh wherever it stands, and Python would keep sweeping the
-    millions of lasting objects that compiling makes."""
+    """Numba would type `a + b` afresh wherever it stands, and compile `max` just to type it.
+    Python would keep sweeping the millions of lasting objects that compiling makes."""
     typing = registry.cpu_target.typing_context
     with global_compiler_lock:
         resolve, threshold = typing.resolve_function_type, gc.get_threshold()
         known = functools.cache(lambda function, arguments: resolve(function, arguments, {}))
 
         def recall(function: Any, arguments: Any, keywords: Any) -> Any:
-            if keywords or not all(isinstance(each, numba.types.Type) for each in arguments):
+            if keywords or not all(isinstance(each, types.Type) for each in arguments):
                 return resolve(function, arguments, keywords)
             if _is_min_or_max(function, arguments):
                 numbers = tuple(map(types.unliteral, arguments))
@@ -161,7 +161,7 @@ class _Lowering(lowering.Lower):  # type: ignore[misc]
         """The address of one item of an array; None for any other kind of indexing."""
         kind, form, builder = self.typeof(array.name), self.typeof(index.name), self.builder
         forms = tuple(form) if isinstance(form, types.BaseTuple) else (form,)
-        whole = isinstance(kind, types.Array) and kind.ndim == len(forms)
+        whole = isinstance(kind, types.Array) and kind.aligned and kind.ndim == len(forms)
         if not (whole and all(isinstance(each, types.Integer) for each in forms)):
             return None
         fields, given = self.loadvar(array.name), self.loadvar(index.name)
@@ -197,7 +197,7 @@ class _Lowering(lowering.Lower):  # type: ignore[misc]
         """As Numba's iterator has it: where the next value is kept, the stop and the step."""
         counter = cgutils.alloca_once_value(self.builder, self.builder.extract_value(span, 0))
         fields = counter, self.builder.extract_value(span, 1), self.builder.extract_value(span, 2)
-        return self._record_of(kind, fields)
+        return self._struct(kind, fields)
 
     def _next_in_range(self, kind: Any, iterator: Any) -> Any:
         builder = self.builder
@@ -206,9 +206,9 @@ class _Lowering(lowering.Lower):  # type: ignore[misc]
         builder.store(builder.add(value, step, flags=["nsw"]), counter)
         below, above = (builder.icmp_signed(sign, value, stop) for sign in "<>")
         within = builder.select(builder.icmp_signed(">", step, _WORD(0)), below, above)
-        return self._record_of(kind, (value, within))
+        return self._struct(kind, (value, within))
 
-    def _record_of(self, kind: Any, fields: tuple[Any, ...]) -> Any:
+    def _struct(self, kind: Any, fields: tuple[Any, ...]) -> Any:
         record = self.context.get_value_type(kind)(None)
         for place, field in enumerate(fields):
             record = self.builder.insert_value(record, field, place)

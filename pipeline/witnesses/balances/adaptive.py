@@ -78,7 +78,7 @@ def _lag(ahead: Floats, imbalance: Floats, load: Floats, noise: float) -> Floats
     """The best first-order lag, bent further only as far as the data insist."""
     columns, load = np.vstack([ahead.T, imbalance]), load - load.mean()
     columns -= columns.mean(axis=1, keepdims=True)
-    if load.std() > ROUNDING * noise:
+    if load.std() > ROUNDING * noise:  # what goes with the load is a gain, and no lag
         columns -= np.outer(columns @ load / (load @ load), load)
     columns = smooth(columns, BLUR)
     features, target = columns[:-1], columns[-1]
@@ -107,24 +107,17 @@ def _standing(
     `chance` is the mean's error from noise alone, which a few blocks may well underestimate.
     """
     length = min(max(len(rows) // 20, 1), 32)
-    blocks, weights = (
-        rows[: len(rows) // length * length].reshape(-1, length),
-        np.full(length, 1 / length),
-    )
-    load, imbalance, ones = (
-        load[blocks] @ weights,
-        imbalance[blocks] @ weights,
-        np.ones(len(blocks)),
-    )
+    blocks = rows[: len(rows) // length * length].reshape(-1, length)
+    weights, ones = np.full(length, 1 / length), np.ones(len(blocks))
+    load, imbalance = load[blocks] @ weights, imbalance[blocks] @ weights
     (centre, swing), (mean, scatter) = _moments(load), _moments(imbalance)
     varies, stands = swing > max(2 * scatter, 0.02 * abs(centre)), abs(mean) > SIGNIFICANT * chance
     if not (varies or stands):
         return np.zeros(2), 0.0
     rises = (memories.reshape(len(memories), -1) @ _RISES).T[:, blocks] @ weights
     if varies:
-        (level, slope, *_), (_, error, *_) = regression(
-            np.array([ones, load - centre, *rises]), imbalance
-        )
+        design = np.array([ones, load - centre, *rises])
+        (level, slope, *_), (_, error, *_) = regression(design, imbalance)
         if SIGNIFICANT * error < abs(slope) < LARGEST_GAIN:
             return np.array([slope, -slope]) / 2, float(level - slope * centre)
     if not stands:

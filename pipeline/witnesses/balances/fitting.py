@@ -46,26 +46,16 @@ def fit_model(
     model.nodes["period"], model.nodes["rows"] = history.period, len(values)
     held_out = np.full((len(histories), len(values)), np.nan)
     excess = np.zeros((SCALES, len(histories)))
-    errors = network.error_covariance(np.nan_to_num(model.sigma))
     for node, series in enumerate(histories):
         if model.nodes["known"][node] and series.usable.sum() >= FEWEST_ROWS:
-            fitted = model.nodes[node]
             residuals, moves = yield from _fit_node(network, method, model, node, series)
-            held_out[node], rows = residuals[0], np.isfinite(residuals[0])
-            reaching = _noise_rows(
-                network, fitted["signature"], network.matrix[node], history.period
-            )
-            noises = np.vecdot(reaching @ errors, reaching)
-            moving = moves.compress(rows, axis=1) if method == "adaptive" else None
-            excess[:, node] = yield from _fit_spreads(
-                fitted,
-                residuals.compress(rows, axis=1),
-                moving,
-                noises,
-                bool(network.is_tank[node]),
-            )
+            moving = moves if method == "adaptive" else None
+            excess[:, node] = yield from _fit_spreads(network, model, node, residuals, moving)
+            held_out[node] = residuals[0]
             if method == "adaptive":
-                _fit_reach(fitted, series.load[rows], excess[-1, node])
+                loads = series.load[np.isfinite(residuals[0])]
+                _fit_reach(model.nodes[node], loads, excess[-1, node])
+    errors = network.error_covariance(np.nan_to_num(model.sigma))
     seen = model.nodes["signature"][:, 0]
     reaching = _noise_rows(network, seen, network.matrix[:, None], history.period)
     for k, rows in enumerate(reaching.swapaxes(0, 1)):
@@ -145,15 +135,18 @@ def _fit_node(
 
 
 def _fit_spreads(
-    fitted: Records, residuals: Floats, moves: Floats | None, noises: Floats, tank: bool
+    network: Network, model: Model, node: int, residuals: Floats, moves: Floats | None
 ) -> Job[Floats]:
     """Set one node's slack in place. Returns its excess variance at each scale."""
+    fitted, rows = model.nodes[node], np.isfinite(residuals[0])
+    reaching = _noise_rows(network, fitted["signature"], network.matrix[node], fitted["period"])
+    noises = np.vecdot(reaching @ network.error_covariance(np.nan_to_num(model.sigma)), reaching)
     excesses = np.zeros((VIEWS, SCALES))
     for view in range(VIEWS):
         yield
-        moving = None if moves is None else moves[view]
+        moving = None if moves is None else moves[view][rows]
         excesses[view], fitted["looseness"][view] = measure(
-            residuals[view], moving, noises[view], tank
+            residuals[view][rows], moving, noises[view], bool(network.is_tank[node])
         )
     fitted["extra"] = np.maximum(noises + excesses - noises[0] - excesses[0], 0.0)
     excess: Floats = excesses[0]

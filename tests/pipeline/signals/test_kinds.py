@@ -6,6 +6,8 @@ from scipy.signal import lfilter
 
 from pipeline.engine import Pipeline
 from pipeline.fitting import fit
+from pipeline.signals import kinds
+from pipeline.signals.records import SIGNAL, Role
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block, Fault, Status
 from tests.support.split_feed import wander
@@ -189,3 +191,13 @@ def test_config_overrules_what_would_be_detected(plant):
     plant.add("feed_setpoint", 31 * plant.load + 3 * FAULT, 0.1)
     assert not plant.run().findings
     assert blamed(plant.run(feed_setpoint=TagSpec(kind="analog"))) == [("feed_setpoint",)]
+
+
+def test_outputs_are_found_among_hundreds_of_tags():
+    values = 50 + np.random.default_rng(0).normal(size=(1000, 400))
+    for output, held, late in ((7, 300, 0), (350, 20, 1)):
+        error = np.roll(values[:, held] - 50, late)
+        values[:, output] = 40 - 2 * error - 0.3 * error.cumsum()
+    signals = np.zeros(400, SIGNAL)
+    kinds.detect(signals, values, np.arange(1000) > 0, np.zeros(400, bool))
+    assert np.flatnonzero(signals["role"] == Role.OUTPUT).tolist() == [7, 350]
