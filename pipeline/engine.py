@@ -80,6 +80,11 @@ class Pipeline:
         """Rows until a pending refit is needed, or None if there is no work left on one."""
         return self.learner.rows_left(self._rows)
 
+    @property
+    def refit_is_next(self) -> bool:
+        """Whether the next row starts a refit or puts one into effect, and so will be slow."""
+        return self._rows + 1 == self._pause and self.learner.has_work_at(self._pause)
+
     def standing(self) -> list[Finding]:
         return list(self._findings.standing.values())
 
@@ -115,12 +120,24 @@ class Pipeline:
                 notices += self._note_shutdown(float(block.time[at - 1]))
             if self._rows == self._pause:
                 notices += self._per_window(float(block.time[at - 1]))
-        raw, value, reconciled, uncertainty, expected, band = output.numbers
-        status, fault, checked = output.codes
-        numbers = (raw, value, reconciled, uncertainty, expected, band)
-        imbalance = output.imbalance[:, :declared] if accounts else output.imbalance
-        verdicts = (status, fault, imbalance, findings, notices, checked.view(np.bool_))
-        return Results(block.time, *numbers, *verdicts, book)
+        numbers, codes, imbalance = output
+        # By index, since unpacking an array ends in an exception, which is slow to make.
+        return Results(
+            time=block.time,
+            raw=numbers[0],
+            value=numbers[1],
+            reconciled=numbers[2],
+            uncertainty=numbers[3],
+            expected=numbers[4],
+            band=numbers[5],
+            status=codes[0],
+            fault=codes[1],
+            imbalance=imbalance[:, :declared] if accounts else imbalance,
+            findings=findings,
+            notices=notices,
+            checked=codes[2].view(np.bool_),
+            reconciliation=book,
+        )
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""

@@ -65,6 +65,12 @@ class Learner:
     def rows_left(self, rows: int) -> int | None:
         return int(self._schedule["adoption"]) - rows if self._job else None
 
+    def has_work_at(self, rows: int) -> bool:
+        """Whether a refit starts or takes effect there, as far as can be told beforehand."""
+        if self._schedule["adoption"]:
+            return self.is_due(rows)
+        return rows % RUN_ROWS == 0 and bool(rows >= self._schedule["next"])
+
     def take_run(self, rows: int, values: Floats, follows: Mask) -> None:
         """Keep the last run of trusted rows, and start a refit if one is due."""
         schedule = self._schedule

@@ -1,4 +1,4 @@
-"""The rows that an asset's pipeline has yet to see, because its kernels were not ready."""
+"""The rows that an asset's pipeline has yet to see, because its kernels or a refit are late."""
 
 from collections import deque
 

@@ -65,10 +65,13 @@ class LiveAsset:
             return None
         return 0 if self._arrears else self.pipeline.work_due
 
-    def judge(self, block: Block, shift: float) -> Results:
-        """Validate in steady time, and date the results `shift` seconds later."""
+    def judge(self, block: Block, shift: float, hurried: bool = False) -> Results:
+        """Validate in steady time, and date the results `shift` seconds later.
+
+        When `hurried`, a row that needs a refit's work is only screened, and joins the arrears.
+        """
         try:
-            results = self._screened(block) if self.failure else self._validated(block)
+            results = self._screened(block) if self.failure else self._validated(block, hurried)
         except BREAKDOWNS as error:
             self._break_down(error)
             results = self._screened(block)
@@ -85,7 +88,7 @@ class LiveAsset:
         """Do a slice of its background work, and say whether more is left."""
         try:
             rows = SLICE_VALUES // len(self.recipe.order) + 1
-            return not self.failure and (self.catch_up(rows) or self.pipeline.work())
+            return not self.failure and (self.pipeline.work() or self.catch_up(rows))
         except BREAKDOWNS as error:
             self._break_down(error)
             return False
@@ -98,7 +101,7 @@ class LiveAsset:
         self._findings += results.findings
         self._notices += results.notices
         if not self._arrears and (dropped := self._arrears.dropped):
-            log.warning("%s waited too long for its kernels to keep %d rows.", self.name, dropped)
+            log.warning("%s fell too far behind to keep %d rows.", self.name, dropped)
         return True
 
     def standing(self) -> list[Finding]:
@@ -129,11 +132,11 @@ class LiveAsset:
         self.failure = f"{type(error).__name__}: {error}"
         log.error("The pipeline of %s has failed.", self.name, exc_info=error)
 
-    def _validated(self, block: Block) -> Results:
+    def _validated(self, block: Block, hurried: bool) -> Results:
         """The pipeline must see every row in order, so a new one joins any that still wait."""
-        if self.compiled:
+        if self._arrears and self.compiled and not hurried:
             self.catch_up(CATCH_UP_ROWS)
-        if self.compiled and not self._arrears:
+        if self.compiled and not self._arrears and not (hurried and self.pipeline.refit_is_next):
             self._screening, results = None, self.pipeline.process(block)
         else:
             self._arrears.add(block)

@@ -2,7 +2,9 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from agent.alarms.book import AlarmBook
 from agent.config.service import AgentSettings
@@ -14,15 +16,22 @@ from agent.service.frames import Frame, Group
 from agent.service.inputs import Inputs
 from agent.service.publisher import Publisher
 from agent.service.state import StateFiles
-from pipeline.types import Finding
+from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
-TURN = 0.001  # seconds of work between other tasks' turns; the sender gets one window a turn
+TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
 BATCH = 0.05  # seconds of work in one commit
+LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
 UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
 IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
 STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
+
+
+class _Judged(NamedTuple):
+    asset: LiveAsset
+    results: Results
+    withheld: bool
 
 
 class WorkLoop:
@@ -105,26 +114,41 @@ class WorkLoop:
     async def _validate(self, groups: list[Group], due: float) -> None:
         steady, by_source = self._clock.steady(due), self._settings.timestamps == "source"
         frames = [f for g in groups if not g.connecting() for f in g.frames(steady, by_source)]
-        committed = turned = time.monotonic()
-        for frame in frames:
-            await self._take(frame, steady)
-            if (now := time.monotonic()) - turned > TURN:
-                if now - committed > BATCH:
-                    self._publisher.commit()
-                    committed = self._moved = now
+        began = committed = time.monotonic()
+        waiting = deque(frames)
+        while waiting:
+            late = self.schedule.spare < self.schedule.period / 2
+            hurried = late and time.monotonic() - began > LONG_ROUND
+            # Several are judged and then published, since each step's code stays in the cache.
+            for judged in self._judge_some(waiting, steady, hurried):
+                await self._publish(*judged)
+            if not waiting or time.monotonic() - committed > BATCH:
+                self._publisher.commit()
+                committed = self._moved = time.monotonic()
+            if waiting:
                 await asyncio.sleep(0)
-                turned = time.monotonic()
-        self._publisher.commit()
         if frames:
             self.frames += len(frames)
             self.last_frame = steady + self._clock.step
+        else:
+            self._publisher.commit()
 
-    async def _take(self, frame: Frame, steady: float) -> None:
-        asset, shift = self.assets[frame.asset], self._clock.step
-        if stamp := frame.source_time(steady + shift):
-            shift = stamp - steady
-        withheld = self._backfill.withholds(asset, steady)
-        results = asset.judge(frame.block, shift)
+    def _judge_some(self, frames: deque[Frame], steady: float, hurried: bool) -> list[_Judged]:
+        """Take one turn's worth of the frames."""
+        judged, until = list[_Judged](), time.monotonic() + TURN
+        while frames and (not judged or time.monotonic() < until):
+            frame = frames.popleft()
+            asset, shift = self.assets[frame.asset], self._clock.step
+            if stamp := frame.source_time(steady + shift):
+                shift = stamp - steady
+            withheld = self._backfill.withholds(asset, steady)
+            results = asset.judge(frame.block, shift, hurried)
+            judged.append(_Judged(asset, results, withheld))
+            if results.findings or results.notices:  # a command may come while it is saved
+                break
+        return judged
+
+    async def _publish(self, asset: LiveAsset, results: Results, withheld: bool) -> None:
         kpis, breaches = asset.kpis.process(results)
         results = asset.kpis.complete(results)
         if results.findings or results.notices or breaches:

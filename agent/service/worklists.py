@@ -20,6 +20,7 @@ from connectors.outbox.store import Lane, Message
 from pipeline.types import Finding
 
 REFRESH = 10.0  # seconds; sooner when an alarm comes or goes, and later on a large plant
+TAGS_A_SECOND = 10  # in routine refreshes: a tag's entry costs as much as 20 of its readings
 LONGEST_SILENCE = 900.0  # seconds between messages, while only the numbers change
 SLICE = 0.002  # seconds of work
 REST = 30  # times as long, after each
@@ -45,14 +46,16 @@ class Worklists:
         self.latest: dict[str, Worklist] = {}
         self._topics, self._outbox, self._link = topics, outbox, link
         self._kept: dict[str, _Kept] = {}
-        self._publishes = True
+        self._publishes, self._gap = True, REFRESH
         self._started, self._worked = time.monotonic(), 0.0
 
     def serve(self, assets: Mapping[str, LiveAsset], publishes: bool) -> None:
         """Call it while `run` is stopped."""
         self._kept = {name: _Kept(asset) for name, asset in assets.items()}
         self.latest = {name: each for name, each in self.latest.items() if name in assets}
+        tags = sum(len(asset.spec.tags) for asset in assets.values())
         self._publishes = publishes
+        self._gap = min(max(tags / TAGS_A_SECOND, REFRESH), LONGEST_SILENCE)
         for note in [note for note in self._outbox.notes if note.startswith(_NOTE)]:
             if not publishes or note.removeprefix(_NOTE) not in assets:
                 topic = self._topics.worklist(note.removeprefix(_NOTE))
@@ -95,7 +98,7 @@ class Worklists:
 
     async def _refresh(self, kept: _Kept) -> None:
         asset = kept.asset
-        kept.due, kept.findings = time.monotonic() + REFRESH, asset.pipeline.standing()
+        kept.due, kept.findings = time.monotonic() + self._gap, asset.pipeline.standing()
         try:
             entries = await self._assess(asset)
         except BREAKDOWNS:

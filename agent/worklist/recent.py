@@ -33,15 +33,17 @@ class Spread:
 
     def offer(self, time: Floats, rows: Floats) -> None:
         first, self.offered = self.offered, self.offered + len(time)
+        if (skipped := -first % self._stride) >= len(time):  # as with most single rows
+            return
         while self._count > len(self._time):
             for array in (self._time, self._values):
                 array[: len(array) // 2] = array[::2]
             self._stride *= 2
-        if (skipped := -first % self._stride) < len(time):
-            places = slice((first + skipped) // self._stride, self._count)
-            self._time[places] = time[skipped :: self._stride]
-            with np.errstate(over="ignore"):  # a wild reading becomes infinite, and is left out
-                self._values[places] = rows[skipped :: self._stride]
+            skipped = -first % self._stride
+        places = slice((first + skipped) // self._stride, self._count)
+        self._time[places] = time[skipped :: self._stride]
+        with np.errstate(over="ignore"):  # a wild reading becomes infinite, and is left out
+            self._values[places] = rows[skipped :: self._stride]
 
     def snapshot(self, name: str) -> Arrays:
         return {
@@ -78,16 +80,13 @@ class Recent:
     def add(self, results: Results) -> None:
         residual, count = results.raw - results.expected, len(results.time)
         if results.checked is not None:
-            residual = np.where(results.checked, residual, np.nan)
+            residual[~results.checked] = np.nan
         for row in range(max(count - RECENT_ROWS, 0), count):
             at = (self._residuals.offered + row) % RECENT_ROWS
             self.now = self._time[at] = results.time.item(row)
-            last = self._last[at]
-            last[RAW], last[RESIDUAL], last[BAND] = (
-                results.raw[row],
-                residual[row],
-                results.band[row],
-            )
+            self._last[at, RAW] = results.raw[row]
+            self._last[at, RESIDUAL] = residual[row]
+            self._last[at, BAND] = results.band[row]
         self._residuals.offer(results.time, residual)
 
     def note_offsets(self, offsets: Sequence[tuple[float | None, float | None]]) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from connectors.mqtt.limits import SizeLimit
 from connectors.mqtt.packets import Received
 from connectors.mqtt.sender import Sender
-from connectors.mqtt.session import TOO_FAST, HungUp, LinkLost, Login, Session
+from connectors.mqtt.session import TAKEN_OVER, TOO_FAST, HungUp, LinkLost, Login, Session
 from connectors.outbox.queue import Outbox
 from connectors.outbox.store import Message
 from connectors.tasks import Backoff
@@ -20,7 +20,7 @@ STEADY = 15.0  # a session this long was a good one
 STATUS_PERIOD = 10.0
 FAREWELL = 3.0  # seconds given to the backlog, and again to the last status, at a stop
 RETAINED_WAIT = 1.0  # for the broker to show what it has retained
-EVICTIONS = 3
+EVICTIONS = 6  # short sessions in a row; a link that is cut now and then makes fewer
 _CONNECTING = "connecting"
 
 log = logging.getLogger(__name__)
@@ -105,7 +105,7 @@ class Link:
             await self._serve(session)
         except HungUp as end:
             if not (self._session and self.sender.blame_hang_up(end.told)):
-                self._count_eviction()
+                self._count_eviction(end.told)
             raise
         except asyncio.CancelledError:
             await self._say_goodbye(session)
@@ -197,9 +197,9 @@ class Link:
         else:
             self._retained.add(message.topic)
 
-    def _count_eviction(self) -> None:
+    def _count_eviction(self, told: str) -> None:
         """A broker throws a client off when another comes with its id, yet lets it back in."""
-        self._evictions += 1
+        self._evictions += 2 if told == TAKEN_OVER else 1
         if self._evictions >= EVICTIONS and not self.rival:
             self.rival = (
                 f"The broker at {self.settings.address} keeps accepting this agent and then "
