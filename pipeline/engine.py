@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline import migration, snapshots
-from pipeline.arbiter.estimate import CODES, NUMBERS, RECONCILED
+from pipeline.arbiter.estimate import (
+    BAND,
+    CHECKED,
+    CODES,
+    EXPECTED,
+    FAULT,
+    NUMBERS,
+    RAW,
+    RECONCILED,
+    STATUS,
+    UNCERTAINTY,
+    VALUE,
+)
 from pipeline.arbiter.findings import Findings
 from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
@@ -63,6 +75,7 @@ class Pipeline:
         self._findings = Findings(spec, self.arbiter, self.witnesses)
         self._allowed: Floats = np.zeros(len(self.tags))
         self._rows, self._shut_down, self._pin = 0, False, Pins()
+        self._pinned: tuple[Any, Any, Any, Any, Any] | None = None  # until the next refit
         self._pause = self._next_pause()
         if model is not None:
             self.restore(model)
@@ -120,24 +133,13 @@ class Pipeline:
                 notices += self._note_shutdown(float(block.time[at - 1]))
             if self._rows == self._pause:
                 notices += self._per_window(float(block.time[at - 1]))
+        # By index: unpacking an array ends in an exception, which costs more than the views.
         numbers, codes, imbalance = output
-        # By index, since unpacking an array ends in an exception, which is slow to make.
-        return Results(
-            time=block.time,
-            raw=numbers[0],
-            value=numbers[1],
-            reconciled=numbers[2],
-            uncertainty=numbers[3],
-            expected=numbers[4],
-            band=numbers[5],
-            status=codes[0],
-            fault=codes[1],
-            imbalance=imbalance[:, :declared] if accounts else imbalance,
-            findings=findings,
-            notices=notices,
-            checked=codes[2].view(np.bool_),
-            reconciliation=book,
-        )
+        readings = numbers[RAW], numbers[VALUE], numbers[RECONCILED], numbers[UNCERTAINTY]
+        expected, band, checked = numbers[EXPECTED], numbers[BAND], codes[CHECKED].view(np.bool_)
+        imbalance = imbalance[:, :declared] if accounts else imbalance
+        verdicts = codes[STATUS], codes[FAULT], imbalance, findings, notices, checked
+        return Results(block.time, *readings, expected, band, *verdicts, book)
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""
@@ -239,7 +241,7 @@ class Pipeline:
         return declared
 
     def _convene(self) -> None:
-        self.panel = convene(self.witnesses, self.panel.testimony)
+        self.panel, self._pinned = convene(self.witnesses, self.panel.testimony), None
 
     def _parts(self, history: bool) -> dict[str, Any]:
         learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
@@ -250,16 +252,18 @@ class Pipeline:
         return parts
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
-        arbiter, model = self.arbiter, self._classifier.model
-        pin = self._pin
-        parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
+        arbiter = self.arbiter
+        if not self._pinned:
+            pin, model = self._pin, self._classifier.model
+            parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
+            self._pinned = *parts, pin(self._recent)
         if not self._outside:
-            return run_rows(*parts, pin(self._recent), block, output, (at, end), False)
+            return run_rows(*self._pinned, block, output, (at, end), False)
         step = step_to(arbiter.plant, block.time[at])
-        take_row(pin(arbiter), block, at, step)
+        take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*parts, pin(self._recent), block, output, (at, at + 1), True)
+        outcome = run_rows(*self._pinned, block, output, (at, at + 1), True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:

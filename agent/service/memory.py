@@ -2,16 +2,35 @@
 
 import ctypes
 import gc
+import mmap
+import re
 from contextlib import suppress
+from pathlib import Path
+
+# In /proc/self/smaps: a read-only part of LLVM's library, with no page that differs from the file.
+_LLVM = re.compile(
+    rb"^(\w+)-(\w+) r-.p .*/libllvmlite\.so\n(?:[A-Z]\w+: .*\n)*?Anonymous: +0 kB", re.MULTILINE
+)
 
 
 def settle() -> None:
-    """Hide what lives for ever from the collector, whose full pass would stall a frame."""
+    """After loading. The collector must skip what lives for ever, or it would stall a frame."""
     gc.freeze()
     gc.set_threshold(50_000)
+    give_back()
+    _let_go_of_llvm()
 
 
 def give_back() -> None:
     """After a burst of work. glibc keeps what was freed, and for each thread apart."""
     with suppress(AttributeError, OSError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _let_go_of_llvm() -> None:
+    """Once the kernels are loaded, its 70 MB of code lie idle. Linux maps them again if need be."""
+    with suppress(AttributeError, OSError):  # another system
+        for span in _LLVM.findall(Path("/proc/self/smaps").read_bytes()):
+            start, end = (int(address, 16) for address in span)
+            pages = ctypes.c_void_p(start), ctypes.c_size_t(end - start)
+            ctypes.CDLL(None).madvise(*pages, mmap.MADV_DONTNEED)

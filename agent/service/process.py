@@ -71,7 +71,6 @@ async def _reload_on(
             gc.unfreeze()
             gc.collect()
             memory.settle()
-            memory.give_back()
 
 
 async def _tell_of_compiling(service: Service, summary: str, hung_up: asyncio.Event) -> None:

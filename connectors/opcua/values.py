@@ -42,6 +42,7 @@ def _length(mask: int, kind: int) -> int:
 
 
 _LENGTHS = [bytes(_length(mask, kind) for kind in range(256)) for mask in range(64)]
+_Scan = tuple[Indices | list[int], dict[int, ua.Variant], list[int]]
 
 
 class Undecodable(UaError):
@@ -102,10 +103,10 @@ def decode_changes(notification: Buffer) -> tuple[Indices, Samples]:
 def _decode(reply: Buffer, handle_size: int) -> tuple[Indices, Samples]:
     data = reply.read(len(reply)) + _PADDING
     try:
-        offsets, others, ends = _scan(data, handle_size)
+        offsets, others, ends = _scan_alike(data, handle_size) or _scan(data, handle_size)
     except (IndexError, *MALFORMED) as error:
         raise Undecodable(error) from error
-    starts = np.array(offsets, np.int64)
+    starts = np.asarray(offsets, np.int64)
     masks = _pick(data, "u1", starts)
     kinds = np.where(masks & _HAS_VALUE, _pick(data, "u1", starts + 1), 0)
     samples = Samples.blank(len(starts), StatusCodes.Good)
@@ -128,7 +129,20 @@ def _decode(reply: Buffer, handle_size: int) -> tuple[Indices, Samples]:
     return _pick(data, "<u4", starts - handle_size).astype(np.int64), samples
 
 
-def _scan(data: bytes, handle_size: int) -> tuple[list[int], dict[int, ua.Variant], list[int]]:
+def _scan_alike(data: bytes, handle_size: int) -> _Scan | None:
+    """With no loop, in the usual case that all begin with the same two bytes as the first."""
+    count, first = int.from_bytes(data[:4], "little", signed=True), 4 + handle_size
+    if count < 2 or not (length := _LENGTHS[data[first]][data[first + 1]]):
+        return None
+    stride = length + handle_size
+    end = first + count * stride
+    if end - handle_size > len(data) - len(_PADDING):
+        return None
+    alike = all(data[at:end:stride] == data[at : at + 1] * count for at in (first, first + 1))
+    return (np.arange(first, end, stride), {}, []) if alike else None
+
+
+def _scan(data: bytes, handle_size: int) -> _Scan:
     """Where each DataValue starts; the values that are not one number, and where those end."""
     starts, ends = [], []
     others = {}
