@@ -335,6 +335,7 @@ def warm_up(spec: AssetSpec) -> None:
     pipeline.process(Block.of(np.array([0.0, 1.0, 100.0]), np.ones((3, count))))  # with a gap
     values = np.full((RUN_ROWS, count), np.nan)
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
+    finish(pipeline.modes.observe(values))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
 
 

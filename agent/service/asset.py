@@ -20,6 +20,7 @@ from pipeline.types import Arrays, Block, Finding, Notice, Results
 # What numerics and users' own models raise. One asset's trouble must not stop thousands.
 BREAKDOWNS = (ArithmeticError, LookupError, TypeError, ValueError, UserError)
 CATCH_UP_ROWS = 2  # of the arrears at each frame, so that they shrink even with no idle time
+MOST_PUT_OFF = 256  # rows of arrears, past which a refit is done even if frames are skipped
 SLICE_VALUES = 2000  # of the arrears, in one slice of idle time
 _ARREARS = "arrears"
 _WORKLIST = "worklist/"  # starts the names of its arrays
@@ -64,6 +65,11 @@ class LiveAsset:
         if not self.compiled:
             return None
         return 0 if self._arrears else self.pipeline.work_due
+
+    @property
+    def behind(self) -> bool:
+        """Whether its readings are only screened, although its kernels are ready."""
+        return self.compiled and not self.failure and bool(self._arrears)
 
     def judge(self, block: Block, shift: float, hurried: bool = False) -> Results:
         """Validate in steady time, and date the results `shift` seconds later.
@@ -134,6 +140,7 @@ class LiveAsset:
 
     def _validated(self, block: Block, hurried: bool) -> Results:
         """The pipeline must see every row in order, so a new one joins any that still wait."""
+        hurried = hurried and len(self._arrears) < MOST_PUT_OFF
         if self._arrears and self.compiled and not hurried:
             self.catch_up(CATCH_UP_ROWS)
         if self.compiled and not self._arrears and not (hurried and self.pipeline.refit_is_next):

@@ -84,6 +84,7 @@ class Service:
             self._publisher,
             self._files,
             self._backfill,
+            self._worklists.note_news,
         )
         self._compiler = Compiler()
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)

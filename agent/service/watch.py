@@ -25,6 +25,7 @@ PACE_WINDOW = 30.0
 DROPS_LINGER = 60.0  # seconds after the last loss at the cap
 OVERLOADED = 0.2  # share of a window's periods
 PUTTING_OFF = "refits ahead of time and routine saves are put off"
+SCREENING = "some assets are passed on unchecked until their pipelines have caught up"
 SKIPPING = "whole periods are skipped"
 
 log = logging.getLogger(__name__)
@@ -186,6 +187,8 @@ class PaceWatch:
         ticks, rushed, skipped = (new - old for new, old in zip(counts, self._counts, strict=True))
         limit = OVERLOADED * (ticks + skipped) / (4 if self.shedding else 1)
         shedding = SKIPPING if skipped > limit else PUTTING_OFF if rushed > limit else None
+        if shedding != SKIPPING and any(asset.behind for asset in self._loop.assets.values()):
+            shedding = SCREENING
         if shedding != self.shedding and shedding:
             log.warning("Overloaded: %s (%d skipped in %.0f s).", shedding, skipped, elapsed)
         elif shedding != self.shedding:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from agent.alarms.book import AlarmBook
@@ -44,7 +44,9 @@ class WorkLoop:
         publisher: Publisher,
         files: StateFiles,
         backfill: Backfill,
+        on_news: Callable[[str], None],
     ) -> None:
+        """`on_news` is told of each asset whose pipeline has findings or notices."""
         self.ready = asyncio.Event()
         self.between_frames = asyncio.Lock()
         self.assets: Mapping[str, LiveAsset] = {}
@@ -54,7 +56,8 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
-        self._backfill = backfill
+        self._backfill, self._on_news = backfill, on_news
+        self._chores: dict[str, int] = {}  # by asset: rows until its background work is needed
         self._saves_left = 0
         self._last_due = -1.0
         self._moved = time.monotonic()
@@ -69,7 +72,7 @@ class WorkLoop:
             overruns, self.schedule = self.schedule.overruns, Schedule(self._clock, settings.period)
             self.schedule.overruns = overruns
         self.schedule.resume()
-        self._settings, self.assets = settings, assets
+        self._settings, self.assets, self._chores = settings, assets, {}
         self._moved = time.monotonic()
 
     async def run(self) -> None:
@@ -144,8 +147,11 @@ class WorkLoop:
             withheld = self._backfill.withholds(asset, steady)
             results = asset.judge(frame.block, shift, hurried)
             judged.append(_Judged(asset, results, withheld))
-            if results.findings or results.notices:  # a command may come while it is saved
-                break
+            if (rows := asset.work_due) is not None:
+                self._chores[asset.name] = rows
+            if results.findings or results.notices:
+                self._on_news(asset.name)
+                break  # a command may come while it is saved, and must find none unpublished
         return judged
 
     async def _publish(self, asset: LiveAsset, results: Results, withheld: bool) -> None:
@@ -177,7 +183,7 @@ class WorkLoop:
             return
         await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
         self._files.idle.set()
-        dues = ((asset.work_due, name) for name, asset in self.assets.items())
-        for _, name in sorted((rows, name) for rows, name in dues if rows is not None):
+        chores, self._chores = self._chores, {}
+        for name in sorted(chores, key=chores.__getitem__):
             while self.schedule.spare > margin and self.assets[name].work():
                 await asyncio.sleep(0)

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import msgspec
 
@@ -17,7 +17,6 @@ from connectors.mqtt.limits import packet_size
 from connectors.mqtt.link import Link
 from connectors.outbox.queue import Outbox
 from connectors.outbox.store import Lane, Message
-from pipeline.types import Finding
 
 REFRESH = 10.0  # seconds; sooner when an alarm comes or goes, and later on a large plant
 TAGS_A_SECOND = 10  # in routine refreshes: a tag's entry costs as much as 20 of its readings
@@ -33,7 +32,6 @@ log = logging.getLogger(__name__)
 class _Kept:
     asset: LiveAsset
     due: float = 0.0
-    findings: list[Finding] = field(default_factory=list)
     jobs: object = None  # as last published
     publish_by: float = 0.0
     failed: bool = False
@@ -47,6 +45,7 @@ class Worklists:
         self._topics, self._outbox, self._link = topics, outbox, link
         self._kept: dict[str, _Kept] = {}
         self._publishes, self._gap = True, REFRESH
+        self._next = 0.0  # no list is due before this
         self._started, self._worked = time.monotonic(), 0.0
 
     def serve(self, assets: Mapping[str, LiveAsset], publishes: bool) -> None:
@@ -54,7 +53,7 @@ class Worklists:
         self._kept = {name: _Kept(asset) for name, asset in assets.items()}
         self.latest = {name: each for name, each in self.latest.items() if name in assets}
         tags = sum(len(asset.spec.tags) for asset in assets.values())
-        self._publishes = publishes
+        self._publishes, self._next = publishes, 0.0
         self._gap = min(max(tags / TAGS_A_SECOND, REFRESH), LONGEST_SILENCE)
         for note in [note for note in self._outbox.notes if note.startswith(_NOTE)]:
             if not publishes or note.removeprefix(_NOTE) not in assets:
@@ -64,7 +63,12 @@ class Worklists:
 
     def refresh_soon(self, asset: str) -> None:
         if kept := self._kept.get(asset):
-            kept.due = kept.publish_by = 0.0
+            kept.due = kept.publish_by = self._next = 0.0
+
+    def note_news(self, asset: str) -> None:
+        """Its findings have changed, or it has learned something. It goes before all others."""
+        if kept := self._kept.get(asset):
+            kept.due = self._next = -1.0
 
     def publish_again(self) -> None:
         """A broker that was away may have forgotten them."""
@@ -89,16 +93,15 @@ class Worklists:
                     break
 
     def _due(self) -> list[_Kept]:
-        for kept in self._kept.values():
-            if kept.findings != kept.asset.pipeline.standing():
-                kept.due = -1.0
-        now = time.monotonic()
+        if (now := time.monotonic()) < self._next:
+            return []
+        self._next = min((each.due for each in self._kept.values()), default=0.0)
         due = (e for e in self._kept.values() if e.due <= now and e.asset.recent.now)
         return sorted((each for each in due if not each.asset.failure), key=lambda each: each.due)
 
     async def _refresh(self, kept: _Kept) -> None:
         asset = kept.asset
-        kept.due, kept.findings = time.monotonic() + self._gap, asset.pipeline.standing()
+        kept.due = time.monotonic() + self._gap
         try:
             entries = await self._assess(asset)
         except BREAKDOWNS:

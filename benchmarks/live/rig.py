@@ -71,6 +71,11 @@ class Program:
     def megabytes(self) -> float:
         return float(psutil.Process(self.child.pid).memory_info().rss / 1e6)
 
+    def own_megabytes(self) -> float:
+        """Without the pages of files, such as libraries' code."""
+        memory = psutil.Process(self.child.pid).memory_info()
+        return float((memory.rss - memory.shared) / 1e6)
+
     def written(self) -> int:
         return int(psutil.Process(self.child.pid).io_counters().write_bytes)
 

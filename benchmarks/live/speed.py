@@ -21,7 +21,7 @@ from benchmarks.live.rig import Heard, Program
 
 ROOT = "tagwarden/edge1"
 SETTLING = 5  # frames that are not measured
-FIRST_REFIT = 200  # frames by which an asset that had no model has finished one
+FIRST_REFITS = 480  # frames in which an asset that had no model finishes two
 
 
 class Site(NamedTuple):
@@ -58,6 +58,7 @@ class Meter:
         self.microseconds = 1e6 * cpu / (frames * self._tags)
         self.bytes_written = written / (frames * self._tags)
         self.megabytes.append(self._program.megabytes())
+        self.own_megabytes = self._program.own_megabytes()
 
     def _frames(self) -> int:
         return sum(each.topic == self._topic for each in list(self._heard))
@@ -70,7 +71,8 @@ class Meter:
     def __str__(self) -> str:
         return (
             f"{self.microseconds:.1f} µs a value, {self.megabytes[0]:.0f} MB at the start and "
-            f"{self.megabytes[-1]:.0f} MB at the end, {self.bytes_written:.0f} B written a value"
+            f"{self.megabytes[-1]:.0f} MB at the end ({self.own_megabytes:.0f} MB its own), "
+            f"{self.bytes_written:.0f} B written a value"
         )
 
 
@@ -106,7 +108,7 @@ def _beside_bare_loop(site: Site, config: Path, seconds: float) -> None:
 
 
 def scale(site: Site, seconds: float) -> None:
-    """Every second on one core, from no model, until every asset has been refitted."""
+    """Every second on one core, from no model, until every asset has been refitted twice."""
     last, tags = f"{ROOT}/data/unit{site.most_assets - 1}", site.most_assets * plant.WIDTH
     with (
         rig.listen(site.broker, last, f"{ROOT}/status") as heard,
@@ -114,7 +116,7 @@ def scale(site: Site, seconds: float) -> None:
     ):
         agent.pin()
         meter = Meter(agent, heard, last, tags)
-        meter.wait(FIRST_REFIT, seconds)
+        meter.wait(FIRST_REFITS, seconds)
         meter.finish()
         stopping = time.time()
         agent.stop()
@@ -125,6 +127,9 @@ def scale(site: Site, seconds: float) -> None:
         f"  {status['overruns']} overruns, backlog {status['backlog']}; starts in "
         f"{times[0] - agent.started:.0f} s and stops in {time.time() - stopping:.0f} s"
     )
+    frames = [each.body["tags"].values() for each in heard if each.topic == last]
+    screened = sum(all("checked" not in tag for tag in tags) for tags in frames)
+    print(f"  {screened} frames of the last asset were only screened, while it waited for a refit")
 
 
 def start(site: Site, _: float) -> None:

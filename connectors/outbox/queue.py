@@ -47,6 +47,9 @@ class Outbox:
         self._unpacker = zstandard.ZstdDecompressor()
         self._batch = Batch.empty()
         self._added, self._removed, self._replaced, self._noted = self._batch
+        # Payloads as they were put, by id: of this batch and the last. Most are sent at once.
+        self._plain: dict[int, bytes] = {}
+        self._last_plain: dict[int, bytes] = {}
         self._held = self._lost = 0
         self._unmade = False  # there was no room for a new file, and an empty store stands in
         self._store = self._open()
@@ -93,11 +96,14 @@ class Outbox:
         self._last_id += 1
         packed = self._packer.compress(payload)
         self._added[lane][self._last_id] = Message(self._last_id, topic, packed, retain)
+        self._plain[self._last_id] = payload
         self._held += len(packed) + _OVERHEAD
 
     def replace(self, message_id: int, payload: bytes) -> None:
         """Give a waiting data message another payload, in the same place."""
         packed = self._packer.compress(payload)
+        for plain in (self._plain, self._last_plain):
+            plain.pop(message_id, None)
         if message := self._added[Lane.DATA].get(message_id):
             self._added[Lane.DATA][message_id] = message._replace(payload=packed)
             self._held += len(packed) - len(message.payload)
@@ -109,6 +115,7 @@ class Outbox:
         if self._batch.has_changes:
             self._write()
             self._released = self._last_id
+            self._last_plain, self._plain = self._plain, {}
             self.on_commit()
 
     def waiting(self, lane: Lane, after: int, limit: int) -> list[Message]:
@@ -148,7 +155,8 @@ class Outbox:
             return None
         with suppress(zstandard.ZstdError, TypeError, MemoryError):
             if isinstance(row.topic, str):
-                payload = self._unpacker.decompress(self._replaced.get(row.id, row.payload))
+                packed = self._replaced.get(row.id, row.payload)
+                payload = self._last_plain.get(row.id) or self._unpacker.decompress(packed)
                 return Message(row.id, row.topic, payload, bool(row.retain))
         self._removed[lane].add(row.id)
         self._lost += 1
