@@ -93,9 +93,9 @@ def blocks(monkeypatch):
     """All that the pipelines of an agent in this process are given."""
     given, judge = [], LiveAsset.judge
 
-    def watched(asset, block, shift):
+    def watched(asset, block, *rest):
         given.append(block)
-        return judge(asset, block, shift)
+        return judge(asset, block, *rest)
 
     monkeypatch.setattr(LiveAsset, "judge", watched)
     return given
