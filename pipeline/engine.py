@@ -75,9 +75,10 @@ class Pipeline:
         self._findings = Findings(spec, self.arbiter, self.witnesses)
         self._allowed: Floats = np.zeros(len(self.tags))
         self._rows, self._shut_down, self._pin = 0, False, Pins()
-        self._pinned: tuple[Any, Any, Any, Any, Any] | None = None  # until the next refit
         self._pause = self._next_pause()
-        if model is not None:
+        if model is None:
+            self._pin_state()
+        else:
             self.restore(model)
 
     @property
@@ -241,7 +242,14 @@ class Pipeline:
         return declared
 
     def _convene(self) -> None:
-        self.panel, self._pinned = convene(self.witnesses, self.panel.testimony), None
+        self.panel = convene(self.witnesses, self.panel.testimony)
+        self._pin_state()
+
+    def _pin_state(self) -> None:
+        """What the row loop takes. Only a refit or a restore replaces any of it."""
+        pin, model = self._pin, self._classifier.model
+        parts = pin(self.arbiter), pin(self.panel), pin(self.balances.state), pin(model)
+        self._pinned = *parts, pin(self._recent)
 
     def _parts(self, history: bool) -> dict[str, Any]:
         learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
@@ -252,13 +260,9 @@ class Pipeline:
         return parts
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
-        arbiter = self.arbiter
-        if not self._pinned:
-            pin, model = self._pin, self._classifier.model
-            parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
-            self._pinned = *parts, pin(self._recent)
         if not self._outside:
             return run_rows(*self._pinned, block, output, (at, end), False)
+        arbiter = self.arbiter
         step = step_to(arbiter.plant, block.time[at])
         take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:

@@ -1,4 +1,4 @@
-"""What the worklist remembers of an asset's results, in a fixed amount of memory."""
+"""What the worklist remembers of an asset's results, in a bounded amount of memory."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ RECENT_ROWS = 64  # that stand for "now"
 SAMPLES = 512  # rows kept of the whole run
 FEWEST_SAMPLES = 16  # behind a rate
 TRAIL_POINTS = 256
+GROWTH = 32  # rows
 RAW, RESIDUAL, BAND = range(3)
 
 
@@ -21,8 +22,8 @@ class Spread:
     """At most so many of all the rows that were ever offered, evenly spread."""
 
     def __init__(self, most: int, *shape: int) -> None:
-        self.offered, self._stride = 0, 1
-        self._time, self._values = np.zeros(most), np.zeros((most, *shape), np.float32)
+        self.offered, self._stride, self._most = 0, 1, most
+        self._time, self._values = np.zeros(0), np.zeros((0, *shape), np.float32)
 
     @property
     def time(self) -> Floats:
@@ -35,7 +36,8 @@ class Spread:
         first, self.offered = self.offered, self.offered + len(time)
         if (skipped := -first % self._stride) >= len(time):  # as with most single rows
             return
-        while self._count > len(self._time):
+        self._make_room()
+        while self._count > self._most:
             for array in (self._time, self._values):
                 array[: len(array) // 2] = array[::2]
             self._stride *= 2
@@ -54,8 +56,16 @@ class Spread:
 
     def restore(self, name: str, arrays: Arrays, columns: Sequence[int]) -> None:
         self.offered, self._stride = arrays[f"{name}.counts"].tolist()
+        self._make_room()
         self._time[: self._count] = arrays[f"{name}.time"]
         self._values[: self._count] = _picked(arrays[f"{name}.values"], columns)
+
+    def _make_room(self) -> None:
+        """Only as it is needed: the trail of a large plant takes days to fill."""
+        if len(self._time) < (wanted := min(self._count, self._most)):
+            rows = min(wanted + GROWTH, self._most)
+            self._time = np.resize(self._time, rows)
+            self._values = np.resize(self._values, (rows, *self._values.shape[1:]))
 
     @property
     def _count(self) -> int:
