@@ -34,6 +34,8 @@ from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
+from pipeline.witnesses.balances.robust import ridge
+from pipeline.witnesses.balances.series import smooth
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import Grounds, History, Means, Outside, Witness
 from pipeline.witnesses.panel import GROUNDS, NAMES, convene, summon
@@ -341,6 +343,10 @@ def warm_up(spec: AssetSpec) -> None:
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     finish(pipeline.modes.observe(values))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
+    # A refit reaches these only with a lag, or with several loose balances.
+    features = np.random.default_rng(0).standard_normal((3, RUN_ROWS))
+    for in_either_order in (smooth(features, 0.5), np.asfortranarray(features)):
+        ridge(in_either_order, features[0], np.zeros(3), 1.0)
 
 
 def plain_block(block: Block, tags: int) -> Block:

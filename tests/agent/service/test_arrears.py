@@ -1,4 +1,4 @@
-"""An asset whose kernels come late ends up just as one that had them from the start."""
+"""An asset whose kernels or refits come late ends up just as one that had them in time."""
 
 import numpy as np
 import pytest
@@ -21,8 +21,9 @@ def new_asset(compiled=True):
     return asset
 
 
-def feed(asset, rows):
-    return [asset.judge(Block.of(np.array([float(at)]), VALUES[at : at + 1]), 0) for at in rows]
+def feed(asset, rows, hurried=False):
+    blocks = (Block.of(np.array([float(at)]), VALUES[at : at + 1]) for at in rows)
+    return [asset.judge(block, 0, hurried) for block in blocks]
 
 
 def findings(frames):
@@ -46,6 +47,27 @@ def test_no_row_and_no_finding_is_lost_even_over_a_restart(idle_time):
     first = 170 if idle_time else 340
     for ours, theirs in zip(frames[first:], wanted[first:], strict=True):
         np.testing.assert_array_equal(ours[1:7], theirs[1:7])
+
+
+def test_a_hurried_asset_puts_off_only_its_refit_and_then_catches_up():
+    wanted, late = feed(new_asset(), range(400)), new_asset()
+    frames = feed(late, range(200), hurried=True)
+    assert [at for at, each in enumerate(frames) if each.checked is None] == [*range(127, 200)]
+    assert late.behind
+    while late.work():
+        pass
+    assert not late.behind
+    frames += feed(late, range(200, 400))
+    assert findings(frames) == findings(wanted) != []
+    for ours, theirs in zip(frames[200:], wanted[200:], strict=True):
+        np.testing.assert_array_equal(ours[1:7], theirs[1:7])
+
+
+def test_a_refit_is_not_put_off_for_ever(monkeypatch):
+    monkeypatch.setattr("agent.service.asset.MOST_PUT_OFF", 10)
+    late = new_asset()
+    feed(late, range(210), hurried=True)
+    assert late.pipeline.arbiter.plant["learned"][0]
 
 
 def test_the_screen_passes_no_known_fault_and_no_bad_reading_as_unchecked():
