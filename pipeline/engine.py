@@ -138,11 +138,22 @@ class Pipeline:
                 notices += self._per_window(float(block.time[at - 1]))
         # By index: unpacking an array ends in an exception, which costs more than the views.
         numbers, codes, imbalance = output
-        readings = numbers[RAW], numbers[VALUE], numbers[RECONCILED], numbers[UNCERTAINTY]
-        expected, band, checked = numbers[EXPECTED], numbers[BAND], codes[CHECKED].view(np.bool_)
-        imbalance = imbalance[:, :declared] if accounts else imbalance
-        verdicts = codes[STATUS], codes[FAULT], imbalance, findings, notices, checked
-        return Results(block.time, *readings, expected, band, *verdicts, book)
+        return Results(
+            block.time,
+            numbers[RAW],
+            numbers[VALUE],
+            numbers[RECONCILED],
+            numbers[UNCERTAINTY],
+            numbers[EXPECTED],
+            numbers[BAND],
+            codes[STATUS],
+            codes[FAULT],
+            imbalance[:, :declared] if accounts else imbalance,
+            findings,
+            notices,
+            codes[CHECKED].view(np.bool_),
+            book,
+        )
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""

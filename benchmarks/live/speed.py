@@ -1,6 +1,7 @@
 """What the live agent costs: OPC UA, validation, outbox and MQTT, with every default witness.
 
-python -m benchmarks.live.speed [cost] [learning] [scale] [start] [--seconds N] [--assets N]
+python -m benchmarks.live.speed [cost] [learning] [scale] [start] [restart]
+    [--seconds N] [--assets N]
 """
 
 import argparse
@@ -9,13 +10,13 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from agent.payloads import seconds_of
 from benchmarks.live import plant, rig
 from benchmarks.live.rig import Heard, Program
 
@@ -100,7 +101,7 @@ def _beside_bare_loop(site: Site, config: Path, seconds: float) -> None:
     print(f"Tagwarden, 2,000 tags: {ours}\nBare loop, 2,000 tags: {theirs}")
     print(f"CPU beside the bare loop: {ours.microseconds / theirs.microseconds:.2f}")
     last = [each for each in heard if each.topic == topics[0]]
-    delays = [each.time - datetime.fromisoformat(each.body["time"]).timestamp() for each in last]
+    delays = [each.time - seconds_of(each.body["time"]) for each in last]
     median, high = 1000 * np.percentile(delays, [50, 99])
     print(
         f"From poll to subscriber, for the last asset: median {median:.0f} ms, 99 % {high:.0f} ms"
@@ -152,12 +153,30 @@ def start(site: Site, _: float) -> None:
         print(f"tagwarden {arguments[0]}: {time.perf_counter() - began:.2f} s")
 
 
+def restart(site: Site, _: float) -> None:
+    """The gap in the data at an upgrade, whose installer has compiled the kernels beforehand."""
+    for assets in (1, 100):
+        agent = rig.agent(site.config(assets, 1))
+        with rig.listen(site.broker, f"{ROOT}/data/unit0") as heard, agent:
+            rig.wait_for(partial(_is_heard, agent, heard, b'"good"'), "a validated message")
+            agent.stop()
+            time_before = heard[-1].body["time"]
+            heard.clear()
+            agent.start()
+            rig.wait_for(partial(_is_heard, agent, heard, b'"good"'), "a validated message")
+            gap = seconds_of(heard[-1].body["time"]) - seconds_of(time_before)
+            print(
+                f"Restart, {assets * plant.WIDTH:,} tags: {gap:.1f} s between validated frames, "
+                f"{agent.cpu():.1f} s of CPU to start"
+            )
+
+
 def _is_heard(agent: Program, heard: list[Heard], word: bytes) -> bool:
     return agent.alive() and any(word in each.payload for each in heard[-1:])
 
 
 CASES: dict[str, Callable[[Site, float], None]] = {
-    case.__name__: case for case in (cost, learning, scale, start)
+    case.__name__: case for case in (cost, learning, scale, start, restart)
 }
 
 

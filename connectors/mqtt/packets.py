@@ -99,7 +99,7 @@ class Dialect:
             return refusal, {}
         if code:  # one of 3.1.1, which is also how such a broker answers MQTT 5
             return str(convert_connack_rc_to_reason_code(code)), {}  # type: ignore[arg-type]
-        limits: Any = Properties(Kind.CONNACK)
+        limits: Any = Properties(Kind.CONNACK)  # type: ignore[no-untyped-call]
         if self._five:
             limits.unpack(packet.body[2:])
         return None, limits.json()

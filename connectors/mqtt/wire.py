@@ -5,7 +5,7 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 from paho.mqtt import client as paho
 
@@ -22,7 +22,7 @@ class Wire:
         self.incoming, self.outgoing = bytearray(), bytearray()
         self.heard = self.spoke = time.monotonic()
         self._client = client  # which would close the stream, once it is collected
-        self._stream: Any = client.socket()
+        self._stream = cast(socket.socket, client.socket())  # over WebSockets, a wrapper
         self._socket: socket.socket = getattr(self._stream, "_socket", self._stream)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._on_bytes, self._on_end = on_bytes, on_end

@@ -9,7 +9,7 @@ import pytest
 from connectors.mqtt import sender
 from connectors.mqtt.embedded import embedded_broker
 from connectors.mqtt.login import Login
-from connectors.mqtt.session import Session, probe_broker
+from connectors.mqtt.session import LinkLost, Session, probe_broker
 from connectors.mqtt.settings import MqttSettings
 from connectors.outbox.queue import Outbox
 from connectors.outbox.settings import OutboxSettings
@@ -158,6 +158,27 @@ async def test_a_shared_client_id_is_named(tmp_path, outbox):
     ):
         async with linked(outbox, port=broker.port) as one, linked(box, port=broker.port) as two:
             assert "same client id, agent" in await until(lambda: one.rival or two.rival)
+
+
+async def test_a_link_that_is_cut_a_few_times_is_no_rival(tmp_path, outbox):
+    with Mosquitto(tmp_path) as broker:
+        async with Relay(broker.port) as relay, linked(outbox, port=relay.port) as link:
+            for number in range(1, 6):
+                put(outbox, [number])
+                await until(lambda number=number: link.sender.sent == number)
+                assert not link.rival
+                await relay.stop()
+                await relay.start()
+
+
+async def test_a_quiet_link_is_kept_alive_and_a_dead_one_given_up(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        async with Relay(broker.port) as relay:
+            session = await Session.open(Login(MqttSettings(port=relay.port, keepalive=2), "a"))
+            await until(lambda: relay.requests.count(b"\xc0\x00") == 2)
+            relay.swallow = lambda request: True
+            with pytest.raises(LinkLost, match="stopped answering"):
+                await session.until(lambda: False, 60)
 
 
 async def test_a_password_is_checked_and_never_shown(tmp_path, monkeypatch):
