@@ -21,7 +21,7 @@ from agent.payloads import (
     encode,
     iso_time,
 )
-from agent.service import feedback, systemd, watch
+from agent.service import feedback, memory, systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.backfill import Backfill
 from agent.service.clock import Clock
@@ -118,6 +118,7 @@ class Service:
                 self._tasks.start("saves", self._files.run())
                 self._tasks.start("compiler", self._compiler.run())
                 self._tasks.start("watch", self._keep_watch())
+                self._tasks.start("memory", memory.keep_lean())
                 await self._stopping.wait()
             finally:
                 await self._wind_down()

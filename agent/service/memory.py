@@ -1,5 +1,6 @@
 """Keeping the process's memory to what it uses."""
 
+import asyncio
 import ctypes
 import gc
 import mmap
@@ -7,6 +8,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+TRIM_PERIOD = 60.0  # seconds
 # In /proc/self/smaps: a read-only part of LLVM's library, with no page that differs from the file.
 _LLVM = re.compile(
     rb"^(\w+)-(\w+) r-.p .*/libllvmlite\.so\n(?:[A-Z]\w+: .*\n)*?Anonymous: +0 kB", re.MULTILINE
@@ -25,6 +27,13 @@ def give_back() -> None:
     """After a burst of work. glibc keeps what was freed, and for each thread apart."""
     with suppress(AttributeError, OSError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+async def keep_lean() -> None:
+    """Refits and saves leave freed memory behind."""
+    while True:
+        await asyncio.sleep(TRIM_PERIOD)
+        give_back()
 
 
 def _let_go_of_llvm() -> None:

@@ -20,7 +20,7 @@ from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
 TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
-BATCH = 0.05  # seconds of work in one commit
+BATCH = 0.2  # seconds of work in one commit, each of which waits for the disk
 LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
 UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
