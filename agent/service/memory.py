@@ -9,10 +9,17 @@ from contextlib import suppress
 from pathlib import Path
 
 TRIM_PERIOD = 60.0  # seconds
+_M_ARENA_MAX = -8  # of malloc.h
 # In /proc/self/smaps: a read-only part of LLVM's library, with no page that differs from the file.
 _LLVM = re.compile(
     rb"^(\w+)-(\w+) r-.p .*/libllvmlite\.so\n(?:[A-Z]\w+: .*\n)*?Anonymous: +0 kB", re.MULTILINE
 )
+
+
+def use_one_heap() -> None:
+    """Before any thread starts. glibc would give each its own, and never give back all of it."""
+    with suppress(AttributeError, OSError):  # another C library
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def settle() -> None:
@@ -24,7 +31,7 @@ def settle() -> None:
 
 
 def give_back() -> None:
-    """After a burst of work. glibc keeps what was freed, and for each thread apart."""
+    """After a burst of work. glibc keeps what was freed."""
     with suppress(AttributeError, OSError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
 

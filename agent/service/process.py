@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     """Run until SIGTERM or SIGINT, and read the config again on SIGHUP."""
+    memory.use_one_heap()
     systemd.set_log_level(config.agent.log_level)
     systemd.notify("STATUS=Loading the pipelines", _MORE_TIME)
     service, hung_up = Service(config), asyncio.Event()
