@@ -42,6 +42,20 @@ async def running(*work: Work) -> AsyncIterator[list[asyncio.Task[None]]]:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
+@asynccontextmanager
+async def within(seconds: float) -> AsyncIterator[None]:
+    """`asyncio.timeout`, for requests of asyncua's.
+
+    When a reply comes just as time runs out, asyncua raises a subclass of `CancelledError`. Python
+    3.11 makes no timeout of that, and the whole task would end.
+    """
+    async with asyncio.timeout(seconds):
+        try:
+            yield
+        except asyncio.CancelledError as error:
+            raise asyncio.CancelledError from error
+
+
 async def together(*work: Work) -> None:
     """Run all to their end, or raise the first error as it is and cancel the rest."""
     async with running(*work) as tasks:

@@ -28,6 +28,9 @@ class Tasks:
         await self.stop(*self._running)
 
     def _ended(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()):
+        error = None if task.cancelled() else task.exception()
+        if task.cancelled() and not task.cancelling():  # the service must not run on without it
+            error = RuntimeError(f"The task {task.get_name()!r} ended, though nobody stopped it.")
+        if error:
             self.failure = self.failure or error
             self._on_failure()

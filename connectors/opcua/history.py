@@ -1,6 +1,5 @@
 """A server's raw history (OPC 10000-11, 6.5.3) as rows: each tag's last value at each time."""
 
-import asyncio
 import math
 import struct
 import time
@@ -24,7 +23,7 @@ from connectors.opcua.settings import OpcUaAddress, OpcUaSettings
 from connectors.opcua.tags import TagMap
 from connectors.opcua.values import Samples, decode_results
 from connectors.source import NoHistory
-from connectors.tasks import running
+from connectors.tasks import running, within
 from pipeline.types import Block, Floats
 
 MOST_NODES, MOST_VALUES = 50, 10_000  # in one request; live reads may queue behind it
@@ -150,7 +149,7 @@ class Archive:
         """A server has only a few."""
         if held := {at: point for at, point in points.items() if point}:
             with suppress(*FAILURES):
-                async with asyncio.timeout(PARTING):
+                async with within(PARTING):
                     await self.session.send(self._question(details, dict(held), release=True))
 
     async def _request(

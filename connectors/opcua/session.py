@@ -29,7 +29,7 @@ from connectors.link import describe_os_error, host_and_port
 from connectors.opcua import asyncua_internals, certificates
 from connectors.opcua.security import Terms, agree_terms, password_policies
 from connectors.opcua.settings import DEFAULT_PORT, OpcUaSettings
-from connectors.tasks import running, together
+from connectors.tasks import running, together, within
 from pipeline.errors import UserError
 
 # asyncua repeats at every attempt what we report once, and at debug level it prints passwords.
@@ -144,7 +144,7 @@ class Session:
     async def close(self) -> None:
         try:
             with suppress(*FAILURES):
-                async with asyncio.timeout(PARTING):
+                async with within(PARTING):
                     await self._client.uaclient.close_session(True)
                     await self._client.close_secure_channel()
         finally:
