@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline import migration, snapshots
-from pipeline.arbiter.estimate import CODES, NUMBERS, RECONCILED
+from pipeline.arbiter.estimate import (
+    BAND,
+    CHECKED,
+    CODES,
+    EXPECTED,
+    FAULT,
+    NUMBERS,
+    RAW,
+    RECONCILED,
+    STATUS,
+    UNCERTAINTY,
+    VALUE,
+)
 from pipeline.arbiter.findings import Findings
 from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
@@ -22,6 +34,8 @@ from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
 from pipeline.types import Arrays, Block, Calibration, Finding, Floats, Mask, Notice, Results
+from pipeline.witnesses.balances.robust import ridge
+from pipeline.witnesses.balances.series import smooth
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import Grounds, History, Means, Outside, Witness
 from pipeline.witnesses.panel import GROUNDS, NAMES, convene, summon
@@ -64,7 +78,9 @@ class Pipeline:
         self._allowed: Floats = np.zeros(len(self.tags))
         self._rows, self._shut_down, self._pin = 0, False, Pins()
         self._pause = self._next_pause()
-        if model is not None:
+        if model is None:
+            self._pin_state()
+        else:
             self.restore(model)
 
     @property
@@ -79,6 +95,11 @@ class Pipeline:
     def work_due(self) -> int | None:
         """Rows until a pending refit is needed, or None if there is no work left on one."""
         return self.learner.rows_left(self._rows)
+
+    @property
+    def refit_is_next(self) -> bool:
+        """Whether the next row starts a refit or puts one into effect, and so will be slow."""
+        return self._rows + 1 == self._pause and self.learner.has_work_at(self._pause)
 
     def standing(self) -> list[Finding]:
         return list(self._findings.standing.values())
@@ -115,12 +136,24 @@ class Pipeline:
                 notices += self._note_shutdown(float(block.time[at - 1]))
             if self._rows == self._pause:
                 notices += self._per_window(float(block.time[at - 1]))
-        raw, value, reconciled, uncertainty, expected, band = output.numbers
-        status, fault, checked = output.codes
-        numbers = (raw, value, reconciled, uncertainty, expected, band)
-        imbalance = output.imbalance[:, :declared] if accounts else output.imbalance
-        verdicts = (status, fault, imbalance, findings, notices, checked.view(np.bool_))
-        return Results(block.time, *numbers, *verdicts, book)
+        # By index: unpacking an array ends in an exception, which costs more than the views.
+        numbers, codes, imbalance = output
+        return Results(
+            block.time,
+            numbers[RAW],
+            numbers[VALUE],
+            numbers[RECONCILED],
+            numbers[UNCERTAINTY],
+            numbers[EXPECTED],
+            numbers[BAND],
+            codes[STATUS],
+            codes[FAULT],
+            imbalance[:, :declared] if accounts else imbalance,
+            findings,
+            notices,
+            codes[CHECKED].view(np.bool_),
+            book,
+        )
 
     def work(self) -> bool:
         """Do a few milliseconds of a pending refit, and say whether more is left."""
@@ -223,6 +256,13 @@ class Pipeline:
 
     def _convene(self) -> None:
         self.panel = convene(self.witnesses, self.panel.testimony)
+        self._pin_state()
+
+    def _pin_state(self) -> None:
+        """What the row loop takes. Only a refit or a restore replaces any of it."""
+        pin, model = self._pin, self._classifier.model
+        parts = pin(self.arbiter), pin(self.panel), pin(self.balances.state), pin(model)
+        self._pinned = *parts, pin(self._recent)
 
     def _parts(self, history: bool) -> dict[str, Any]:
         learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
@@ -233,16 +273,14 @@ class Pipeline:
         return parts
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
-        arbiter, model = self.arbiter, self._classifier.model
-        pin = self._pin
-        parts = pin(arbiter), pin(self.panel), pin(self.balances.state), pin(model)
         if not self._outside:
-            return run_rows(*parts, pin(self._recent), block, output, (at, end), False)
+            return run_rows(*self._pinned, block, output, (at, end), False)
+        arbiter = self.arbiter
         step = step_to(arbiter.plant, block.time[at])
-        take_row(pin(arbiter), block, at, step)
+        take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*parts, pin(self._recent), block, output, (at, at + 1), True)
+        outcome = run_rows(*self._pinned, block, output, (at, at + 1), True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:
@@ -314,7 +352,12 @@ def warm_up(spec: AssetSpec) -> None:
     pipeline.process(Block.of(np.array([0.0, 1.0, 100.0]), np.ones((3, count))))  # with a gap
     values = np.full((RUN_ROWS, count), np.nan)
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
+    finish(pipeline.modes.observe(values))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
+    # A refit reaches these only with a lag, or with several loose balances.
+    features = np.random.default_rng(0).standard_normal((3, RUN_ROWS))
+    for in_either_order in (smooth(features, 0.5), np.asfortranarray(features)):
+        ridge(in_either_order, features[0], np.zeros(3), 1.0)
 
 
 def plain_block(block: Block, tags: int) -> Block:

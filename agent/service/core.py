@@ -21,7 +21,7 @@ from agent.payloads import (
     encode,
     iso_time,
 )
-from agent.service import feedback, systemd, watch
+from agent.service import feedback, memory, systemd, watch
 from agent.service.asset import LiveAsset
 from agent.service.backfill import Backfill
 from agent.service.clock import Clock
@@ -84,6 +84,7 @@ class Service:
             self._publisher,
             self._files,
             self._backfill,
+            self._worklists.note_news,
         )
         self._compiler = Compiler()
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)
@@ -117,6 +118,7 @@ class Service:
                 self._tasks.start("saves", self._files.run())
                 self._tasks.start("compiler", self._compiler.run())
                 self._tasks.start("watch", self._keep_watch())
+                self._tasks.start("memory", memory.keep_lean())
                 await self._stopping.wait()
             finally:
                 await self._wind_down()

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 async def serve(config: Config, read_config: Callable[[], Config]) -> None:
     """Run until SIGTERM or SIGINT, and read the config again on SIGHUP."""
+    memory.use_one_heap()
     systemd.set_log_level(config.agent.log_level)
     systemd.notify("STATUS=Loading the pipelines", _MORE_TIME)
     service, hung_up = Service(config), asyncio.Event()
@@ -71,7 +72,6 @@ async def _reload_on(
             gc.unfreeze()
             gc.collect()
             memory.settle()
-            memory.give_back()
 
 
 async def _tell_of_compiling(service: Service, summary: str, hung_up: asyncio.Event) -> None:

@@ -2,7 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from agent.alarms.book import AlarmBook
 from agent.config.service import AgentSettings
@@ -14,15 +16,22 @@ from agent.service.frames import Frame, Group
 from agent.service.inputs import Inputs
 from agent.service.publisher import Publisher
 from agent.service.state import StateFiles
-from pipeline.types import Finding
+from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
-TURN = 0.001  # seconds of work between other tasks' turns; the sender gets one window a turn
-BATCH = 0.05  # seconds of work in one commit
+TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
+BATCH = 0.2  # seconds of work in one commit, each of which waits for the disk
+LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
 UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
 IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
 STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
+
+
+class _Judged(NamedTuple):
+    asset: LiveAsset
+    results: Results
+    withheld: bool
 
 
 class WorkLoop:
@@ -35,7 +44,9 @@ class WorkLoop:
         publisher: Publisher,
         files: StateFiles,
         backfill: Backfill,
+        on_news: Callable[[str], None],
     ) -> None:
+        """`on_news` is told of each asset whose pipeline has findings or notices."""
         self.ready = asyncio.Event()
         self.between_frames = asyncio.Lock()
         self.assets: Mapping[str, LiveAsset] = {}
@@ -45,7 +56,8 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
-        self._backfill = backfill
+        self._backfill, self._on_news = backfill, on_news
+        self._chores: dict[str, int] = {}  # by asset: rows until its background work is needed
         self._saves_left = 0
         self._last_due = -1.0
         self._moved = time.monotonic()
@@ -60,7 +72,7 @@ class WorkLoop:
             overruns, self.schedule = self.schedule.overruns, Schedule(self._clock, settings.period)
             self.schedule.overruns = overruns
         self.schedule.resume()
-        self._settings, self.assets = settings, assets
+        self._settings, self.assets, self._chores = settings, assets, {}
         self._moved = time.monotonic()
 
     async def run(self) -> None:
@@ -105,26 +117,44 @@ class WorkLoop:
     async def _validate(self, groups: list[Group], due: float) -> None:
         steady, by_source = self._clock.steady(due), self._settings.timestamps == "source"
         frames = [f for g in groups if not g.connecting() for f in g.frames(steady, by_source)]
-        committed = turned = time.monotonic()
-        for frame in frames:
-            await self._take(frame, steady)
-            if (now := time.monotonic()) - turned > TURN:
-                if now - committed > BATCH:
-                    self._publisher.commit()
-                    committed = self._moved = now
+        began = committed = time.monotonic()
+        waiting = deque(frames)
+        while waiting:
+            late = self.schedule.spare < self.schedule.period / 2
+            hurried = late and time.monotonic() - began > LONG_ROUND
+            # Several are judged and then published, since each step's code stays in the cache.
+            for judged in self._judge_some(waiting, steady, hurried):
+                await self._publish(*judged)
+            if not waiting or time.monotonic() - committed > BATCH:
+                self._publisher.commit()
+                committed = self._moved = time.monotonic()
+            if waiting:
                 await asyncio.sleep(0)
-                turned = time.monotonic()
-        self._publisher.commit()
         if frames:
             self.frames += len(frames)
             self.last_frame = steady + self._clock.step
+        else:
+            self._publisher.commit()
 
-    async def _take(self, frame: Frame, steady: float) -> None:
-        asset, shift = self.assets[frame.asset], self._clock.step
-        if stamp := frame.source_time(steady + shift):
-            shift = stamp - steady
-        withheld = self._backfill.withholds(asset, steady)
-        results = asset.judge(frame.block, shift)
+    def _judge_some(self, frames: deque[Frame], steady: float, hurried: bool) -> list[_Judged]:
+        """Take one turn's worth of the frames."""
+        judged, until = list[_Judged](), time.monotonic() + TURN
+        while frames and (not judged or time.monotonic() < until):
+            frame = frames.popleft()
+            asset, shift = self.assets[frame.asset], self._clock.step
+            if stamp := frame.source_time(steady + shift):
+                shift = stamp - steady
+            withheld = self._backfill.withholds(asset, steady)
+            results = asset.judge(frame.block, shift, hurried)
+            judged.append(_Judged(asset, results, withheld))
+            if (rows := asset.work_due) is not None:
+                self._chores[asset.name] = rows
+            if results.findings or results.notices:
+                self._on_news(asset.name)
+                break  # a command may come while it is saved, and must find none unpublished
+        return judged
+
+    async def _publish(self, asset: LiveAsset, results: Results, withheld: bool) -> None:
         kpis, breaches = asset.kpis.process(results)
         results = asset.kpis.complete(results)
         if results.findings or results.notices or breaches:
@@ -153,7 +183,7 @@ class WorkLoop:
             return
         await asyncio.sleep(self.schedule.spare / 10)  # first, the broker takes the frames
         self._files.idle.set()
-        dues = ((asset.work_due, name) for name, asset in self.assets.items())
-        for _, name in sorted((rows, name) for rows, name in dues if rows is not None):
+        chores, self._chores = self._chores, {}
+        for name in sorted(chores, key=chores.__getitem__):
             while self.schedule.spare > margin and self.assets[name].work():
                 await asyncio.sleep(0)

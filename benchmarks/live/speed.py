@@ -1,6 +1,7 @@
 """What the live agent costs: OPC UA, validation, outbox and MQTT, with every default witness.
 
-python -m benchmarks.live.speed [cost] [learning] [scale] [start] [--seconds N] [--assets N]
+python -m benchmarks.live.speed [cost] [learning] [scale] [start] [restart]
+    [--seconds N] [--assets N]
 """
 
 import argparse
@@ -9,19 +10,19 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from agent.payloads import seconds_of
 from benchmarks.live import plant, rig
 from benchmarks.live.rig import Heard, Program
 
 ROOT = "tagwarden/edge1"
 SETTLING = 5  # frames that are not measured
-FIRST_REFIT = 200  # frames by which an asset that had no model has finished one
+FIRST_REFITS = 480  # frames in which an asset that had no model finishes two
 
 
 class Site(NamedTuple):
@@ -58,6 +59,7 @@ class Meter:
         self.microseconds = 1e6 * cpu / (frames * self._tags)
         self.bytes_written = written / (frames * self._tags)
         self.megabytes.append(self._program.megabytes())
+        self.own_megabytes = self._program.own_megabytes()
 
     def _frames(self) -> int:
         return sum(each.topic == self._topic for each in list(self._heard))
@@ -70,7 +72,8 @@ class Meter:
     def __str__(self) -> str:
         return (
             f"{self.microseconds:.1f} µs a value, {self.megabytes[0]:.0f} MB at the start and "
-            f"{self.megabytes[-1]:.0f} MB at the end, {self.bytes_written:.0f} B written a value"
+            f"{self.megabytes[-1]:.0f} MB at the end ({self.own_megabytes:.0f} MB its own), "
+            f"{self.bytes_written:.0f} B written a value"
         )
 
 
@@ -98,7 +101,7 @@ def _beside_bare_loop(site: Site, config: Path, seconds: float) -> None:
     print(f"Tagwarden, 2,000 tags: {ours}\nBare loop, 2,000 tags: {theirs}")
     print(f"CPU beside the bare loop: {ours.microseconds / theirs.microseconds:.2f}")
     last = [each for each in heard if each.topic == topics[0]]
-    delays = [each.time - datetime.fromisoformat(each.body["time"]).timestamp() for each in last]
+    delays = [each.time - seconds_of(each.body["time"]) for each in last]
     median, high = 1000 * np.percentile(delays, [50, 99])
     print(
         f"From poll to subscriber, for the last asset: median {median:.0f} ms, 99 % {high:.0f} ms"
@@ -106,7 +109,7 @@ def _beside_bare_loop(site: Site, config: Path, seconds: float) -> None:
 
 
 def scale(site: Site, seconds: float) -> None:
-    """Every second on one core, from no model, until every asset has been refitted."""
+    """Every second on one core, from no model, until every asset has been refitted twice."""
     last, tags = f"{ROOT}/data/unit{site.most_assets - 1}", site.most_assets * plant.WIDTH
     with (
         rig.listen(site.broker, last, f"{ROOT}/status") as heard,
@@ -114,7 +117,7 @@ def scale(site: Site, seconds: float) -> None:
     ):
         agent.pin()
         meter = Meter(agent, heard, last, tags)
-        meter.wait(FIRST_REFIT, seconds)
+        meter.wait(FIRST_REFITS, seconds)
         meter.finish()
         stopping = time.time()
         agent.stop()
@@ -125,6 +128,9 @@ def scale(site: Site, seconds: float) -> None:
         f"  {status['overruns']} overruns, backlog {status['backlog']}; starts in "
         f"{times[0] - agent.started:.0f} s and stops in {time.time() - stopping:.0f} s"
     )
+    frames = [each.body["tags"].values() for each in heard if each.topic == last]
+    screened = sum(all("checked" not in tag for tag in tags) for tags in frames)
+    print(f"  {screened} frames of the last asset were only screened, while it waited for a refit")
 
 
 def start(site: Site, _: float) -> None:
@@ -147,12 +153,30 @@ def start(site: Site, _: float) -> None:
         print(f"tagwarden {arguments[0]}: {time.perf_counter() - began:.2f} s")
 
 
+def restart(site: Site, _: float) -> None:
+    """The gap in the data at an upgrade, whose installer has compiled the kernels beforehand."""
+    for assets in (1, 100):
+        agent = rig.agent(site.config(assets, 1))
+        with rig.listen(site.broker, f"{ROOT}/data/unit0") as heard, agent:
+            rig.wait_for(partial(_is_heard, agent, heard, b'"good"'), "a validated message")
+            agent.stop()
+            time_before = heard[-1].body["time"]
+            heard.clear()
+            agent.start()
+            rig.wait_for(partial(_is_heard, agent, heard, b'"good"'), "a validated message")
+            gap = seconds_of(heard[-1].body["time"]) - seconds_of(time_before)
+            print(
+                f"Restart, {assets * plant.WIDTH:,} tags: {gap:.1f} s between validated frames, "
+                f"{agent.cpu():.1f} s of CPU to start"
+            )
+
+
 def _is_heard(agent: Program, heard: list[Heard], word: bytes) -> bool:
     return agent.alive() and any(word in each.payload for each in heard[-1:])
 
 
 CASES: dict[str, Callable[[Site, float], None]] = {
-    case.__name__: case for case in (cost, learning, scale, start)
+    case.__name__: case for case in (cost, learning, scale, start, restart)
 }
 
 
