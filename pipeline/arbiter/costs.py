@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.detect import charge_by, stepped
+from pipeline.arbiter.detect import charge_by, stepped, tie_break
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import stuck_evidence
@@ -47,6 +47,7 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
             else:
                 continue
             likely = cost_of(t, score) + arbiter.conduct[trial.tag].startle
+            likely += tie_break(arbiter, trial.tag)
             if score > t.limit and likely > highest:
                 second, highest = trial.tag, likely
         learned += cost_of(t, worst)

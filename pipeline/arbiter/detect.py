@@ -206,4 +206,4 @@ def charge(arbiter: Arbiter, tag: int) -> tuple[float, int]:
 @kernel
 def tie_break(arbiter: Arbiter, tag: int) -> float:
     """Far below any evidence, but above rounding: so an exact tie goes by the readings."""
-    return float(1e-4 * min(abs(arbiter.testimony[PAST, tag].sudden), arbiter.tuning[0].limit))
+    return 1e-4 * math.log1p(abs(arbiter.testimony[PAST, tag].sudden))

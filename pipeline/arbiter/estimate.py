@@ -36,7 +36,7 @@ def combine(arbiter: Arbiter, tag: int) -> None:
     # A tracker has not followed a step, so there it may differ from the anchor by that one's noise.
     crept = arbiter.errors[tag].shape == Shape.CREEP if in_case else crept_in(arbiter, tag, accuser)
     noisy = GROUNDS[accuser] >= Grounds.SAME_QUANTITY and not crept
-    chance = t.plain**2 * testimony[accuser, tag].variance if noisy else 0.0
+    coarseness = testimony[accuser, tag].variance if noisy else 0.0
     young = verdict.state < State.STRAY and not arbiter.row[tag].trusted and accuser <= PEERS
     total = expected = variance = heaviest = offset = 0.0
     estimate.basis, scale = PAST, np.nan
@@ -50,6 +50,7 @@ def combine(arbiter: Arbiter, tag: int) -> None:
         if in_case and witness == PEERS and is_overruled(arbiter, tag, witness):
             continue
         if witness < accuser and anchor == anchor:
+            chance = t.plain**2 * max(coarseness - t.plain * said.variance, 0.0)
             spread += max((said.expected - anchor) ** 2 - chance, 0.0)
         scale = scale if total else spread
         weight = ((scale + 1e-100) / (spread + 1e-100)) ** 2
