@@ -6,11 +6,11 @@ from contextlib import asynccontextmanager, suppress
 
 import msgspec
 from msgspec.structs import replace
+from paho.mqtt.client import MQTTMessage
 
 from agent.console.target import Target
 from agent.payloads import PREFIX, AgentStatus, AlarmEvent, Command, Reply, encode, segment
 from agent.worklist.entries import Worklist
-from connectors.mqtt.packets import Received
 from connectors.mqtt.session import LinkLost, Login, Session
 from pipeline.errors import UserError
 
@@ -66,7 +66,7 @@ class Client:
         if refusal := self._answers.pop(packet_id):
             raise UserError(f"The broker refuses {what} ({refusal}). Check its access rules.")
 
-    def _heard(self, message: Received) -> None:
+    def _heard(self, message: MQTTMessage) -> None:
         self._retained += message.retain
         agent, kind = message.topic.split("/")[1:3]
         with suppress(msgspec.DecodeError, UnicodeDecodeError):  # an empty payload ends retention

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import msgspec
+from paho.mqtt.client import MQTTMessage
 
 from agent.demo.plants import BOILER, CRUDE, PERIOD
 from agent.payloads import AlarmEvent, Data, Topics
-from connectors.mqtt.packets import Received
 from connectors.mqtt.session import LinkLost, Login, Session
 from connectors.mqtt.settings import MqttSettings
 
@@ -78,7 +78,7 @@ class Listener:
     def _frames(self) -> int:
         return self.data[BOILER][-1].seq if self.data[BOILER] else 0
 
-    def _take(self, message: Received) -> None:
+    def _take(self, message: MQTTMessage) -> None:
         with suppress(msgspec.DecodeError):  # an emptied topic, or another client's message
             if asset := self._assets.get(message.topic):
                 self._take_data(asset, msgspec.json.decode(message.payload, type=Data))

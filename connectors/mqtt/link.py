@@ -7,8 +7,9 @@ import time
 from collections.abc import Collection
 from typing import NamedTuple, Protocol
 
+from paho.mqtt.client import MQTTMessage
+
 from connectors.mqtt.limits import SizeLimit
-from connectors.mqtt.packets import Received
 from connectors.mqtt.sender import Sender
 from connectors.mqtt.session import TAKEN_OVER, TOO_FAST, HungUp, LinkLost, Login, Session
 from connectors.outbox.queue import Outbox
@@ -188,10 +189,10 @@ class Link:
             )
         self._status_refused = bool(refusal)
 
-    def _heard(self, message: Received) -> None:
+    def _heard(self, message: MQTTMessage) -> None:
         if message.topic == self._topics.commands:
             if self.settings.commands and message.payload:
-                self._owner.obey(message.payload, message.retain)
+                self._owner.obey(bytes(message.payload), message.retain)
         elif not message.payload:
             self._retained.discard(message.topic)
         else:

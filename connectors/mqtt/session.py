@@ -1,22 +1,22 @@
-"""One connection to a broker, with no thread. paho opens it, and we speak on it from then on."""
+"""One connection to a broker: a paho client driven by the event loop, with no thread."""
 
 import asyncio
-import itertools
 import socket
 import ssl
-import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, cast
 
+from paho.mqtt import MQTTException
 from paho.mqtt import client as paho
 from paho.mqtt.enums import MQTTProtocolVersion
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from connectors.mqtt import packets
 from connectors.mqtt.limits import LARGEST_PACKET
 from connectors.mqtt.login import CONNECT_TIMEOUT, Login, ProxyFailed
-from connectors.mqtt.packets import Kind, Packet, Received
 from connectors.mqtt.settings import MqttSettings
-from connectors.mqtt.wire import Wire
 from pipeline.errors import UserError
 
 __all__ = ["LARGEST_PACKET", "HungUp", "LinkLost", "Login", "Session", "probe_broker"]
@@ -25,8 +25,7 @@ TOO_FAST = ("Quota exceeded", "Message rate too high")
 TOO_LARGE = ("Packet too large", "Implementation specific error")  # Mosquitto says either
 MOST_IN_FLIGHT = 100
 TAKEN_OVER = "Session taken over"
-_PACKET_IDS = 65535
-_AT_ONCE = "it hung up at once; check mqtt.tls, and whether it wants a client certificate"
+_FIRST_FAILURE_CODE = 0x80
 _CURES = {
     "Not authorized": "check mqtt.username, mqtt.password and the broker's access rules",
     "Bad user name or password": "check mqtt.username and mqtt.password",
@@ -47,7 +46,7 @@ class HungUp(LinkLost):
 
 
 class Session:
-    """Never reconnects, and never sends a message again."""
+    """Never reconnects, so paho never sends a message again behind our back."""
 
     def __init__(self, client: paho.Client) -> None:
         self.version = "5" if client.protocol == paho.MQTTv5 else "3.1.1"
@@ -55,17 +54,14 @@ class Session:
         self.largest_packet = LARGEST_PACKET
         self.lacks: list[str] = []  # what the agent needs, and the broker says that it has not
         self.on_answer: Callable[[int, str | None], None] = lambda packet_id, refusal: None
-        self.on_message: Callable[[Received], None] = lambda message: None
+        self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
         self.after_reading: Callable[[], object] = lambda: None  # may queue messages
         self.news = asyncio.Event()  # set when anything came, or the connection ended
-        self._dialect = packets.Dialect(self.version == "5")
-        self._wire = Wire(client, self._read, self._hung_up)
+        self._client = client
+        self._loop = asyncio.get_running_loop()
         self._accepted = False
         self._end: LinkLost | None = None
-        self._sent = itertools.count()
-        self._unanswered: set[int] = set()  # packet ids
-        self._keepalive: float = client.keepalive
-        self._pinged = 0.0
+        self._descriptor: int | None = None
         self._upkeep: asyncio.TimerHandle | None = None
 
     @classmethod
@@ -101,24 +97,37 @@ class Session:
         client, settings = login.client(version), login.settings
         if will:
             client.will_set(*will, qos=1, retain=retain_will)
-        client.on_socket_register_write = lambda *_: None  # so paho only queues its CONNECT
+        client.max_inflight_messages = 0  # the window is ours to keep
+        client.on_socket_register_write = lambda *_: None  # so paho queues, and `flush` writes
         try:
             await asyncio.to_thread(
                 client.connect, settings.host, settings.tcp_port, settings.keepalive
             )
         except (OSError, UnicodeError) as error:
             raise LinkLost(_explain(error)) from error
-        client.loop_write()
-        if client.socket() is None:
-            raise HungUp(_AT_ONCE)
         session = cls(client)
         try:
-            if not await session.until(lambda: session._accepted, CONNECT_TIMEOUT):
-                raise HungUp("it did not answer; check that an MQTT broker listens on this port")
+            await session._handshake()
         except (LinkLost, asyncio.CancelledError):
             session.abort()
             raise
         return session
+
+    async def _handshake(self) -> None:
+        self._client.on_connect = self._connected
+        self._client.on_disconnect = self._disconnected
+        self._client.on_publish = self._answered
+        self._client.on_subscribe = lambda c, d, id, codes, _: self._answered(c, d, id, codes[0])
+        self._client.on_message = lambda _, __, message: self.on_message(message)
+        stream = self._client.socket()  # over WebSockets, a wrapper
+        self._socket = cast(socket.socket, getattr(stream, "_socket", stream))
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._descriptor = self._socket.fileno()
+        self._client.on_socket_close = lambda *_: self._unwatch()
+        self._loop.add_reader(self._descriptor, self._read)
+        self._keep_alive()
+        if not await self.until(lambda: self._accepted, CONNECT_TIMEOUT):
+            raise HungUp("it did not answer; check that an MQTT broker listens on this port")
 
     def summary(self, settings: MqttSettings) -> str:
         ways = [
@@ -142,114 +151,109 @@ class Session:
         return bool(condition())
 
     def publish(self, topic: str, payload: bytes, retain: bool, qos: int = 1) -> int:
-        """Queue a message. Its packet id comes to `on_answer`; at QoS 0 it has none."""
-        packet_id = self._new_id() if qos else 0
-        self._queue(self._dialect.publish(packet_id, topic, payload, retain, qos))
-        return packet_id
+        """Queue a message. Its packet id comes to `on_answer`; at QoS 0, once it is written."""
+        return self._client.publish(topic, payload, qos, retain).mid
 
     def subscribe(self, topic: str, as_published: bool = False) -> int:
         """Its packet id comes to `on_answer`. In MQTT 5, `as_published` keeps the retain flag."""
-        self._queue(self._dialect.subscribe(packet_id := self._new_id(), topic, as_published))
-        return packet_id
+        if as_published and self.version == "5":
+            options = SubscribeOptions(qos=1, retainAsPublished=True)
+            return self._client.subscribe(topic, options=options)[1] or 0
+        return self._client.subscribe(topic, qos=1)[1] or 0
 
     def unsubscribe(self, topic: str) -> None:
-        self._queue(self._dialect.unsubscribe(self._new_id(), topic))
+        self._client.unsubscribe(topic)
 
     def flush(self) -> None:
-        self._wire.flush()
+        if self._descriptor is None or not self._client.want_write():
+            return
+        self._cork(True)
+        self._client.loop_write()
+        if self._descriptor is None:
+            return
+        self._cork(False)
+        if self._client.want_write():
+            self._loop.add_writer(self._descriptor, self._writable)
 
     def close(self) -> None:
         """Say goodbye, so that the broker keeps the will to itself."""
-        self._queue(packets.GOODBYE)
+        self._client.disconnect()
         self.flush()
         self.abort()
 
     def abort(self) -> None:
-        self._wire.close()
-        if self._upkeep:
-            self._upkeep.cancel()
+        self._unwatch()
+        self._socket.close()
 
-    def _queue(self, packet: Packet) -> None:
-        self._wire.outgoing += bytes(packet)
+    def _cork(self, on: bool) -> None:
+        """Send a burst as a few full segments, and not as one for each message."""
+        if hasattr(socket, "TCP_CORK"):
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, on)
 
-    def _new_id(self) -> int:
-        """One that no answer is awaited for, however late that is."""
-        for count in itertools.islice(self._sent, _PACKET_IDS):
-            if (packet_id := count % _PACKET_IDS + 1) not in self._unanswered:
-                self._unanswered.add(packet_id)
-                return packet_id
-        self._fail(LinkLost("it does not acknowledge messages"))
-        return 0
+    def _writable(self) -> None:
+        self._loop.remove_writer(self._socket)
+        self.flush()
 
     def _read(self) -> None:
         try:
-            while not self._end and (packet := packets.take_packet(self._wire.incoming)):
-                self._take(packet)
-        except packets.MALFORMED as error:
-            self._fail(HungUp(f"its answer is not MQTT ({error})"))
+            self._client.loop_read()
+            while isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
+                self._client.loop_read()
+        except (MQTTException, ValueError, KeyError) as error:
+            self._end = self._end or HungUp(f"its answer is not MQTT ({error})")
+            self._unwatch()
         if not self._end:
             self.after_reading()
         self.flush()
         self.news.set()
 
-    def _take(self, packet: Packet) -> None:
-        if not self._accepted:
-            self._be_welcomed(packet)
-        elif packet.kind == Kind.PUBACK or packet.kind == Kind.SUBACK:
-            packet_id, refusal = self._dialect.answer(packet)
-            self._unanswered.discard(packet_id)
-            self.on_answer(packet_id, refusal)
-        elif packet.kind == Kind.PUBLISH:
-            message, receipt = self._dialect.message(packet)
-            self.on_message(message)
-            if receipt:
-                self._queue(receipt)
-        elif packet.kind == Kind.UNSUBACK:
-            self._unanswered.discard(int.from_bytes(packet.body[:2]))
-        elif packet.kind == Kind.DISCONNECT:
-            self._hung_up(self._dialect.farewell(packet))
-        elif packet.kind != Kind.PINGRESP:
-            raise ValueError(f"a packet of type {packet.kind}")
+    def _keep_alive(self) -> None:
+        self._upkeep = self._loop.call_later(1, self._keep_alive)
+        self._client.loop_misc()
+        self.flush()
 
-    def _be_welcomed(self, packet: Packet) -> None:
-        if packet.kind != Kind.CONNACK:
-            raise ValueError("it does not begin with CONNACK")
-        refusal, limits = self._dialect.welcome(packet)
-        if refusal:
-            cure = _CURES.get(refusal, "see the broker's log")
-            kind = HungUp if refusal == "Unsupported protocol version" else LinkLost
-            self._fail(kind(f"it refused the connection ({refusal}); {cure}"))
+    def _unwatch(self) -> None:
+        if self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._descriptor = None
+        if self._upkeep:
+            self._upkeep.cancel()
+
+    def _connected(
+        self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, limits: Properties | None
+    ) -> None:
+        if reason.is_failure:
+            cure = _CURES.get(str(reason), "see the broker's log")
+            kind = HungUp if reason == "Unsupported protocol version" else LinkLost
+            self._end = kind(f"it refused the connection ({reason}); {cure}")
             return
         self._accepted = True
-        self.window = min(limits.get("ReceiveMaximum", self.window), self.window)
-        self.largest_packet = limits.get("MaximumPacketSize", LARGEST_PACKET)
+        self.window = min(getattr(limits, "ReceiveMaximum", self.window), self.window)
+        self.largest_packet = getattr(limits, "MaximumPacketSize", LARGEST_PACKET)
         needs = {"MaximumQoS": "QoS 1", "RetainAvailable": "retained messages"}
-        self.lacks = [need for name, need in needs.items() if not limits.get(name, 1)]
-        self._keepalive = limits.get("ServerKeepAlive") or self._keepalive
-        self._keep_alive()
+        self.lacks = [need for name, need in needs.items() if not getattr(limits, name, 1)]
 
-    def _keep_alive(self) -> None:
-        """Ping when either side has been silent, and give up if nothing at all comes after it."""
-        wire, now, step = self._wire, time.monotonic(), self._keepalive / 4
-        self._upkeep = asyncio.get_running_loop().call_later(step, self._keep_alive)
-        if self._pinged > wire.heard:
-            if now - self._pinged >= self._keepalive:
-                self._fail(LinkLost("it stopped answering"))
-        elif now - min(wire.heard, wire.spoke) >= self._keepalive - step:
-            self._pinged = now
-            self._queue(packets.PING)
-            self.flush()
-
-    def _hung_up(self, told: str = "") -> None:
-        why = f" ({told})" if told and told != "Unspecified error" else ""
-        end = HungUp(f"it closed the connection{why}" if self._accepted else _AT_ONCE)
-        end.told = told
-        self._fail(end)
-
-    def _fail(self, end: LinkLost) -> None:
+    def _disconnected(
+        self, _: paho.Client, __: Any, ___: Any, reason: ReasonCode, *____: Any
+    ) -> None:
+        if reason == "Keep alive timeout":
+            end = LinkLost("it stopped answering")
+        elif self._accepted:
+            told = f" ({reason})" if reason.is_failure and reason != "Unspecified error" else ""
+            end = HungUp(f"it closed the connection{told}")
+            end.told = str(reason)
+        else:
+            end = HungUp(
+                "it hung up at once; check mqtt.tls, and whether it wants a client certificate"
+            )
         self._end = self._end or end
-        self.abort()
         self.news.set()
+
+    def _answered(
+        self, _: paho.Client, __: Any, packet_id: int, reason: ReasonCode, *___: Any
+    ) -> None:
+        self.on_answer(packet_id, str(reason) if reason.value >= _FIRST_FAILURE_CODE else None)
 
 
 def _explain(error: Exception) -> str:

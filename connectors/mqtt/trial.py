@@ -58,7 +58,7 @@ async def _offer(login: Login, topic: str, payload: bytes, retain: bool = False)
     answers: dict[int, str | None] = {}
     heard: list[bytes] = []
     session.on_answer = answers.__setitem__
-    session.on_message = lambda message: heard.append(message.payload)
+    session.on_message = lambda message: heard.append(bytes(message.payload))
     # In 3.1.1 a broker may acknowledge a large message and drop it. Only its echo tells.
     listening = session.version != "5" and len(payload) > len(_EMPTY)
     try:

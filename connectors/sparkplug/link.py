@@ -13,8 +13,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
+from paho.mqtt.client import MQTTMessage
+
 from connectors.mqtt.limits import LARGEST_PACKET, SMALLEST_GUESS
-from connectors.mqtt.packets import Received
 from connectors.mqtt.session import HungUp, LinkLost, Login, Session
 from connectors.readings import Frame, Trouble
 from connectors.sparkplug.backlog import Backlog
@@ -209,12 +210,12 @@ class EdgeLink:
         if packet_id == self._awaited:
             self._awaited, self._refusal = None, refusal
 
-    def _heard(self, message: Received) -> None:
+    def _heard(self, message: MQTTMessage) -> None:
         if message.topic == self._host.topic:
-            self._host.hear(message.payload)
+            self._host.hear(bytes(message.payload))
             if not self._host.online:
                 self._live = None
-        elif not message.retain and asks_for_rebirth(message.payload):
+        elif not message.retain and asks_for_rebirth(bytes(message.payload)):
             self._live = None
 
     def _report(self, reason: str) -> None:
