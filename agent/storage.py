@@ -4,6 +4,8 @@ An archive is a zip of one JSON document and any number of NumPy arrays. Nothing
 """
 
 import hashlib
+import io
+import math
 import os
 import re
 import secrets
@@ -11,12 +13,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import IO, Any, BinaryIO, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
-from numpy.lib.format import read_array, write_array
+from numpy.lib.format import dtype_to_descr, read_array, write_array, write_array_header_2_0
+from numpy.typing import NDArray
 
 from pipeline.errors import UserError
 from pipeline.types import Arrays, Records
@@ -108,17 +112,36 @@ def save(path: Path, form: Format, document: object, arrays: Arrays | None = Non
         archive.writestr(zipfile.ZipInfo(_INDEX), msgspec.json.encode(index))
         for number, array in enumerate(arrays.values()):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                write_array(member, _zero_padded(array), allow_pickle=False)
+                (_write_records if array.dtype.names else _write_plain)(member, array)
 
 
-def _zero_padded(array: Records) -> Records:
+def _write_plain(member: IO[bytes], array: NDArray[Any]) -> None:
+    write_array(member, array, allow_pickle=False)
+
+
+def _write_records(member: IO[bytes], records: Records) -> None:
     """The gaps in aligned records hold stray memory, and would make equal models differ."""
-    if not array.dtype.names:
-        return array
-    clean = np.zeros(array.shape, array.dtype)
-    for name in array.dtype.names:
-        clean[name] = _zero_padded(array[name])
-    return clean
+    header, fields = _layout(records.dtype, records.shape)
+    member.write(header)
+    member.write((records.ravel().view(np.uint8).reshape(-1, len(fields)) & fields).tobytes())
+
+
+@lru_cache(maxsize=256)
+def _layout(dtype: np.dtype[np.void], shape: tuple[int, ...]) -> tuple[bytes, NDArray[np.uint8]]:
+    """The .npy header, and a mask of a record's fields. Both take longer to make than to write."""
+    header = io.BytesIO()
+    described = {"descr": dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    write_array_header_2_0(header, described)
+    return header.getvalue(), _field_mask(dtype)
+
+
+def _field_mask(dtype: np.dtype[Any]) -> NDArray[np.uint8]:
+    if dtype.subdtype:
+        return np.tile(_field_mask(dtype.base), math.prod(dtype.shape))
+    mask = np.full(dtype.itemsize, 0 if dtype.fields else 0xFF, np.uint8)
+    for field, start, *_ in (dtype.fields or {}).values():
+        mask[start : start + field.itemsize] = _field_mask(field)
+    return mask
 
 
 def load(path: Path, form: Format, document_type: type[Document]) -> tuple[Document, Arrays]:

@@ -56,3 +56,20 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         file.write(b"new")
         raise KeyboardInterrupt
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3,), (2, 3)])
+def test_records_come_back_whole_and_their_gaps_are_not_stored(tmp_path, shape):
+    inner = np.dtype([("flag", "?"), ("size", "f8", (2,))], align=True)
+    dtype = np.dtype([("code", "u1"), ("parts", inner, (2,)), ("count", "i4")], align=True)
+    files = []
+    for stray in (0, 0xAB):
+        records = np.full(dtype.itemsize * int(np.prod(shape)), stray, np.uint8).view(dtype)
+        records = records.reshape(shape).T
+        records["code"], records["count"] = 7, np.arange(records.size).reshape(records.shape)
+        records["parts"]["flag"], records["parts"]["size"] = True, -1.5
+        save(tmp_path / "a", STATE, {}, {"records": records})
+        _, arrays = load(tmp_path / "a", STATE, dict)
+        assert np.array_equal(arrays["records"], records)
+        files.append((tmp_path / "a").read_bytes())
+    assert files[0] == files[1]
