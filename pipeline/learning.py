@@ -168,7 +168,8 @@ class Learner:
         # After a long wait there is no hurry, and many assets can spread their work.
         delay = max((rows - schedule["started"]) // 8, SHORTEST_DELAY)
         schedule["started"], schedule["adoption"], schedule["period"] = rows, rows + delay, period
-        schedule["next"] = rows + schedule["wait"]
+        # Hurried refits double the wait too, but no lesson stands for longer than it took to learn.
+        schedule["next"] = rows + min(schedule["wait"], rows)
         schedule["wait"] = min(2 * schedule["wait"], LONGEST_WAIT)
         self.detect_kinds(self.reservoir.history(period))
         lost, astray = self._reference.lost.any(), self._reference.astray

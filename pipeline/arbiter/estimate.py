@@ -136,6 +136,12 @@ def _declared_noise(arbiter: Arbiter, tag: int) -> float:
 
 
 @kernel
+def _is_contradicted(arbiter: Arbiter, tag: int) -> bool:
+    estimate, limit = arbiter.estimates[tag], arbiter.tuning[0].limit
+    return bool((arbiter.row[tag].value - estimate.expected) ** 2 > limit**2 * estimate.variance)
+
+
+@kernel
 def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
     verdict, screened = arbiter.verdicts[tag], arbiter.habits[tag].screened
     state, fault = verdict.state, int(verdict.fault)
@@ -154,6 +160,7 @@ def _status(arbiter: Arbiter, tag: int) -> tuple[Status, int]:
     explained = plant.upset or plant.steered or arbiter.explanations[tag].cause == Cause.NOVEL
     # In an upset, the relations that back a wild reading may have been learned from it.
     wild = plant.upset and arbiter.conduct[tag].beyond > arbiter.tuning[0].limit
+    wild |= verdict.settling > 0 and _is_contradicted(arbiter, tag)  # its tracker is catching up
     if (state == State.MOVED and explained) or (state == State.TRUSTED and wild):
         return Status.UNCHECKED, Fault.NONE.value
     if state != State.TRUSTED or screened == Screened.UNCERTAIN:

@@ -189,7 +189,9 @@ def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser
             error = arbiter.errors[tag]
             grown = abs(error.size) > abs(error.first) + t.quiet * math.sqrt(said.variance)
             moved &= error.stepped or grown
-        return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > t.limit))
+        named = arbiter.verdicts[tag].state == State.ACCUSED
+        limit = t.limit * (t.warning if named else 1.0)
+        return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > limit))
     # How much better the balance's size fits what they see than no error does: z² − (z − e / s)²
     sized = size * reference.lasting / reference.offset if reference.offset else 0.0
     return float(t.plain * (1 + max(sized * (2 * reference.lasting - sized), -1.0)))

@@ -29,11 +29,23 @@ def _agrees(arbiter: Arbiter, tag: int) -> bool:
 
 
 @kernel
+def _is_credible(arbiter: Arbiter, tag: int) -> bool:
+    """Whether some witness could live with the reading, though noise may have misled a tracker."""
+    t, value, asked = arbiter.tuning[0], arbiter.row[tag].value, False
+    for said in arbiter.testimony[PEERS:, tag]:
+        if abs(value - said.expected) < 2 * t.limit * math.sqrt(said.variance):
+            return True
+        asked |= said.expected == said.expected
+    return bool(not asked and arbiter.conduct[tag].beyond < t.limit)
+
+
+@kernel
 def is_hidden(arbiter: Arbiter, tag: int) -> bool:
     """Whether the equipment has stopped, so that a proven error would not show if it is a gain."""
     t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
     share = abs(estimate.expected / error.load)
-    lost = share < 1 / t.plain and (share * error.size) ** 2 < t.plain**2 * estimate.variance
+    band = t.plain**2 * estimate.variance
+    lost = share < 1 / t.plain and (share * error.size) ** 2 < band < error.load**2
     return bool(lost and arbiter.verdicts[tag].state == State.FAULTY and _agrees(arbiter, tag))
 
 
@@ -48,8 +60,8 @@ def weigh(arbiter: Arbiter, tag: int, seen: float, unsure: float) -> None:
     """SPRT of a healthy error against the fault's model, whose prediction has variance `unsure`."""
     t, error, healthy = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag].variance
     missed, possible = seen - error.predicted, True
-    if error.noisy and error.proof >= 1:  # over once the readings are smooth, at any known level
-        possible = arbiter.conduct[tag].beyond < t.limit or _agrees(arbiter, tag)
+    if error.noisy and error.proof >= 1:  # over once the readings are smooth, at a credible level
+        possible = _is_credible(arbiter, tag)
         seen = missed = min(abs(seen - error.last), abs(arbiter.habits[tag].change)) / math.sqrt(2)
         healthy = smooth(arbiter, tag)
         unsure = healthy + error.jitter
