@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.detect import charge_by, stepped, tie_break
+from pipeline.arbiter.detect import charge_by, maturity, stepped, tie_break
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import stuck_evidence
@@ -91,8 +91,7 @@ def company(arbiter: Arbiter, count: int, tag: int) -> float:
             far += t.sensor * math.exp(-arrived / t.young_rows)
     verdict = arbiter.verdicts[tag]
     age = verdict.age if State.IMPLICATED <= verdict.state <= State.ACCUSED else 0
-    if not arbiter.plant[0].mature:  # to a young plant, much is new
-        far *= min(arbiter.plant[0].rows / (t.calm_rows * t.young_rows), 1.0)
+    far *= maturity(arbiter)  # to a young plant, much is new
     # In a larger asset more happens by chance, and the later it does the less it says.
     return (near + far * min(math.sqrt(t.jump / len(row)), 1.0)) * math.exp(-age / t.young_rows)
 

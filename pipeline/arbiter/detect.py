@@ -112,6 +112,13 @@ def _loudest_sudden(arbiter: Arbiter, tag: int) -> float:
 
 
 @kernel
+def maturity(arbiter: Arbiter) -> float:
+    """From 0 at a start with no model, to 1 once the plant's usual moves should have been seen."""
+    t, plant = arbiter.tuning[0], arbiter.plant[0]
+    return 1.0 if plant.mature else float(min(plant.rows / (t.calm_rows * t.young_rows), 1.0))
+
+
+@kernel
 def stepped(arbiter: Arbiter, tag: int, score: float) -> bool:
     """Whether most of this score came in one reading."""
     t, burst = (

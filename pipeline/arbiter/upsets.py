@@ -1,6 +1,6 @@
 """The verdict on the plant as a whole: steered, upset, or shut down."""
 
-from pipeline.arbiter.detect import is_balanced
+from pipeline.arbiter.detect import is_balanced, maturity
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
@@ -45,7 +45,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
             share = abs(reading.value - conduct.level) / (large * usual)
             steering = share if share > steering else steering
             new_setpoint |= conduct.novelty > t.quiet
-    plant.steered, plant.new_setpoint, plant.kicked = steering > 1, new_setpoint, kicked
+    plant.steered = steering > 1 or _is_exploring(arbiter)
+    plant.new_setpoint, plant.kicked = new_setpoint, kicked
     disturbed |= moving * t.sensor > t.process
     # Sensors don't begin to swing or creep together, but tags that follow a setpoint do.
     disturbed |= restless >= 2 and steering < t.warning
@@ -57,6 +58,15 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
     plant.wary = max(plant.wary - 1, 0.0)
     _follow_upset(arbiter, disturbed, time)
     _follow_shutdown(arbiter, idle >= 2 and idle > IDLE_SHARE * len(arbiter.row))
+
+
+@kernel
+def _is_exploring(arbiter: Arbiter) -> bool:
+    """Whether a new plant is at a load that it has not seen, as if by a setpoint that we lack."""
+    outside = 0
+    for conduct in arbiter.conduct:
+        outside += conduct.beyond > 0.5
+    return bool(maturity(arbiter) < 1 and outside > max(len(arbiter.row) / 2, 3))
 
 
 @kernel
