@@ -38,14 +38,16 @@ CLEARLY = 12.0  # twice the log odds by which a sum must beat one that it contra
 class Flows(NamedTuple):
     means: Floats  # blocks by flows
     noise: Floats  # the variance that each meter's noise leaves in a mean
+    follows: Mask  # by block: it comes straight after the one before
 
 
 def discover(
-    history: History, sensors: Mask, units: Indices, known: Floats, bold: bool
+    history: History, sensors: Mask, units: Indices, known: Floats, bold: bool, guessed: Floats
 ) -> Job[Floats]:
     """Sums by tags, with 1 for a part and −1 for the total. None follows from those known.
 
     If `bold`, a sum need only close. One that does so by chance still checks its members.
+    One that was `guessed` from a shorter history need not be rare: it is no longer one of many.
     """
     rows = max(BLOCK_ROWS, len(history.values) // MOST_BLOCKS // BLOCK_ROWS * BLOCK_ROWS)
     found = np.zeros((0, len(sensors)))
@@ -59,7 +61,8 @@ def discover(
     if not 2 <= len(tags) <= MOST_TOTALS:
         return found
     bends, counts = known_sums(np.abs(np.diff(history.values[:, tags], 2, axis=0)))
-    flows = Flows(means[:, tags], (bends / np.where(counts, counts, np.nan) / 0.8) ** 2 / 6 / rows)
+    noise = (bends / np.where(counts, counts, np.nan) / 0.8) ** 2 / 6 / rows
+    flows = Flows(means[:, tags], noise, history.follows[: len(means) * rows : rows])
     size = known_means(flows.means)
     spread = np.sqrt(known_means((flows.means - size) ** 2))
     moves = np.nan_to_num((flows.means - size) / np.maximum(spread, 1e-300))
@@ -76,7 +79,10 @@ def discover(
         members = np.append(total, np.argsort(-likeness)[: min(fits.sum(), CANDIDATES)])
         # s P s is zero for a sum s over these members that follows from those known.
         implied = np.eye(len(members)) - basis[members] @ basis[members].T
-        parts = _best_sum(Flows(flows.means[:, members], flows.noise[members]), implied, bold)
+        guesses = guessed[:, tags[members]]
+        guesses = guesses[np.count_nonzero(guesses, axis=1) == np.count_nonzero(guessed, axis=1)]
+        among = Flows(flows.means[:, members], flows.noise[members], flows.follows)
+        parts = _best_sum(among, implied, bold, guesses)
         if parts is not None and is_tame(
             history.values[:, tags[members[parts != 0]]] @ parts[parts != 0]
         ):
@@ -111,9 +117,9 @@ def _room_beside(sums: Floats, tags: Indices) -> tuple[Floats, Mask]:
     return basis, np.count_nonzero(sums, axis=0)[tags] < 2
 
 
-def _best_sum(flows: Flows, implied: Floats, bold: bool) -> Floats | None:
+def _best_sum(flows: Flows, implied: Floats, bold: bool, guesses: Floats) -> Floats | None:
     """The coefficients of the sum that gives the first flow, if one holds and is news."""
-    means = _without_hold_up(flows.means)
+    means = _without_hold_up(flows.means, flows.follows)
     if len(means) < FEWEST_BLOCKS:
         return None
     choices, near = _worth_trying(means)
@@ -125,14 +131,15 @@ def _best_sum(flows: Flows, implied: Floats, bold: bool) -> Floats | None:
     # What is known to equal the total is no part of it.
     equal = implied[0, 0] - 2 * implied[0] + np.diag(implied) < 1e-6
     news &= ~(choices[:, equal] > 0).any(axis=1)
-    holding = list(_holding(choices[news], excess[news], means, flows.noise, near, bold))
+    steady = flows._replace(means=means)
+    holding = list(_holding(choices[news], excess[news], steady, near, bold, guesses))
     if not holding:
         return None
     # Of two that hold, a split or a join says more than a duplicate; then the simpler wins.
     best = min(holding, key=lambda c: (c.sum() == 0, c.sum()))
-    rivals = (choices.sum(axis=1) == best.sum()) & (
-        np.vecdot((choices - best) @ implied, choices - best) > 1e-6
-    )
+    lengths = choices.sum(axis=1)
+    rivals = (lengths > 0) & (lengths <= best.sum())
+    rivals &= np.vecdot((choices - best) @ implied, choices - best) > 1e-6
     least = np.mean((means @ best) ** 2)
     lead = len(means) * np.log(misfits[rivals].min(initial=np.inf).clip(1e-300) / (least + 1e-300))
     return best if bold or lead > CLEARLY or best.sum() == 0 else None
@@ -154,15 +161,20 @@ def _worth_trying(means: Floats) -> tuple[Floats, Indices]:
     return choices, near.cumsum()
 
 
-def _without_hold_up(means: Floats) -> Floats:
+def _without_hold_up(means: Floats, follows: Mask) -> Floats:
     """The complete blocks, less what follows the total's rate of change, as storage does."""
-    causes = np.gradient(means[:, 0])[np.arange(len(means))[:, None] - LAGS]
+    # A history is pieced together from stretches, and the step between two is no rate.
+    at = np.arange(len(means))
+    first = np.maximum.accumulate(np.where(follows, 0, at))
+    before, after = np.maximum(at - 1, first), at + np.append(follows[1:], False)
+    rate = (means[after, 0] - means[before, 0]) / np.maximum(after - before, 1)
+    causes = rate[np.maximum(at[:, None] - LAGS, first[:, None])]
     complete = np.isfinite(means.sum(axis=1) + causes.sum(axis=1))
     means, causes = means.compress(complete, axis=0), causes[complete]
     if len(means) < FEWEST_BLOCKS:
         return means
-    causes -= causes.sum(axis=0) / len(causes)
-    steady: Floats = means - causes @ np.linalg.lstsq(causes, means)[0]
+    centred = causes - causes.sum(axis=0) / len(causes)
+    steady: Floats = means - causes @ np.linalg.lstsq(centred, means)[0]
     return steady
 
 
@@ -186,9 +198,10 @@ def _each_counts_once(gap: Floats, parts: Floats) -> bool:
 
 
 def _holding(
-    choices: Floats, excess: Floats, means: Floats, noise: Floats, near: Indices, bold: bool
+    choices: Floats, excess: Floats, flows: Flows, near: Indices, bold: bool, guesses: Floats
 ) -> Iterator[Floats]:
     """The closest sum of each length, where it is a real one. `near` counts sums by length."""
+    means, noise, _ = flows
     size, count, lengths = means.sum(axis=0) / len(means), len(means), choices.sum(axis=1)
     centred = means - size
     load = centred @ (1 / np.maximum(size, OFFSET * size[0]))
@@ -209,6 +222,7 @@ def _holding(
             continue
         cancels = variance < CANCELLED * (choice**2 @ own)
         rare = near[int(length)] * max(mean, error) / size[0] / NEAR < ACCIDENT
+        rare |= (guesses == choice).all(axis=1).any() and slow + lasting**2 < chance
         real = cancels or (rare and slow <= TIGHT**2 * swing)
         if real and (not slow or _each_counts_once(gap, centred[:, choice > 0])):
             yield choice

@@ -38,9 +38,10 @@ class SumsWitness(Witness):
         kept = self.sums[self._settled]
         kept = kept[[is_tame(history.values[:, row != 0] @ row[row != 0]) for row in kept]]
         sensors, known = roles_of(history) == Role.SENSOR, np.vstack([self._declared, kept])
-        found = yield from discover(history, sensors, self._units, known, not full)
+        guessed = self.sums[~self._settled]
+        found = yield from discover(history, sensors, self._units, known, not full, guessed)
         sums = np.vstack([kept, found])
-        for row in self.sums[~self._settled & (not full)]:
+        for row in () if full else guessed:
             wider = np.vstack([self._declared, sums, row])
             news = np.linalg.matrix_rank(wider) == len(wider)
             if news and still_closes(history.values[:, row != 0], row[row != 0]):
