@@ -84,6 +84,27 @@ def test_a_sensor_that_reads_at_random_is_not_mended_by_coming_to_rest_far_away(
     assert doubted(results)[300:, 2].all()
 
 
+def test_a_noisy_sensor_is_not_mended_by_settling_at_a_wrong_level():
+    values, rng = readings(1000), np.random.default_rng(0)
+    values[HISTORY + 100 : HISTORY + 300, 2] += rng.normal(0, 3, 200)
+    values[HISTORY + 300 :, 2] += 5
+    results = judged(values)
+    assert [each.tags for each in raised(results)] == [("t2",)]
+    assert doubted(results)[300:, 2].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bias_on_an_idle_line_is_seen_to_end(seed):
+    values = readings(1500, seed=seed)
+    stopped = np.arange(len(values)) // 1500 % 2 == 0
+    values[stopped, 3:] = np.random.default_rng(seed).normal(0, 0.2, (stopped.sum(), 3))
+    values[HISTORY + 200 : HISTORY + 400, 4] += 30
+    results = judged(values)
+    assert [each.tags for each in raised(results)] == [("t4",)]
+    assert results.findings[-1].change == "cleared"
+    assert results.findings[-1].time < HISTORY + 440
+
+
 def test_a_proven_fault_outlasts_a_freeze():
     values = readings(900)
     values[HISTORY + 100 :, 2] += 3

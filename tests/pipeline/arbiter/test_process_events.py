@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.events import event_run
+from benchmarks.accuracy.new_install import findings
 from benchmarks.physics.detection import plant_off_by
 from benchmarks.simulated import spec_of, validate
 from pipeline.engine import Pipeline
@@ -83,6 +84,12 @@ def test_a_young_reference_does_not_repeat_a_false_alarm():
     run = simulate("drum_boiler", 40_000, seed=800)
     spec = AssetSpec(tags=dict.fromkeys(PLANTS["drum_boiler"].tag_names, TagSpec()))
     assert not [alarm for alarm in raised(validate(spec, run)) if alarm.time > run.time[5000]]
+
+
+@pytest.mark.parametrize("seed", [1004, 1046, 1082])
+def test_a_new_plants_first_change_of_load_raises_no_alarm(seed):
+    run = simulate("crude_unit", 4200, seed=seed)
+    assert not findings("crude_unit", run.time, run.readings)
 
 
 def test_moving_a_setpoint_gets_no_sensor_blamed():
