@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline import migration, snapshots
-from pipeline.arbiter.estimate import (
+from pipeline.arbiter.findings import Findings
+from pipeline.arbiter.records import new_arbiter
+from pipeline.arbiter.results import (
     BAND,
     CHECKED,
     CODES,
@@ -19,8 +21,6 @@ from pipeline.arbiter.estimate import (
     UNCERTAINTY,
     VALUE,
 )
-from pipeline.arbiter.findings import Findings
-from pipeline.arbiter.records import new_arbiter
 from pipeline.classify.classifier import Classifier
 from pipeline.comparison import Comparison, plainest
 from pipeline.conditions import Conditions

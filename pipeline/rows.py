@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.arbiter.detect import remember
-from pipeline.arbiter.estimate import RECONCILED, combine, publish
+from pipeline.arbiter.conduct import remember
+from pipeline.arbiter.estimate import combine
 from pipeline.arbiter.explain import explain, set_out
 from pipeline.arbiter.lifecycle import advance
 from pipeline.arbiter.records import Arbiter, Cause, State
+from pipeline.arbiter.results import RECONCILED, publish
 from pipeline.arbiter.upsets import follow_plant
 from pipeline.jit import kernel
 from pipeline.reservoir import RUN_ROWS

@@ -3,14 +3,15 @@
 import math
 from typing import Any
 
-from pipeline.arbiter.detect import charge_by, maturity, stepped, tie_break
+from pipeline.arbiter.conduct import maturity, stepped
+from pipeline.arbiter.detect import charge_by, tie_break
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.screen import stuck_evidence
 from pipeline.signals.records import Kind, Role
 from pipeline.statistics import student_deviance
-from pipeline.witnesses.interface import Grounds, loudness
-from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PAST, PEERS, REFERENCE
+from pipeline.witnesses.interface import Grounds
+from pipeline.witnesses.panel import GROUNDS, PAST, PEERS, REFERENCE
 
 
 @kernel
@@ -28,8 +29,8 @@ def misfit(arbiter: Arbiter, count: int, accuser: int) -> tuple[float, int]:
     """
     t, learned, same = arbiter.tuning[0], 0.0, 0.0
     second, highest, top = -1, 0.0, arbiter.trials[0].tag
-    tied = arbiter.verdicts[top].state in (State.IMPLICATED, State.CONTESTED)
-    crept = tied and arbiter.errors[arbiter.explanations[top].lead].shape == Shape.CREEP
+    lead = arbiter.errors[arbiter.explanations[top].lead]
+    crept = _is_tied(arbiter, top) and lead.shape == Shape.CREEP
     for trial in arbiter.trials[:count]:
         reading, worst = arbiter.row[trial.tag], 0.0
         if not (reading.trusted and reading.fresh and is_sensor(arbiter, trial.tag)):
@@ -111,35 +112,54 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
 
     An error of zero gives the most that it could say.
     """
-    t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
-    earned = conduct.jolt if not abs(conduct.leap) < abs(error) / 2 else 0.0
-    if (
-        error == 0 or 1 / 3 < conduct.leap / error < 3
-    ):  # a balance takes a while to rule out a load change
-        earned = max(
-            earned, cost_of(t, conduct.leap / math.sqrt(arbiter.testimony[PAST, tag].variance))
-        )
-    if habit.repeats > t.bridged:
-        earned = max(earned, 3 * stuck_evidence(habit))
-    # A long tie gives chance many tries at a jump, and a jump is no cause of what was there before.
-    state, lead = arbiter.verdicts[tag].state, arbiter.explanations[tag].lead
-    tied = state == State.IMPLICATED or state == State.CONTESTED
-    before = conduct.offset * error > error**2 / 2 > 0 or (tied and arbiter.errors[lead].gradual)
-    before |= state == State.ACCUSED and arbiter.errors[tag].gradual
-    earned = earned if earned > (t.sensor if tied else t.jump) and not before else 0.0
-    if not before and stepped(arbiter, tag, 0.0):
-        earned = max(earned, _hint(arbiter, tag, error))
-    if arbiter.plant[0].kicked and state < State.CONTESTED:
-        earned = 0.0  # the setpoint's move is cause enough for a jump
-    known = arbiter.errors[tag]
+    t, conduct, known = arbiter.tuning[0], arbiter.conduct[tag], arbiter.errors[tag]
+    if is_idle(arbiter, tag):
+        return 0.0
+    state, earned = arbiter.verdicts[tag].state, 0.0
+    kicked = arbiter.plant[0].kicked and state < State.CONTESTED  # cause enough for a jump
+    if not (kicked or _was_there_before(arbiter, tag, error)):
+        earned = _own_jump(arbiter, tag, error)
+        # A long tie gives chance many tries at a jump.
+        earned *= earned > (t.sensor if _is_tied(arbiter, tag) else t.jump)
+        if stepped(arbiter, tag, 0.0):
+            earned = max(earned, _hint(arbiter, tag, error))
     if State.CONTESTED <= state <= State.ACCUSED:
-        earned = max(
-            earned * (known.shape != Shape.SLIDE), known.credit * (known.shape == Shape.STEP)
-        )
+        earned *= known.shape != Shape.SLIDE
+        earned = max(earned, known.credit * (known.shape == Shape.STEP))
     # A steady tag's mean hints at which of a pair has crept, where nothing would be replaced.
-    strayed = cost_of(t, conduct.mean) * (conduct.mean * error >= 0) * (arbiter.plant[0].novel <= 1)
-    strayed *= GROUNDS[accuser] <= Grounds.LEARNED
-    return 0.0 if is_idle(arbiter, tag) else min(max(earned, min(strayed, t.jump)), t.most_jump)
+    alone = arbiter.plant[0].novel <= 1 and GROUNDS[accuser] <= Grounds.LEARNED
+    if alone and conduct.mean * error >= 0:
+        earned = max(earned, min(cost_of(t, conduct.mean), t.jump))
+    return float(min(earned, t.most_jump))
+
+
+@kernel
+def _is_tied(arbiter: Arbiter, tag: int) -> bool:
+    return bool(arbiter.verdicts[tag].state in (State.IMPLICATED, State.CONTESTED))
+
+
+@kernel
+def _was_there_before(arbiter: Arbiter, tag: int, error: float) -> bool:
+    """Whether the error is too old for any jump to have caused it."""
+    if arbiter.conduct[tag].offset * error > error**2 / 2 > 0:
+        return True
+    if _is_tied(arbiter, tag):
+        return bool(arbiter.errors[arbiter.explanations[tag].lead].gradual)
+    return bool(arbiter.verdicts[tag].state == State.ACCUSED and arbiter.errors[tag].gradual)
+
+
+@kernel
+def _own_jump(arbiter: Arbiter, tag: int, error: float) -> float:
+    """The cost of the tag's recent jump or standstill, if nothing else were to explain it."""
+    t, conduct, habit = arbiter.tuning[0], arbiter.conduct[tag], arbiter.habits[tag]
+    cost = 0.0 if abs(conduct.leap) < abs(error) / 2 else conduct.jolt
+    # A balance takes a while to rule out a load change, by when the jolt has faded.
+    if error == 0 or 1 / 3 < conduct.leap / error < 3:
+        deviation = math.sqrt(arbiter.testimony[PAST, tag].variance)
+        cost = max(cost, cost_of(t, conduct.leap / deviation))
+    if habit.repeats > t.bridged:
+        cost = max(cost, 3 * stuck_evidence(habit))
+    return float(cost)
 
 
 @kernel
@@ -162,7 +182,7 @@ def _hint(arbiter: Arbiter, tag: int, error: float) -> float:
 def contradiction(arbiter: Arbiter, tag: int, accuser: int) -> float:
     """The cost of the accuser's estimate of a tag, where its other relations disagree."""
     theirs, least = arbiter.testimony[accuser, tag], math.inf
-    if accuser == PEERS and arbiter.verdicts[tag].state in (State.IMPLICATED, State.CONTESTED):
+    if accuser == PEERS and _is_tied(arbiter, tag):
         # The reference may side with the reading, by tags that the tracker has no use for.
         t, said = arbiter.tuning[0], arbiter.testimony[REFERENCE, tag]
         deviation = math.sqrt(said.variance + theirs.variance)
@@ -185,9 +205,8 @@ def alibi(arbiter: Arbiter, tag: int, accuser: int, spreads: float) -> float:
     """
     said = arbiter.testimony[accuser, tag]
     seen = max(abs(arbiter.row[tag].value - said.expected), abs(said.offset))
-    unseen = (spreads * math.sqrt(arbiter.norms[tag].variance) / 2 - seen) / math.sqrt(
-        said.variance
-    )
+    supposed = spreads * math.sqrt(arbiter.norms[tag].variance) / 2
+    unseen = (supposed - seen) / math.sqrt(said.variance)
     learned = GROUNDS[accuser] <= Grounds.LEARNED
     return cost_of(arbiter.tuning[0], unseen) if learned and unseen > 0 else 0.0
 
@@ -205,23 +224,3 @@ def process(arbiter: Arbiter, top: int) -> float:
     if plant.novel * t.sensor < t.process and not (plant.steered or is_idle(arbiter, top)):
         left += cost_of(t, arbiter.conduct[top].beyond)
     return float((t.upset if plant.wary or plant.steered else t.process) + left)
-
-
-@kernel
-def leak(arbiter: Arbiter, tag: int, accuser: int) -> float:
-    """What a leak costs beyond a fault in this tag, by the witnesses that can suppose one."""
-    t, least = arbiter.tuning[0], math.inf
-    error = loudness(arbiter.testimony[accuser, tag])
-    for witness in range(PEERS, len(arbiter.testimony)):
-        said = arbiter.testimony[witness, tag]
-        if GROUNDS[witness] < Grounds.SAME_QUANTITY:
-            continue
-        mimicked = said.mimicked * error > 0
-        if said.rival > t.quiet:
-            beyond = cost_of(t, loudness(said)) - cost_of(t, said.rival)
-            # A model learns no more of a leak once the reading is left out, so it wins a tie.
-            starved = mimicked and witness >= OUTSIDE and beyond < 2 * t.tie
-            least = min(least, beyond - 3 * t.tie * starved)
-        if mimicked and witness < OUTSIDE:
-            least = min(least, 0.0)
-    return least

@@ -4,9 +4,11 @@ The error is modelled as an offset and a gain, with scatter about them.
 """
 
 import math
+from typing import Any
 
 from pipeline.arbiter import recovery
-from pipeline.arbiter.detect import charge_by, crept_in, stepped
+from pipeline.arbiter.conduct import crept_in, stepped
+from pipeline.arbiter.detect import charge_by
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.statistics import cusum, ewma, kalman_line
@@ -69,6 +71,11 @@ def follow(arbiter: Arbiter, tag: int) -> None:
 
 
 @kernel
+def is_proven(error: Any) -> bool:
+    return bool(error.proof >= 1 and error.shape != Shape.SLIDE)
+
+
+@kernel
 def _level(arbiter: Arbiter, tag: int) -> float:
     """Where the plant is, in spreads of the tag from where the fault began."""
     estimate, spread = arbiter.estimates[tag], arbiter.norms[tag].variance
@@ -114,21 +121,31 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     leaky = arbiter.testimony[verdict.witness, tag].mimicked * error.size > 0 and not error.gradual
     crept = grounds == Grounds.TRACKED or leaky
     crept &= Shape.SLIDE <= error.shape <= Shape.CREEP and arbiter.conduct[tag].beyond < t.limit
-    patience = t.learned_looks * (t.creep if crept else 1.0)
-    if grounds == Grounds.TRACKED and not arbiter.plant[0].acquainted:
-        # The relation is hardly older than the case, so it takes the tag's own jump too.
-        patience = patience if error.credit and not crept else math.inf
-    # A model needs time to see that what began as one tag's ramp is the plant's.
-    if grounds == Grounds.DECLARED and not crept and (verdict.witness < OUTSIDE or error.stepped):
-        patience = t.declared_looks * (1.0 if error.stepped else 2.0)
-    # The long wait is for a relation's lapses, which are seldom gross.
+    # The long wait for a creep is for a relation's lapses, which are seldom gross.
     most = min(max(strength / t.plain, 1.0), t.plain) if crept and not leaky else 1.0
     quiet = 1 / t.plain if error.shape == Shape.NOISE or grounds == Grounds.DECLARED else 1 / 2
-    gained = min(strength - quiet**2, most)
-    error.noisy = error.shape == Shape.NOISE if error.proof < 1 else error.noisy
+    gained = min(strength - quiet**2, most) / (_patience(arbiter, tag, crept) * verdict.span)
+    if error.proof < 1:
+        error.noisy = error.shape == Shape.NOISE
     if error.stepped and error.shape == Shape.SLIDE and verdict.state < State.FAULTY:
         error.proof = 0.0  # it was no clean step, and the plant may yet follow
-    error.proof = cusum(error.proof, gained / (patience * verdict.span), 2.0)
+    error.proof = cusum(error.proof, gained, 2.0)
+
+
+@kernel
+def _patience(arbiter: Arbiter, tag: int, crept: bool) -> float:
+    """The looks for which a plain fault must last."""
+    t, error, witness = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag].witness
+    # A young tracker is hardly older than the case, so it takes the tag's own jump too.
+    young = GROUNDS[witness] == Grounds.TRACKED and not arbiter.plant[0].acquainted
+    if young and (crept or not error.credit):
+        return math.inf
+    if crept:
+        return float(t.learned_looks * t.creep)
+    # A model needs time to see that what began as one tag's ramp is the plant's.
+    if GROUNDS[witness] == Grounds.DECLARED and (witness < OUTSIDE or error.stepped):
+        return float(t.declared_looks * (1.0 if error.stepped else 2.0))
+    return float(t.learned_looks)
 
 
 @kernel

@@ -2,8 +2,9 @@
 
 import math
 
+from pipeline.arbiter.conduct import note_peers, observe
 from pipeline.arbiter.costs import is_sensor
-from pipeline.arbiter.detect import charge, is_overruled, note_peers, observe
+from pipeline.arbiter.detect import charge, is_overruled
 from pipeline.arbiter.ranking import rank
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
@@ -38,15 +39,12 @@ def set_out(arbiter: Arbiter) -> None:
 
 @kernel
 def _is_due(arbiter: Arbiter, tag: int) -> bool:
-    t = arbiter.tuning[0]
-    young = arbiter.verdicts[tag].age < t.young_rows or arbiter.conduct[tag].jolt > t.sensor
+    t, verdict, plant = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.plant[0]
+    young = verdict.age < t.young_rows or arbiter.conduct[tag].jolt > t.sensor
     # A setpoint's move is no excuse for what had gone wrong before it.
-    older = (
-        arbiter.verdicts[tag].state >= State.CONTESTED and arbiter.verdicts[tag].age > t.error_looks
-    )
-    if older and arbiter.plant[0].steered:
+    if verdict.state >= State.CONTESTED and verdict.age > t.error_looks and plant.steered:
         return False
-    return bool(young or arbiter.plant[0].rows % REVIEW_ROWS == 0)
+    return bool(young or plant.rows % REVIEW_ROWS == 0)
 
 
 @kernel
@@ -122,30 +120,24 @@ def _explain_charges(arbiter: Arbiter, panel: Panel, step: Step) -> None:
 @kernel
 def _explain_novelty(arbiter: Arbiter) -> None:
     """Several tags that are where they have never been are cheaper to put down to the process."""
-    t, row, novel = arbiter.tuning[0], arbiter.row, 0
-    for tag in range(len(row)):
+    t, plant, count, novel = arbiter.tuning[0], arbiter.plant[0], len(arbiter.row), 0
+    for tag in range(count):
         novel += _is_novel(arbiter, tag) and arbiter.norms[tag].original == tag
-    arbiter.plant[0].novel = novel
-    together = novel * t.sensor > max(t.process, t.sensor * (len(row) // 10 - 1))
-    for tag in range(len(row) if novel else 0):
+    plant.novel = novel
+    together = novel * t.sensor > max(t.process, t.sensor * (count // 10 - 1))
+    upset = together and plant.mature
+    for tag in range(count if novel else 0):
         each, norm = arbiter.explanations[tag], arbiter.norms[tag]
-        if (
-            each.cause != Cause.NOTHING
-            or not _is_novel(arbiter, tag)
-            or not is_sensor(arbiter, tag)
-        ):
-            continue
         state = arbiter.verdicts[tag].state
-        if state == State.IMPLICATED or State.CONTESTED <= state <= State.ACCUSED:
+        in_case = state == State.IMPLICATED or State.CONTESTED <= state <= State.ACCUSED
+        if each.cause or in_case or not (_is_novel(arbiter, tag) and is_sensor(arbiter, tag)):
             continue
-        if not (together and arbiter.plant[0].mature) and (
-            _is_backed(arbiter, tag) or _is_spike(arbiter, tag)
-        ):
+        if not upset and (_is_backed(arbiter, tag) or _is_spike(arbiter, tag)):
             continue
-        known = arbiter.plant[0].mature and norm.high > norm.low and not arbiter.plant[0].steered
+        known = plant.mature and norm.high > norm.low and not plant.steered
         each.cause = Cause.STRAY if known and not together else Cause.NOVEL
         each.witness, each.statistic, each.limit = PAST, arbiter.conduct[tag].novelty, t.limit
-        each.process_margin = -math.inf if together and arbiter.plant[0].mature else 0.0
+        each.process_margin = -math.inf if upset else 0.0
 
 
 @kernel
@@ -195,17 +187,11 @@ def _explain_alone(arbiter: Arbiter, tag: int) -> Cause:
 def _is_spike(arbiter: Arbiter, tag: int) -> bool:
     """One reading that its own past didn't foresee, nor any other witness."""
     t, verdict, own = arbiter.tuning[0], arbiter.verdicts[tag], arbiter.testimony[PAST, tag]
-    value, spent = (
-        arbiter.row[tag].value,
-        verdict.state == State.SPIKED and verdict.age + 1 >= t.bridged,
-    )
-    if not abs(own.sudden) > t.spike or spent or arbiter.row[tag].accepted:
-        return False
-    if (
-        verdict.state == State.STRAY
-        or verdict.settling
-        or (verdict.state == State.MOVED and verdict.age < t.bridged)
-    ):
+    value, brief = arbiter.row[tag].value, verdict.age < t.bridged
+    spent = verdict.state == State.SPIKED and verdict.age + 1 >= t.bridged
+    followed = arbiter.row[tag].accepted or verdict.settling
+    explained = verdict.state == State.STRAY or (verdict.state == State.MOVED and brief)
+    if not abs(own.sudden) > t.spike or spent or followed or explained:
         return False
     peers = arbiter.testimony[PEERS, tag]
     if abs(own.sudden) < t.limit and abs(peers.sudden) < t.quiet and peers.variance > 0:

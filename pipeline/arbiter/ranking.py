@@ -5,11 +5,12 @@ Each candidate sensor is left out in turn, and the witnesses are heard again wit
 
 import math
 
-from pipeline.arbiter import costs
-from pipeline.arbiter.detect import charge_by, crept_in, limit_for, tie_break
+from pipeline.arbiter import costs, leaks
+from pipeline.arbiter.conduct import crept_in
+from pipeline.arbiter.detect import charge_by, limit_for, tie_break
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
-from pipeline.witnesses.interface import Grounds, Step, loudness
+from pipeline.witnesses.interface import Grounds, Step
 from pipeline.witnesses.panel import GROUNDS, PEERS, REFERENCE, Panel, hear_again
 
 
@@ -37,7 +38,7 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
         _even_out(arbiter, count)
     leak = t.sensor + min(trials[0].leak, trials[best].leak)
     if leak < min(moved, trials[best].cost + 2 * t.tie):
-        leak += _corroboration(arbiter, panel, step, trials[best].tag, accuser)
+        leak += leaks.corroboration(arbiter, panel, step, trials[best].tag, accuser)
 
     lead = _take_margins(arbiter, count, min(moved, leak))
     explanation = arbiter.explanations[lead]
@@ -68,7 +69,7 @@ def _gather(arbiter: Arbiter, top: int, accuser: int) -> int:
         tag = top if place < 0 else arbiter.norms[top].neighbours[place]
         if tag >= 0 and arbiter.row[tag].trusted:
             trial = arbiter.trials[count]
-            trial.tag, trial.leak = tag, costs.leak(arbiter, tag, accuser)
+            trial.tag, trial.leak = tag, leaks.beyond_fault(arbiter, tag, accuser)
             count += 1
     return count
 
@@ -146,66 +147,11 @@ def _trust(arbiter: Arbiter, count: int, tag: int, trusted: bool) -> None:
     """A scaled copy is no second witness: it stands or falls with its original."""
     norms = arbiter.norms
     arbiter.row[tag].trusted = trusted
-    for trial in arbiter.trials[
-        : count * (norms[tag].original != norms[arbiter.trials[0].tag].original)
-    ]:
+    if norms[tag].original == norms[arbiter.trials[0].tag].original:
+        return
+    for trial in arbiter.trials[:count]:
         if norms[trial.tag].original == norms[tag].original:
             arbiter.row[trial.tag].trusted = trusted
-
-
-@kernel
-def _corroboration(arbiter: Arbiter, panel: Panel, step: Step, tag: int, accuser: int) -> float:
-    """A leak doesn't explain why tags outside the balance find the same meter wrong.
-
-    They may lie beyond the leak, though. So they count only for an error that has crept in slowly,
-    as a leak seldom does, or for one that the meter's own move has made.
-    """
-    t, row, conduct = arbiter.tuning[0], arbiter.row, arbiter.conduct[tag]
-    if arbiter.plant[0].upset or (
-        arbiter.verdicts[tag].alarmed and not arbiter.errors[tag].gradual
-    ):
-        return 0.0
-    hear_again(panel, row, step)
-    for other in range(len(row)):
-        arbiter.explanations[other].aside = (
-            row[other].trusted and other != tag and _shares_balance(arbiter, other)
-        )
-    for other in range(len(row)):
-        row[other].trusted &= not arbiter.explanations[other].aside
-    said = arbiter.testimony[accuser, tag]
-    sign, size, gradual = loudness(said), said.offset, crept_in(arbiter, tag, accuser)
-    in_case = State.CONTESTED <= arbiter.verdicts[tag].state <= State.ACCUSED
-    if in_case:
-        gradual = arbiter.errors[tag].gradual
-    hear_again(panel, row, step)
-    reference, outside = arbiter.testimony[REFERENCE, tag], loudness(arbiter.testimony[PEERS, tag])
-    for other in range(len(row)):
-        row[other].trusted |= arbiter.explanations[other].aside
-    if not gradual:
-        level = arbiter.errors[tag].level if in_case else conduct.level
-        moved = outside * sign > 0 and conduct.stayed < t.warning * t.limit
-        moved &= (row[tag].value - level) * size >= size**2 / 3
-        if in_case:  # the load wanders too, so the error must have come at a stroke or grown
-            error = arbiter.errors[tag]
-            grown = abs(error.size) > abs(error.first) + t.quiet * math.sqrt(said.variance)
-            moved &= error.stepped or grown
-        named = arbiter.verdicts[tag].state == State.ACCUSED
-        limit = t.limit * (t.warning if named else 1.0)
-        return float(t.plain * costs.cost_of(t, outside) * (moved and abs(outside) > limit))
-    # How much better the balance's size fits what they see than no error does: z² − (z − e / s)²
-    sized = size * reference.lasting / reference.offset if reference.offset else 0.0
-    return float(t.plain * (1 + max(sized * (2 * reference.lasting - sized), -1.0)))
-
-
-@kernel
-def _shares_balance(arbiter: Arbiter, tag: int) -> bool:
-    for witness in range(PEERS, len(arbiter.testimony)):
-        said = arbiter.testimony[witness, tag]
-        if GROUNDS[witness] == Grounds.DECLARED and said.expected == said.expected:
-            return True
-        if GROUNDS[witness] == Grounds.SAME_QUANTITY and said.rival > arbiter.tuning[0].quiet:
-            return True
-    return False
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The verdict on the plant as a whole: steered, upset, or shut down."""
 
-from pipeline.arbiter.detect import is_balanced, maturity
+from pipeline.arbiter.conduct import maturity
+from pipeline.arbiter.detect import is_balanced
 from pipeline.arbiter.records import Arbiter, Cause, Shape, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
@@ -8,45 +9,21 @@ from pipeline.statistics import cusum
 from pipeline.witnesses.panel import PEERS, REFERENCE
 
 IDLE_SHARE = 0.4  # of the tags: with more than this at zero, the asset is shut down
+OUT_OF_RANGE = 0.5  # score for being outside the known range, which noise alone does not reach
 STEERING = 0.25  # of its known range: a setpoint's smaller moves are part of what was learned
 
 
 @kernel
 def follow_plant(arbiter: Arbiter, time: float) -> None:
     t, plant = arbiter.tuning[0], arbiter.plant[0]
-    disturbed = new_setpoint = kicked = False
-    steering = 0.0  # the largest recent move of a setpoint, against one that counts
-    idle = moving = restless = frozen = 0
-    for tag in range(len(arbiter.row)):
-        verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
-        if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
-            expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
-            # A flow that its balance bears out has only led or lagged a change of load.
-            lagging = is_balanced(arbiter, tag)
-            disturbed |= each.cause == Cause.LEAK or not (expected or lagging)
-            moving += not expected and each.witness != REFERENCE
-            reading.steered = plant.steered and plant.new_setpoint
-            plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
-        if plant.steered and plant.new_setpoint and verdict.state < State.CONTESTED:
-            reading.steered |= arbiter.conduct[tag].jolt > t.plain  # it went along, in its range
-        reading.accepted |= verdict.settling > 0
-        idle += abs(reading.value) < arbiter.norms[tag].idle
-        error, own = arbiter.errors[tag], arbiter.norms[tag].original == tag
-        sharp = error.shape == Shape.STEP or (error.stepped and error.shape == Shape.SLIDE)
-        unsteady = not sharp and error.credit < t.jump and verdict.witness == PEERS
-        restless += own and unsteady and State.CONTESTED <= verdict.state <= State.ACCUSED
-        frozen += verdict.state == State.FROZEN
-        if arbiter.signals[tag].role == Role.SETPOINT:
-            norm, conduct = arbiter.norms[tag], arbiter.conduct[tag]
-            large = max(STEERING * (norm.high - norm.low), 1e-3 * abs(reading.value))
-            kicked |= abs(conduct.leap) > large
-            # Moves that the history is full of have been learned with the relations.
-            usual = max(norm.crossings / t.plain, 1.0) if conduct.novelty < t.quiet else 1.0
-            share = abs(reading.value - conduct.level) / (large * usual)
-            steering = share if share > steering else steering
-            new_setpoint |= conduct.novelty > t.quiet
+    disturbed, moving = _follow_moved_tags(arbiter)
+    steering = _follow_setpoints(arbiter)
     plant.steered = steering > 1 or _is_exploring(arbiter)
-    plant.new_setpoint, plant.kicked = new_setpoint, kicked
+    idle = restless = frozen = 0
+    for tag in range(len(arbiter.row)):
+        idle += abs(arbiter.row[tag].value) < arbiter.norms[tag].idle
+        restless += _is_restless(arbiter, tag)
+        frozen += arbiter.verdicts[tag].state == State.FROZEN
     disturbed |= moving * t.sensor > t.process
     # Sensors don't begin to swing or creep together, but tags that follow a setpoint do.
     disturbed |= restless >= 2 and steering < t.warning
@@ -61,12 +38,61 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
 
 
 @kernel
+def _follow_moved_tags(arbiter: Arbiter) -> tuple[bool, int]:
+    """Let the witnesses follow them. Give whether one is a disturbance, and how many are news."""
+    plant, disturbed, moving = arbiter.plant[0], False, 0
+    at_new_setpoint = plant.steered and plant.new_setpoint
+    for tag in range(len(arbiter.row)):
+        verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
+        if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
+            expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
+            # A flow that its balance bears out has only led or lagged a change of load.
+            disturbed |= each.cause == Cause.LEAK or not (expected or is_balanced(arbiter, tag))
+            moving += not expected and each.witness != REFERENCE
+            reading.steered = at_new_setpoint
+            plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
+        if at_new_setpoint and verdict.state < State.CONTESTED:  # it may go along, in its range
+            reading.steered |= arbiter.conduct[tag].jolt > arbiter.tuning[0].plain
+        reading.accepted |= verdict.settling > 0
+    return disturbed, moving
+
+
+@kernel
+def _follow_setpoints(arbiter: Arbiter) -> float:
+    """Give the largest recent move of a setpoint, against one that counts."""
+    t, plant, steering = arbiter.tuning[0], arbiter.plant[0], 0.0
+    plant.new_setpoint = plant.kicked = False
+    for tag in range(len(arbiter.row)):
+        if arbiter.signals[tag].role == Role.SETPOINT:
+            norm, conduct, value = arbiter.norms[tag], arbiter.conduct[tag], arbiter.row[tag].value
+            large = max(STEERING * (norm.high - norm.low), 1e-3 * abs(value))
+            plant.kicked |= abs(conduct.leap) > large
+            plant.new_setpoint |= conduct.novelty > t.quiet
+            # Moves that the history is full of have been learned with the relations.
+            usual = max(norm.crossings / t.plain, 1.0) if conduct.novelty < t.quiet else 1.0
+            share = abs(value - conduct.level) / (large * usual)
+            steering = share if share > steering else steering
+    return steering
+
+
+@kernel
 def _is_exploring(arbiter: Arbiter) -> bool:
     """Whether a new plant is at a load that it has not seen, as if by a setpoint that we lack."""
     outside = 0
     for conduct in arbiter.conduct:
-        outside += conduct.beyond > 0.5
+        outside += conduct.beyond > OUT_OF_RANGE
     return bool(maturity(arbiter) < 1 and outside > max(len(arbiter.row) / 2, 3))
+
+
+@kernel
+def _is_restless(arbiter: Arbiter, tag: int) -> bool:
+    """Whether the tracker has a case against the tag that did not begin with a jump."""
+    verdict, error = arbiter.verdicts[tag], arbiter.errors[tag]
+    if not (State.CONTESTED <= verdict.state <= State.ACCUSED and verdict.witness == PEERS):
+        return False
+    sharp = error.shape == Shape.STEP or (error.stepped and error.shape == Shape.SLIDE)
+    jumped = sharp or error.credit >= arbiter.tuning[0].jump
+    return bool(not jumped and arbiter.norms[tag].original == tag)
 
 
 @kernel
