@@ -125,7 +125,7 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
             earned = max(earned, _hint(arbiter, tag, error))
     if State.CONTESTED <= state <= State.ACCUSED:
         earned *= known.shape != Shape.SLIDE
-        earned = max(earned, known.credit * (known.shape == Shape.STEP))
+        earned = max(earned, known.credit * (known.shape in (Shape.STEP, Shape.NOISE)))
     # A steady tag's mean hints at which of a pair has crept, where nothing would be replaced.
     alone = arbiter.plant[0].novel <= 1 and GROUNDS[accuser] <= Grounds.LEARNED
     if alone and conduct.mean * error >= 0:
