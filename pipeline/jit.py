@@ -17,7 +17,6 @@ from pipeline import numba_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNEL_SOURCE = (b"@kernel", b"np.dtype(", b"IntEnum", b"import numba")
 _watcher: ContextVar[Callable[[float], None]] = ContextVar("watcher", default=lambda share: None)
 _begun: dict[Callable[..., Any], bool] = {}  # every kernel, and whether its compile has begun
 
@@ -74,12 +73,10 @@ event.register("numba:compile", _CacheMisses())
 
 @functools.cache
 def cache_folder() -> Path:
-    """Name the folder after all kernel sources, since Numba misses a change in a called file."""
+    """Name the folder after every source: Numba misses a change in a callee or a constant."""
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if any(mark in source for mark in _KERNEL_SOURCE):
-            digest.update(source)
+        digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     root = os.environ.get("NUMBA_CACHE_DIR") or Path(home, "tagwarden")
     folder = Path(root, digest.hexdigest()[:16])

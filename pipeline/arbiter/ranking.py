@@ -48,7 +48,7 @@ def rank(arbiter: Arbiter, panel: Panel, step: Step, top: int, accuser: int) -> 
     if cause == Cause.SENSOR:
         _trust(arbiter, count, lead, False)
     hear_again(panel, arbiter.row, step)
-    new = arbiter.verdicts[lead].state < State.CONTESTED
+    new = arbiter.verdicts[lead].state not in (State.IMPLICATED, State.CONTESTED, State.ACCUSED)
     if cause == Cause.SENSOR and new and _has_returned(arbiter, lead, accuser):
         cause = Cause.RETURNED
     for trial in trials[:count]:

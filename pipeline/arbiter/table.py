@@ -65,7 +65,7 @@ TABLE = (
     Row(ANY_STATE, (C.STRAY,), 0, S.STRAY, "cannot_tell"),
     Row(CASES, (C.NOTHING,), 0, None, ""),
     Row(ANY_STATE, (C.SPIKE,), 0, S.SPIKED, "spike"),
-    Row(ANY_STATE, (C.WEAK,), 0, S.WARNED, "warning"),
+    Row(ANY_STATE, (C.WEAK, C.SHARED), 0, S.WARNED, "warning"),
     Row(ANY_STATE, ANY_CAUSE, 0, S.TRUSTED, "nothing_against_it"),
 )
 

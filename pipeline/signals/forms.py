@@ -42,7 +42,7 @@ def _unwrap(signal: Any, reading: Any, lead: float) -> None:
     if reading.value == reading.value:
         turn = signal.wraps_at
         reading.value += turn * round((signal.centre - reading.value) / turn + lead)
-        reading.accepted = abs(reading.value - signal.last) > turn / 2
+        reading.accepted = abs(reading.value - signal.last) > WINDING * turn  # it has wrapped
         signal.last = reading.value
 
 

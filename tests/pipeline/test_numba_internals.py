@@ -125,3 +125,13 @@ def test_a_tuple_is_pinned_again_only_when_it_is_replaced():
     pin, inner = Pins(), Inner(np.zeros(2), 1.0)
     assert pin(inner) is pin(inner)
     assert pin(inner._replace(scale=2.0)).parts.scale == 2
+
+
+def test_a_change_to_a_table_alone_gets_a_new_cache(monkeypatch, tmp_path):
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    folders = set()
+    for rows in ("(1, 2)", "(2, 1)"):
+        (tmp_path / "table.py").write_text(f"ROWS = {rows}")
+        folders.add(jit.cache_folder.__wrapped__())
+    assert len(folders) == 2
