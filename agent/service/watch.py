@@ -178,7 +178,7 @@ class PaceWatch:
             yield _condition(
                 "overload",
                 "medium",
-                f"The agent can't keep pace, so {SKIPPING}. Every frame that is made is validated.",
+                f"The agent can't keep pace, so {SKIPPING}.",
                 "Lengthen agent.period, or share the assets between agents with run --assets.",
             )
 

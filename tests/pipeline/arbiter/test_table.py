@@ -33,5 +33,11 @@ def test_no_sensor_is_singled_out_while_the_process_explains_as_much():
         assert after(state, Cause.SENSOR, Fact.CLEAR | Fact.RIVALLED) == State.CONTESTED
 
 
+def test_a_tag_that_would_explain_as_much_as_the_lead_is_never_trusted():
+    for state in set(State) - {State.CONTESTED, State.ACCUSED, State.FAULTY}:
+        assert after(state, Cause.SHARED, 0) == State.WARNED
+        assert after(state, Cause.SHARED, Fact.LEAD_TIED) == State.IMPLICATED
+
+
 def test_every_change_of_state_has_a_reason():
     assert all(row.reason for row in TABLE if row.then is not None)

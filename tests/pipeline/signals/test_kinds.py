@@ -92,6 +92,18 @@ def test_a_slipped_vane_is_named_with_its_true_offset(plant):
     assert (results.value[:, 3] >= 0).all() and (results.value[:, 3] < 360).all()
 
 
+def test_a_vane_that_reads_at_random_is_not_taken_to_have_wrapped(plant):
+    wind = 340 + 60 * wander(plant.rng, ROWS, 200)
+    for vane in "abc":
+        plant.add(vane, wind, 1.5)
+    plant.tags["a"][FAULT] = plant.rng.uniform(0, 360, FAULT.sum())
+    for vane in "abc":
+        plant.tags[vane] %= 360
+    results = plant.run()
+    assert blamed(results) == [("a",)]
+    assert doubted(results)[505:1000, 3].all()
+
+
 def test_a_state_never_gets_a_value_between_states(plant):
     plant.add("burners", np.round(4 * lfilter([0.05], [1, -0.95], plant.load)))
     plant.tags["burners"][HISTORY + 100 : HISTORY + 110] = np.nan
