@@ -168,8 +168,8 @@ class Learner:
         # After a long wait there is no hurry, and many assets can spread their work.
         delay = max((rows - schedule["started"]) // 8, SHORTEST_DELAY)
         schedule["started"], schedule["adoption"], schedule["period"] = rows, rows + delay, period
-        # Hurried refits double the wait too, but no lesson stands for longer than it took to learn.
-        schedule["next"] = rows + min(schedule["wait"], rows)
+        # Hurried refits double the wait too, but put off none that is due at a power of two.
+        schedule["next"] = min(rows + schedule["wait"], 1 << rows.bit_length())
         schedule["wait"] = min(2 * schedule["wait"], LONGEST_WAIT)
         self.detect_kinds(self.reservoir.history(period))
         lost, astray = self._reference.lost.any(), self._reference.astray

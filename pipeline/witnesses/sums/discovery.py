@@ -77,6 +77,9 @@ def discover(
         yield
         likeness = np.where(fits, moves[:, total] @ moves, -np.inf)
         members = np.append(total, np.argsort(-likeness)[: min(fits.sum(), CANDIDATES)])
+        members = members[_known_together(flows.means[:, members])]
+        if len(members) < 2:
+            continue
         # s P s is zero for a sum s over these members that follows from those known.
         implied = np.eye(len(members)) - basis[members] @ basis[members].T
         guesses = guessed[:, tags[members]]
@@ -117,11 +120,17 @@ def _room_beside(sums: Floats, tags: Indices) -> tuple[Floats, Mask]:
     return basis, np.count_nonzero(sums, axis=0)[tags] < 2
 
 
+def _known_together(means: Floats) -> Indices:
+    """The first flow, and as many others as leave enough complete blocks: the gappiest go first."""
+    known = np.isfinite(means) & np.isfinite(means[:, :1])
+    order = np.argsort(-known.sum(axis=0), kind="stable")
+    complete = np.logical_and.accumulate(known[:, order], axis=1).sum(axis=0)
+    return np.sort(order[complete >= FEWEST_BLOCKS])
+
+
 def _best_sum(flows: Flows, implied: Floats, bold: bool, guesses: Floats) -> Floats | None:
     """The coefficients of the sum that gives the first flow, if one holds and is news."""
     means = _without_hold_up(flows.means, flows.follows)
-    if len(means) < FEWEST_BLOCKS:
-        return None
     choices, near = _worth_trying(means)
     if not len(choices):
         return None
@@ -168,11 +177,9 @@ def _without_hold_up(means: Floats, follows: Mask) -> Floats:
     first = np.maximum.accumulate(np.where(follows, 0, at))
     before, after = np.maximum(at - 1, first), at + np.append(follows[1:], False)
     rate = (means[after, 0] - means[before, 0]) / np.maximum(after - before, 1)
-    causes = rate[np.maximum(at[:, None] - LAGS, first[:, None])]
-    complete = np.isfinite(means.sum(axis=1) + causes.sum(axis=1))
+    causes = np.nan_to_num(rate)[np.maximum(at[:, None] - LAGS, first[:, None])]
+    complete = np.isfinite(means.sum(axis=1))
     means, causes = means.compress(complete, axis=0), causes[complete]
-    if len(means) < FEWEST_BLOCKS:
-        return means
     centred = causes - causes.sum(axis=0) / len(causes)
     steady: Floats = means - causes @ np.linalg.lstsq(centred, means)[0]
     return steady
