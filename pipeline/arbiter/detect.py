@@ -64,7 +64,7 @@ def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     passed = 0 < tolerance < abs(arbiter.testimony[witness, tag].offset)
     state = arbiter.verdicts[tag].state
     if passed or State.MOVED <= state <= State.ACCUSED:
-        return float(t.limit * (t.early if state == State.SPIKED else t.warning))
+        return float(t.limit * t.warning)
     early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
     return float(t.limit * (t.early if early else 1.0))
 
