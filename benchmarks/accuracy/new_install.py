@@ -11,7 +11,7 @@ from pipeline.types import Block, Finding, Floats
 from sim_plant.plants import PLANTS
 from sim_plant.simulation import simulate
 
-SEEDS = range(920, 930)  # none of them was used for tuning
+SEEDS = range(2000, 2050)  # none of them was used for tuning
 FLOWS = {"boiler_house": ("water", "steam"), "crude_unit": ("f1", "f3", "f4")}
 STARTS, LENGTH, SHARE = (600, 900), 60, 0.05  # two biases on one tag, in rows of a second
 
@@ -42,6 +42,6 @@ def quiet_hours(name: str, hours: int = 4, seeds: range = SEEDS) -> int:
 
 
 if __name__ == "__main__":
-    print("| Plant | Early biases | Alarmed | Other alarms | Alarms in ten quiet runs of 4 hours |")
+    print("| Plant | Early biases | Alarmed | Other alarms | Alarms in 50 quiet runs of 4 hours |")
     for plant in FLOWS:
         print(f"| {plant} | {' | '.join(map(str, early_biases(plant)))} | {quiet_hours(plant)} |")

@@ -86,4 +86,7 @@ def charge(arbiter: Arbiter, tag: int) -> tuple[float, int]:
 @kernel
 def tie_break(arbiter: Arbiter, tag: int) -> float:
     """Far below any evidence, but above rounding: so an exact tie goes by the readings."""
-    return 1e-4 * math.log1p(abs(arbiter.testimony[PAST, tag].sudden))
+    norm, surprise = arbiter.norms[tag], abs(arbiter.testimony[PAST, tag].sudden)
+    # Tags that are held between samples surprise nobody.
+    spreads = abs(arbiter.row[tag].value - norm.centre) / math.sqrt(norm.variance)
+    return 1e-4 * math.log1p(surprise + (spreads if spreads < math.inf else 0.0))

@@ -4,7 +4,7 @@ import math
 
 from pipeline.arbiter.conduct import note_peers, observe
 from pipeline.arbiter.costs import is_sensor
-from pipeline.arbiter.detect import charge, is_overruled
+from pipeline.arbiter.detect import charge, is_overruled, tie_break
 from pipeline.arbiter.ranking import rank
 from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
@@ -85,15 +85,27 @@ def _hear_spikes(arbiter: Arbiter, panel: Panel, step: Step) -> None:
 
     They were heard while left out, since a balance takes a trusted meter's step for a load change.
     """
+    for _ in range(len(arbiter.row)):
+        tag = _next_spiked(arbiter)
+        if tag < 0:
+            return
+        arbiter.row[tag].trusted = True
+        score, accuser = charge(arbiter, tag)
+        if score:
+            rank(arbiter, panel, step, tag, accuser)
+        else:
+            hear_again(panel, arbiter.row, step)
+
+
+@kernel
+def _next_spiked(arbiter: Arbiter) -> int:
+    """Of those that are still left out, the one whose reading is the least surprising; or -1."""
+    chosen, least = -1, math.inf
     for tag in range(len(arbiter.row)):
-        spiked = arbiter.verdicts[tag].state == State.SPIKED
-        if spiked and arbiter.explanations[tag].cause == Cause.NOTHING:
-            arbiter.row[tag].trusted = True
-            score, accuser = charge(arbiter, tag)
-            if score:
-                rank(arbiter, panel, step, tag, accuser)
-            else:
-                hear_again(panel, arbiter.row, step)
+        waiting = arbiter.verdicts[tag].state == State.SPIKED and not arbiter.row[tag].trusted
+        if waiting and not arbiter.explanations[tag].cause and tie_break(arbiter, tag) <= least:
+            chosen, least = tag, tie_break(arbiter, tag)
+    return chosen
 
 
 @kernel

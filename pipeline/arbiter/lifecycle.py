@@ -69,7 +69,8 @@ def _facts_of_explanation(arbiter: Arbiter, tag: int) -> int:
         rivalled |= each.margin < t.tie
     excusable = is_idle(arbiter, tag) or each.statistic < t.early * t.limit
     older_than_freeze = verdict.age > arbiter.habits[tag].repeats
-    lead_tied = each.lead != tag and arbiter.verdicts[each.lead].state == State.CONTESTED
+    leads = each.lead != tag and arbiter.explanations[each.lead].cause != Cause.SHARED
+    lead_tied = leads and arbiter.verdicts[each.lead].state == State.CONTESTED
     return int(
         table.CLEAR * (each.margin >= t.tie)
         + table.TIED * (each.margin < t.tie / 3)

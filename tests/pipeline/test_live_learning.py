@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.accuracy.new_install import early_biases
 from pipeline.engine import Pipeline
 from pipeline.spec import AssetSpec, TagSpec
 from pipeline.types import Block
@@ -33,3 +34,17 @@ def test_a_guessed_sum_that_still_closes_is_kept_once_the_history_is_full():
         assert found <= true
         whole += found == true
     assert whole >= 4
+
+
+@pytest.mark.parametrize("gappy", ["f9", "f16"])
+def test_a_flow_with_gaps_costs_no_other_its_sum(gappy):
+    run, pipeline = simulate("crude_unit", 600, seed=0), Pipeline(SPEC)
+    run.readings[150:400, CRUDE.tag_names.index(gappy)] = np.nan
+    results = pipeline.process(Block.of(run.time, run.readings))
+    assert results.checked[-1, :4].all()
+    assert pipeline.witnesses["sums"].sums[:, 0].any()
+
+
+def test_a_hurried_refit_does_not_put_off_the_first_sums():
+    added, alarmed, others = early_biases("crude_unit", range(1016, 1017))
+    assert (alarmed, others) == (added, 0)
