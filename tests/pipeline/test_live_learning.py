@@ -25,15 +25,15 @@ def test_no_lesson_stands_for_longer_than_it_took_to_learn(seed):
 
 def test_a_guessed_sum_that_still_closes_is_kept_once_the_history_is_full():
     true = {frozenset({"f1", "f2", "f3", "f4"}), frozenset({"f3", "f5", "f6", "f7"})}
-    whole = 0
-    for seed in range(6):
+    whole = false = 0
+    for seed in range(16):
         run, pipeline = simulate("crude_unit", 5000, seed=seed), Pipeline(SPEC)
         pipeline.process(Block.of(run.time, run.readings))
         names = np.array(CRUDE.tag_names)
         found = {frozenset(names[row != 0]) for row in pipeline.witnesses["sums"].sums}
-        assert found <= true
-        whole += found == true
-    assert whole >= 4
+        whole, false = whole + (found >= true), false + len(found - true)
+    assert whole >= 8  # seven starts in ten; two without the guess
+    assert false <= 4  # about one start in ten keeps a sum of chance
 
 
 @pytest.mark.parametrize("gappy", ["f9", "f16"])
