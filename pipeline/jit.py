@@ -25,7 +25,8 @@ def kernel(function: Function) -> Function:
     """Compile a per-sample recursion, for Python and for other kernels to call by position.
 
     Kernels can't allocate: with reference counting off, passing arrays between them is free.
-    Nor can they raise, or hold closures or comprehensions: the passes for those are left out.
+    Nor can they raise, hold closures or comprehensions, or use `:=` in the test of a `while`: the
+    passes for those are left out.
     """
     compiled = numba_internals.dispatcher(function, cache_folder())
 

@@ -20,6 +20,7 @@ from pipeline.witnesses.balances.state import (
 )
 
 ROUNDING = 1e-9
+NO_PROBE, WAITING = -1, -2
 
 
 @kernel
@@ -64,13 +65,23 @@ def _factorise(state: BalanceState, k: int) -> None:
         if k != CLOSING and term.side < 2:
             term.weight[k] *= node.model.signature[node.in_use, k, term.side]
     for s in range(len(state.streams)):
-        state.streams[s].probe[k] = -1
+        state.streams[s].probe[k] = WAITING if state.streams[s].out[k] else NO_PROBE
     for s in range(len(state.streams)):
-        if state.streams[s].out[k]:
-            _leave_out(state, k, s)
+        if state.streams[s].out[k]:  # once for each, but in the order of their sizes
+            _leave_out(state, k, _largest_waiting(state, k))
     for s in range(len(state.streams)):
         if not state.streams[s].out[k]:
             state.streams[s].variance[k] = _variance(state, k, s)
+
+
+@kernel
+def _largest_waiting(state: BalanceState, k: int) -> int:
+    """Of streams that no balance tells apart, the first to be left out takes the whole gap."""
+    largest, most = -1, -1.0
+    for s in range(len(state.streams)):
+        if state.streams[s].probe[k] == WAITING and not abs(state.streams[s].used) <= most:
+            largest, most = s, abs(state.streams[s].used)
+    return largest
 
 
 @kernel
@@ -111,7 +122,7 @@ def _variance(state: BalanceState, k: int, s: int) -> float:
 @kernel
 def _leave_out(state: BalanceState, k: int, s: int) -> None:
     stream, terms, m = state.streams[s], state.terms, state.matrices
-    count = len(state.nodes)
+    count, stream.probe[k] = len(state.nodes), NO_PROBE
     variance = stream.variance[k] = _variance(state, k, s)
     if variance < math.inf:
         # probe = Wa / aᵀWa;  W ← W − Wa aᵀW / aᵀWa
@@ -126,9 +137,9 @@ def _leave_out(state: BalanceState, k: int, s: int) -> None:
             factor = m[k, PROBES, new, i] / variance
             for j in range(count):
                 m[k, WEIGHT, i, j] -= factor * m[k, PROBES, new, j]
-    for e in range(s):
+    for e in range(len(state.streams)):
         earlier = state.streams[e]
-        if earlier.probe[k] < 0:
+        if earlier.probe[k] < 0 or e == s:
             continue
         overlap = 0.0
         for t in range(stream.first, stream.stop):

@@ -137,6 +137,9 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         relation.unsettled = max(
             relation.unsettled, min(shift**2, (reading.value - relation.predicted[SLOW]) ** 2) / 4
         )
+    # A new level is caught up with once the readings keep to it. Noise would leave a false one.
+    steady = (reading.value - relation.predicted[FAST]) ** 2 < CLIP**2 * relation.spread[FAST]
+    catching_up = reading.accepted and steady
     for test in range(TESTS - 1, -1, -1):
         seen = relation.baseline[MIDDLE, 0] if test == CREEP else reading.value
         residual, deviation = seen - relation.predicted[test], math.sqrt(relation.error[test])
@@ -151,9 +154,9 @@ def _follow(relation: Any, vector: Floats, reading: Any) -> None:
         if test == CREEP:
             continue
         pull = min(max(residual, -CLIP * deviation), CLIP * deviation)
-        freely = test == FAST or reading.accepted or relation.landing > 0
+        freely = test == FAST or catching_up or relation.landing > 0
         vector[0] = reading.value if freely else relation.predicted[test] + pull
-        if reading.accepted and test != FAST and not relation.landing:
+        if catching_up and test != FAST and not relation.landing:
             relation.baseline[test, 0] += residual / CATCHING_UP
         landed = min(LANDING - relation.landing + 1.0, CATCHING_UP, MEMORY[test])
         memory = landed if relation.landing else MEMORY[test]

@@ -11,6 +11,7 @@ from tests.support.synthetic import (
     HISTORY,
     block,
     doubted,
+    fitted,
     judged,
     raised,
     readings,
@@ -93,6 +94,18 @@ def test_a_noisy_sensor_is_not_mended_by_settling_at_a_wrong_level():
     assert doubted(results)[300:, 2].all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_while_the_tracker_catches_up_leaves_it_no_false_level(seed):
+    values, rng = readings(900, seed=seed), np.random.default_rng(seed)
+    values[HISTORY + 100 : HISTORY + 116, 2] += rng.normal(0, 8, 16)
+    pipeline = fitted(values)
+    pipeline.process(block(values[HISTORY : HISTORY + 100], HISTORY))
+    pipeline.arbiter.verdicts["settling"][2] = 16
+    results = pipeline.process(block(values[HISTORY + 100 :], HISTORY + 100))
+    assert doubted(results)[100:, 2].mean() < 0.02
+    assert not pipeline.standing()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bias_on_an_idle_line_is_seen_to_end(seed):
     values = readings(1500, seed=seed)
@@ -159,9 +172,8 @@ def test_the_order_of_the_tags_does_not_decide_a_wild_run(seed):
         Pipeline(spec_for(values)).process(block(values[:, ::way])) for way in (1, -1)
     )
     assert doubted(plain).sum() > 200
-    assert (plain.status != mirrored.status[:, ::-1]).sum() <= 0.02 * doubted(plain).sum()
-    alike = np.isclose(plain.expected, mirrored.expected[:, ::-1], atol=1e-3, equal_nan=True)
-    assert alike[:800].all()  # a learned sum, found later, is not quite so exact
+    assert np.array_equal(plain.status, mirrored.status[:, ::-1])
+    assert np.allclose(plain.expected, mirrored.expected[:, ::-1], atol=1e-3, equal_nan=True)
 
 
 def test_no_value_is_reconciled_or_substituted_outside_its_limits():
