@@ -142,7 +142,8 @@ def _explain_novelty(arbiter: Arbiter) -> None:
         each, norm = arbiter.explanations[tag], arbiter.norms[tag]
         state = arbiter.verdicts[tag].state
         in_case = state == State.IMPLICATED or State.CONTESTED <= state <= State.ACCUSED
-        if each.cause or in_case or not (_is_novel(arbiter, tag) and is_sensor(arbiter, tag)):
+        explained = each.cause and each.cause != Cause.CLEARED  # of another's charge, and no more
+        if explained or in_case or not (_is_novel(arbiter, tag) and is_sensor(arbiter, tag)):
             continue
         if not upset and (_is_backed(arbiter, tag) or _is_spike(arbiter, tag)):
             continue

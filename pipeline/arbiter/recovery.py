@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from pipeline.arbiter.detect import charge_by
 from pipeline.arbiter.records import Arbiter, State
 from pipeline.jit import kernel
 from pipeline.statistics import cusum, log_likelihood_ratio, student_deviance
@@ -90,7 +91,7 @@ def has_recovered(arbiter: Arbiter, tag: int) -> bool:
 def has_lapsed(arbiter: Arbiter, tag: int) -> bool:
     """Whether all that holds a case is a weak score from a tracker that has long stood still."""
     t, verdict = arbiter.tuning[0], arbiter.verdicts[tag]
-    weak = verdict.witness == PEERS and arbiter.explanations[tag].statistic < t.limit
+    weak = verdict.witness == PEERS and charge_by(arbiter, tag, PEERS) < t.limit
     return bool(weak and not verdict.alarmed and arbiter.errors[tag].count > t.lapse_rows)
 
 

@@ -139,9 +139,9 @@ def learn(state: ReferenceState, row: Records, step: Step, testimony: Records) -
         tally.away = 0 if reading.trusted else tally.away + 1
         if tally.away > SPIKE_ROWS:
             near = (reading.value - said.expected - said.offset) ** 2 < ABRUPT**2 * said.variance
-            drifting = abs(said.lasting) > DRIFTING and reading.value == reading.value
-            tally.unheard |= not (near or drifting)
-        if reading.trusted or (tally.away > SPIKE_ROWS and not tally.unheard):
+            tally.unheard |= not (near or abs(said.lasting) > DRIFTING)
+        followed = tally.away > SPIKE_ROWS and not tally.unheard and reading.value == reading.value
+        if reading.trusted or followed:
             tally.sum, tally.count = tally.sum + reading.value, tally.count + 1
         tally.accepted |= reading.accepted
         if reading.steered:

@@ -40,6 +40,16 @@ def test_sensors_that_die_one_by_one_are_never_good_again():
     assert not (results.status[values[HISTORY:] > 160] == Status.GOOD).any()
 
 
+@pytest.mark.parametrize(("creep", "runaway"), [(400, 900), (700, 1500)])
+def test_a_creep_with_gaps_that_runs_away_is_never_good_again(creep, runaway):
+    values, rows = readings(3000, tags=3), np.arange(3000)
+    error = rows / creep + np.minimum(2 ** ((rows - runaway) / 30), 300)
+    values[HISTORY:, 2] += np.where(rows % 17, error, np.nan)
+    results = judged(values)
+    assert [alarm.tags for alarm in raised(results)] == [("t2",)]
+    assert doubted(results)[(error > 1.5) & (rows % 17 > 0), 2].all()
+
+
 def test_a_meter_that_is_wrong_only_under_load_is_not_released_at_rest():
     rng = np.random.default_rng(0)
     load = np.maximum(np.sin(np.arange(HISTORY + 3000) / 60) + 0.5, 0)
