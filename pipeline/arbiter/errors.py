@@ -12,7 +12,7 @@ from pipeline.arbiter.detect import charge_by
 from pipeline.arbiter.records import Arbiter, Shape, State
 from pipeline.jit import kernel
 from pipeline.statistics import cusum, ewma, kalman_line
-from pipeline.witnesses.interface import Grounds
+from pipeline.witnesses.interface import Grounds, loudness
 from pipeline.witnesses.panel import GROUNDS, OUTSIDE, PEERS
 
 
@@ -37,8 +37,9 @@ def begin(arbiter: Arbiter, tag: int) -> None:
 def follow(arbiter: Arbiter, tag: int) -> None:
     t, error, estimate = arbiter.tuning[0], arbiter.errors[tag], arbiter.estimates[tag]
     seen, verdict = arbiter.row[tag].value - estimate.expected, arbiter.verdicts[tag]
-    silent = math.isnan(arbiter.testimony[verdict.witness, tag].expected)
-    if silent and verdict.alarmed and error.gradual:
+    said = arbiter.testimony[verdict.witness, tag]
+    silent = loudness(said) == 0  # it has lost its peers, or won't hear so wild a reading
+    if math.isnan(said.expected) and verdict.alarmed and error.gradual:
         return  # the tracker has followed this error, and can't say that it is over
     if recovery.is_hidden(arbiter, tag):
         error.mended = 1.0
@@ -73,6 +74,15 @@ def follow(arbiter: Arbiter, tag: int) -> None:
 @kernel
 def is_proven(error: Any) -> bool:
     return bool(error.proof >= 1 and error.shape != Shape.SLIDE)
+
+
+@kernel
+def is_sharp(arbiter: Arbiter, tag: int) -> bool:
+    """Whether the error began with a jump, as a sensor's does. In an upset, much else jumps too."""
+    error = arbiter.errors[tag]
+    slid = error.stepped and error.shape == Shape.SLIDE
+    jumped = slid or error.credit >= arbiter.tuning[0].jump
+    return bool(error.shape == Shape.STEP or (jumped and not error.amid_upset))
 
 
 @kernel
@@ -138,7 +148,8 @@ def _patience(arbiter: Arbiter, tag: int, crept: bool) -> float:
     t, error, witness = arbiter.tuning[0], arbiter.errors[tag], arbiter.verdicts[tag].witness
     # A young tracker is hardly older than the case, so it takes the tag's own jump too.
     young = GROUNDS[witness] == Grounds.TRACKED and not arbiter.plant[0].acquainted
-    if young and (crept or not error.credit):
+    upset = GROUNDS[witness] <= Grounds.LEARNED and arbiter.plant[0].upset
+    if (young and (crept or not error.credit)) or (upset and not is_sharp(arbiter, tag)):
         return math.inf
     if crept:
         return float(t.learned_looks * t.creep)

@@ -168,7 +168,8 @@ class Findings:
         reasons = {REASONS[place] for place in verdicts["reason"][moved]}
         reason = next((each for each in UPSETS if each in reasons), "process_moved")
         if not len(moved):
-            moved = np.flatnonzero(np.isin(verdicts["state"], (State.CONTESTED, State.ACCUSED)))
+            restless = (State.STRAY, State.CONTESTED, State.ACCUSED)
+            moved = np.flatnonzero(np.isin(verdicts["state"], restless))
         if not len(moved):
             return None
         test, summary = UPSETS[reason]

@@ -56,7 +56,9 @@ def _move(arbiter: Arbiter, tag: int) -> None:
     if table.ROWS[place, table.THEN] != table.STAY:
         arbiter.plant[0].news |= verdict.alarmed and verdict.reason != place
         verdict.state, verdict.reason = table.ROWS[place, table.THEN], place
-    ages = reading.fresh or before != State.SPIKED
+    # A stray's wait begins when the upset that it was part of has ended.
+    waits = before == State.STRAY and arbiter.plant[0].upset and not verdict.alarmed
+    ages = (reading.fresh or before != State.SPIKED) and not waits
     verdict.age = verdict.age + ages if verdict.state == before else 0
     verdict.pardoned = False
 

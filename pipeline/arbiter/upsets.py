@@ -2,7 +2,8 @@
 
 from pipeline.arbiter.conduct import maturity
 from pipeline.arbiter.detect import is_balanced
-from pipeline.arbiter.records import Arbiter, Cause, Shape, State
+from pipeline.arbiter.errors import is_sharp
+from pipeline.arbiter.records import Arbiter, Cause, State
 from pipeline.jit import kernel
 from pipeline.signals.records import Role
 from pipeline.statistics import cusum
@@ -40,21 +41,24 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
 @kernel
 def _follow_moved_tags(arbiter: Arbiter) -> tuple[bool, int]:
     """Let the witnesses follow them. Give whether one is a disturbance, and how many are news."""
-    plant, disturbed, moving = arbiter.plant[0], False, 0
+    plant, leaking, unexplained, moving = arbiter.plant[0], False, 0, 0
     at_new_setpoint = plant.steered and plant.new_setpoint
     for tag in range(len(arbiter.row)):
         verdict, each, reading = arbiter.verdicts[tag], arbiter.explanations[tag], arbiter.row[tag]
         if verdict.state == State.MOVED and each.cause >= Cause.LEAK:
             expected = plant.steered or (each.cause == Cause.NOVEL and each.process_margin == 0)
             # A flow that its balance bears out has only led or lagged a change of load.
-            disturbed |= each.cause == Cause.LEAK or not (expected or is_balanced(arbiter, tag))
+            unexplained += not (expected or is_balanced(arbiter, tag))
+            leaking |= each.cause == Cause.LEAK
             moving += not expected and each.witness != REFERENCE
             reading.steered = at_new_setpoint
             plant.changed |= each.cause != Cause.LEAK and (plant.upset or each.cause == Cause.NOVEL)
         if at_new_setpoint and verdict.state < State.CONTESTED:  # it may go along, in its range
             reading.steered |= arbiter.conduct[tag].jolt > arbiter.tuning[0].plain
         reading.accepted |= verdict.settling > 0
-    return disturbed, moving
+    # One tag can keep an upset going, but begins none while the rest are where they should be.
+    alone = not (plant.upset or (plant.mature and plant.novel > 1))
+    return leaking or unexplained > alone, moving
 
 
 @kernel
@@ -86,13 +90,11 @@ def _is_exploring(arbiter: Arbiter) -> bool:
 
 @kernel
 def _is_restless(arbiter: Arbiter, tag: int) -> bool:
-    """Whether the tracker has a case against the tag that did not begin with a jump."""
-    verdict, error = arbiter.verdicts[tag], arbiter.errors[tag]
-    if not (State.CONTESTED <= verdict.state <= State.ACCUSED and verdict.witness == PEERS):
-        return False
-    sharp = error.shape == Shape.STEP or (error.stepped and error.shape == Shape.SLIDE)
-    jumped = sharp or error.credit >= arbiter.tuning[0].jump
-    return bool(not jumped and arbiter.norms[tag].original == tag)
+    """Whether the tag has left its tracker, or all that is known of it, and not by a jump."""
+    verdict = arbiter.verdicts[tag]
+    tracked = State.CONTESTED <= verdict.state <= State.ACCUSED and verdict.witness == PEERS
+    left = tracked or (verdict.state == State.STRAY and not verdict.alarmed)
+    return bool(left and not is_sharp(arbiter, tag) and arbiter.norms[tag].original == tag)
 
 
 @kernel

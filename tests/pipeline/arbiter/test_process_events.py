@@ -86,10 +86,18 @@ def test_a_young_reference_does_not_repeat_a_false_alarm():
     assert not [alarm for alarm in raised(validate(spec, run)) if alarm.time > run.time[5000]]
 
 
-@pytest.mark.parametrize("seed", [1004, 1046, 1082])
-def test_a_new_plants_first_change_of_load_raises_no_alarm(seed):
-    run = simulate("crude_unit", 4200, seed=seed)
+@pytest.mark.parametrize("seed", [6, 53, 63, 1004, 1046, 1082])
+def test_a_new_plants_first_changes_of_load_raise_no_alarm(seed):
+    run = simulate("crude_unit", 10_000, seed=seed)
     assert not findings("crude_unit", run.time, run.readings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_tags_of_a_large_asset_that_leave_together_are_one_process_alarm(seed):
+    values = np.random.default_rng(seed).normal(50, 1, (HISTORY + 700, 50))
+    values[HISTORY + 100 :, :3] += np.minimum(np.arange(600)[:, None] / 5, 20)
+    (alarm,) = raised(judged(values))
+    assert (alarm.kind, alarm.tags) == ("process", ("t0", "t1", "t2"))
 
 
 def test_moving_a_setpoint_gets_no_sensor_blamed():
