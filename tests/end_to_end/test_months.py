@@ -53,6 +53,15 @@ def test_healthy_weeks_raise_no_alarm(seed):
     assert np.mean(results.status == Status.GOOD) > 0.99
 
 
+@pytest.mark.parametrize("seed", [113, 115, 124])
+def test_a_standby_pumps_first_run_with_no_model_is_one_process_alarm(seed):
+    run = simulate(PUMP_STATION, ROWS, seed=seed)
+    spec = AssetSpec(tags={t.name: TagSpec(unit=t.unit, role=t.role) for t in PUMP_STATION.tags})
+    results = Pipeline(spec).process(Block.of(run.time, run.readings))
+    assert [kind for kind, _ in alarms(results)] == ["process"]
+    assert replaced(results).mean() < 0.001
+
+
 @pytest.mark.parametrize(("meter", "size"), [("north", 12), ("south", 8)])
 def test_a_creep_in_one_of_two_branches_that_share_every_sum_names_both(meter, size):
     results, _ = judged(SensorFault("drift", meter, ONSET, GROWTH, size))

@@ -54,6 +54,18 @@ def calibrate(series: Floats, choices: list[Indices], follows: Mask) -> Job[Reco
     return relations
 
 
+def tested_range(values: Floats) -> tuple[Floats, Floats]:
+    """By tag: where a relation's misfit would have been noticed, and not taken for a fault.
+
+    That is as far as several stretches of the history go, and as far again.
+    """
+    edges = even_edges(len(values), STRETCHES)[:-1]
+    lows = np.sort(np.fmin.reduceat(values, edges), axis=0)
+    highs = -np.sort(-np.fmax.reduceat(values, edges), axis=0)
+    low, high = lows[RECURRENCES - 1], highs[RECURRENCES - 1]
+    return np.fmax(lows[0], 2 * low - high), np.fmin(highs[0], 2 * high - low)
+
+
 def resolution(values: Floats) -> float:
     """The usual step between a tag's distinct readings, which is its quantum if it has one."""
     ordered = np.sort(values)

@@ -9,7 +9,7 @@ from pipeline.spec import AssetSpec
 from pipeline.types import Arrays
 from pipeline.witnesses.interface import History, Job, Witness
 from pipeline.witnesses.ordering import by_readings
-from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate, resolution
+from pipeline.witnesses.peers.calibration import FEWEST_ROWS, calibrate, resolution, tested_range
 from pipeline.witnesses.peers.prediction import (
     CAUTION,
     MOST_UNEXPLAINED,
@@ -26,6 +26,7 @@ from pipeline.witnesses.peers.relation import (
     NOW,
     RELATION,
     SLOW,
+    SQUARED,
     TERMS,
     TRAIL,
     PeersState,
@@ -69,6 +70,7 @@ class PeersWitness(Witness):
             return {"relations": relations}
         yield
         moving = by_readings(moving, history.values, low, high)
+        tested = np.array(tested_range(history.values))
         yield
         values, follows = history.values.T[moving], history.follows
         for targets, candidates in (yield from candidate_groups(values, follows)):
@@ -87,7 +89,10 @@ class PeersWitness(Witness):
                     relation["source"][:count] = peers = tags[terms.owner[chosen]]
                     relation["form"][:count] = terms.form[chosen]
                     relation["delay"][:count] = terms.delay[chosen]
-                    relation["low"][:count], relation["high"][:count] = low[peers], high[peers]
+                    # A square's range is part of its shape.
+                    relation["low"][:count], relation["high"][:count] = np.where(
+                        terms.form[chosen] == SQUARED, (low[peers], high[peers]), tested[:, peers]
+                    )
         return {"relations": relations}
 
     def adopt(self, learned: Arrays) -> None:

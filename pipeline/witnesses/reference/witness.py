@@ -70,9 +70,9 @@ class ReferenceWitness(Witness):
         outgrown = ~old["settled"] & (new["rows"] >= old["rows"]) & ~self.astray
         sound = self.state.tallies["away"] <= SPIKE_ROWS
         for tag in np.flatnonzero((old["terms"] == 0) | sound & (outgrown | self.lost)).tolist():
-            shown = old["shown"][tag]
+            shown, lost_for = old["shown"][tag], old["lost_for"][tag] * ~self.lost[tag]
             old[tag] = new[tag]
-            old["shown"][tag] = shown
+            old["shown"][tag], old["lost_for"][tag] = shown, lost_for
             solve(self.state, tag, (1 << int(old["terms"][tag])) - 1)
         self.state.clock["block"] = learned["block"]
 
