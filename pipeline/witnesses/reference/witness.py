@@ -51,7 +51,8 @@ class ReferenceWitness(Witness):
     def astray(self) -> Mask:
         """The tags that have left their peers, though the regime is known."""
         relations = self.state.relations
-        astray: Mask = (relations["offset"] ** 2 > QUIET**2 * relations["doubt"]) & ~self.lost
+        known = relations["lost_for"] < LOST / 2  # the tags of one regime are not lost all at once
+        astray: Mask = (relations["offset"] ** 2 > QUIET**2 * relations["doubt"]) & known
         return astray
 
     def fit(self, history: History) -> Job[Arrays]:
