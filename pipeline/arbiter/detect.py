@@ -63,7 +63,8 @@ def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     t, tolerance = arbiter.tuning[0], tolerance_at(arbiter.limits[tag], arbiter.row[tag].value)
     passed = 0 < tolerance < abs(arbiter.testimony[witness, tag].offset)
     state = arbiter.verdicts[tag].state
-    if passed or State.MOVED <= state <= State.ACCUSED:
+    only_novel = state == State.MOVED and arbiter.explanations[tag].witness == PAST
+    if passed or (State.MOVED <= state <= State.ACCUSED and not only_novel):
         return float(t.limit * t.warning)
     early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
     return float(t.limit * (t.early if early else 1.0))

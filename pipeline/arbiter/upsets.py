@@ -30,6 +30,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
     disturbed |= restless >= 2 and steering < t.warning
     if plant.upset and 2 * frozen > len(arbiter.row):  # it has tripped, and logs no more
         disturbed, moving = True, frozen
+    if plant.upset:  # it has not faded while the plant is still where it has never been
+        moving = max(moving, plant.novel)
     # The benefit of the doubt must not prolong itself: that takes more tags than sensors would.
     if moving * t.sensor > (t.process if plant.wary else 0):
         plant.wary = max(plant.wary, 2 * t.calm_rows if plant.upset else t.young_rows)

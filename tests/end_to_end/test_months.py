@@ -62,6 +62,23 @@ def test_a_standby_pumps_first_run_with_no_model_is_one_process_alarm(seed):
     assert replaced(results).mean() < 0.001
 
 
+@pytest.mark.parametrize("seed", [1, 6, 7])
+def test_a_standby_pump_that_the_history_lacks_is_learned_in_its_first_run(seed):
+    run = simulate(PUMP_STATION, 2 * ROWS, seed=seed)
+    on_duty = run.truth[:, NAMES.index("run_a")] > 0.5
+    swap = np.flatnonzero(on_duty[:-1] & ~on_duty[1:])[2] - 30
+    kept = (on_duty & np.roll(on_duty, 40))[:swap]
+    # The total would leap where the standby's weeks are cut out.
+    readings = np.delete(run.readings, NAMES.index("total"), axis=1)
+    tags = {t.name: TagSpec(role=t.role) for t in PUMP_STATION.tags if t.name != "total"}
+    spec = AssetSpec(tags=tags)
+    history = readings[:swap][kept][-3000:]
+    learned, _ = fit(spec, Block.of(run.time[swap - 3000 : swap], history))
+    later = Block.of(run.time[swap:], readings[swap:])
+    results = Pipeline(spec, model=learned).process(later)
+    assert [kind for kind, _ in alarms(results)] == ["process"]
+
+
 @pytest.mark.parametrize(("meter", "size"), [("north", 12), ("south", 8)])
 def test_a_creep_in_one_of_two_branches_that_share_every_sum_names_both(meter, size):
     results, _ = judged(SensorFault("drift", meter, ONSET, GROWTH, size))

@@ -20,7 +20,7 @@ from pipeline.witnesses.reference.relation import (
 
 EXTRAPOLATION = 0.5  # relative error of a term, outside the range that it was learned in
 MOST_LOST = 0.5  # of the tag's variance: without more of its peers, nothing is said
-BRIEF = 1024  # rows: a history so short has seen little of how a relation wanders
+BRIEF = 2048  # rows: a history so short has seen little of how a relation wanders
 LONGEST_SPAN = 16  # rows
 SPIKE_ROWS = 2
 NOISE_ROWS = 256.0

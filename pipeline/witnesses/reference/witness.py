@@ -51,7 +51,8 @@ class ReferenceWitness(Witness):
     def astray(self) -> Mask:
         """The tags that have left their peers, though the regime is known."""
         relations = self.state.relations
-        known = relations["lost_for"] < LOST / 2  # the tags of one regime are not lost all at once
+        # A regime that is new to one relation puts out others too, and not all at once.
+        known = ~self.lost & ~relations["learning"].any()
         astray: Mask = (relations["offset"] ** 2 > QUIET**2 * relations["doubt"]) & known
         return astray
 
