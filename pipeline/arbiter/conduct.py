@@ -95,7 +95,7 @@ def _widen_known_range(arbiter: Arbiter, tag: int) -> None:
     """Seasons take a tag a little further each day, and a setpoint at once. Neither is news."""
     norm, value = arbiter.norms[tag], arbiter.row[tag].value
     most = (norm.high - norm.low) / arbiter.tuning[0].young_rows ** 2
-    if most > 0 and arbiter.row[tag].steered:
+    if most > 0 and arbiter.row[tag].steered and arbiter.plant[0].new_setpoint:
         most, norm.centre = math.inf, arbiter.conduct[tag].level
     if most > 0:
         norm.high += min(max(value - norm.high, 0.0), most)

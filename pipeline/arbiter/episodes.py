@@ -99,7 +99,9 @@ def announce(arbiter: Arbiter, tag: int) -> None:
     verdict.earned = earned
     differs = verdict.fault != verdict.announced and verdict.fault != Fault.UNCLASSIFIED
     verdict.unannounced = verdict.unannounced + 1 if differs else 0
-    if earned and (not verdict.alarmed or verdict.unannounced >= t.learned_looks / 2):
+    # The older the fault, the less a few readings say of its class.
+    wait = min(max(verdict.age / t.plain, t.learned_looks / 2), t.calm_rows)
+    if earned and (not verdict.alarmed or verdict.unannounced >= wait):
         verdict.alarmed = arbiter.plant[0].news = True
         verdict.announced, verdict.unannounced = verdict.fault, 0
 

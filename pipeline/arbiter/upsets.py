@@ -1,5 +1,6 @@
 """The verdict on the plant as a whole: steered, upset, or shut down."""
 
+from pipeline.arbiter import regimes
 from pipeline.arbiter.conduct import maturity
 from pipeline.arbiter.detect import is_balanced
 from pipeline.arbiter.errors import is_sharp
@@ -38,6 +39,8 @@ def follow_plant(arbiter: Arbiter, time: float) -> None:
     plant.wary = max(plant.wary - 1, 0.0)
     _follow_upset(arbiter, disturbed, time)
     _follow_shutdown(arbiter, idle >= 2 and idle > IDLE_SHARE * len(arbiter.row))
+    if regimes.has_changed(arbiter, time):
+        regimes.enter(arbiter)
 
 
 @kernel
@@ -119,3 +122,5 @@ def _follow_shutdown(arbiter: Arbiter, stopped: bool) -> None:
     plant.idleness = plant.idleness + 1 if stopped != plant.shut_down else 0
     if plant.idleness >= arbiter.tuning[0].absent_rows:
         plant.shut_down, plant.idleness, plant.news = stopped, 0, True
+        if stopped:
+            regimes.enter(arbiter)

@@ -29,7 +29,7 @@ READING = np.dtype(
         ("trusted", "?"),  # implies a finite value
         ("released", "?"),  # trusted again from this row: drop the evidence against it
         ("accepted", "?"),  # the plant has changed: what tracks it should follow at once
-        ("steered", "?"),  # by a setpoint, to where no relation has been learned
+        ("steered", "?"),  # by a setpoint or a new regime, to where nothing has been learned
         ("unasked", "?"),  # in this hearing: its testimony may be left as it is
     ],
     align=True,

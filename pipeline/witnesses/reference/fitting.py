@@ -17,6 +17,7 @@ QUICK, CHANCE = 8, 0.75  # blocks, and the share of the moves over so many that 
 FINEST = 0.05  # of the tag's spread: no learned relation is believed to stay truer for months
 YOUNG = 4.0  # times the variance, during the first live period
 PRESENT = 0.8  # of the blocks: a tag known in fewer is no peer
+NEWEST = 32  # blocks
 OUTLYING = 0.01  # of the blocks, at each end: they may hold faults, and set no range
 FADING = (1 - 1 / MEMORY) ** np.arange(6 * MEMORY) / MEMORY  # the tested mean, as the kernels do
 
@@ -38,7 +39,10 @@ def fit_relations(relations: Records, means: Means, judged: Mask, informs: Mask)
         standardise(inside, standard[part])
         yield
     usable = (counts >= FEWEST_BLOCKS) & (high > low)
-    peers = np.flatnonzero(usable & informs & (counts >= PRESENT * counts.max()))
+    # A peer that misses the newest blocks would keep a relation from learning what they show.
+    of_late = np.isfinite(means.values[-NEWEST:]).sum(axis=0)
+    present = (counts >= PRESENT * counts.max()) & (2 * of_late >= of_late.max())
+    peers = np.flatnonzero(usable & informs & present)
     if not len(peers):
         return
     peers = by_readings(peers, means.values, low, high)

@@ -10,7 +10,6 @@ from pipeline.witnesses.interface import Step, called
 from pipeline.witnesses.reference.relation import (
     ERROR,
     LEVEL,
-    LOST,
     MEMORY,
     RIDGE,
     SECONDS,
@@ -230,8 +229,6 @@ def _take_block(state: ReferenceState, relation: Any, tally: Any) -> None:
     if not (relation.settled or lost):
         _note_excursion(relation)
     relation.lost_for = ewma(relation.lost_for, 1.0 * lost, 1.0 * TREND_MEMORY)
-    if tally.accepted and relation.lost_for > LOST:
-        relation.learning = 1  # it accuses nobody while it waits for the refit
 
     relation.blocks = min(relation.blocks + 1, TREND_MEMORY)
     moved = state.scratch[0]

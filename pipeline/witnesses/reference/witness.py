@@ -52,7 +52,7 @@ class ReferenceWitness(Witness):
         """The tags that have left their peers, though the regime is known."""
         relations = self.state.relations
         # A regime that is new to one relation puts out others too, and not all at once.
-        known = ~self.lost & ~relations["learning"].any()
+        known = (relations["lost_for"] < LOST / 2) & ~relations["learning"].any()
         astray: Mask = (relations["offset"] ** 2 > QUIET**2 * relations["doubt"]) & known
         return astray
 
@@ -72,9 +72,9 @@ class ReferenceWitness(Witness):
         outgrown = ~old["settled"] & (new["rows"] >= old["rows"]) & ~self.astray
         sound = self.state.tallies["away"] <= SPIKE_ROWS
         for tag in np.flatnonzero((old["terms"] == 0) | sound & (outgrown | self.lost)).tolist():
-            shown, lost_for = old["shown"][tag], old["lost_for"][tag] * ~self.lost[tag]
+            shown = old["shown"][tag]
             old[tag] = new[tag]
-            old["shown"][tag], old["lost_for"][tag] = shown, lost_for
+            old["shown"][tag] = shown
             solve(self.state, tag, (1 << int(old["terms"][tag])) - 1)
         self.state.clock["block"] = learned["block"]
 

@@ -30,6 +30,7 @@ CANCELLED = 0.25  # of the variance of the members' own moves
 NEAR = 0.2  # of the total: the sums this close show how thickly they lie
 ACCIDENT = 0.02  # the most chance that one of them would come so close anyway
 WILDEST = 6.0  # times a gap's upper quartile, for its rarest; 2.4 for noise alone
+STRETCHES = 16  # of the history, of which a kept sum may lapse in a quarter
 LAGS = (0, 1, 3)  # blocks by which storage may follow the total's rate of change
 SLOPE_ERROR = 0.25
 CLEARLY = 12.0  # twice the log odds by which a sum must beat one that it contradicts
@@ -111,6 +112,14 @@ def is_tame(gap: Floats) -> bool:
     """Meters of one quantity agree row by row too, where mere look-alikes have lapses."""
     usual, rare = quantiles(np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,))), (0.75, 0.995))
     return not rare[0] > WILDEST * usual[0]
+
+
+def stays_tame(gap: Floats) -> bool:
+    """Whether a kept sum has few lapses. What is stored opens a true one too, as in a trip."""
+    sizes = np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,)))
+    wild = np.flatnonzero(sizes > WILDEST * quantiles(sizes, (0.75,))[0, 0])
+    lapsed = np.unique(wild * STRETCHES // len(gap))
+    return is_tame(gap) or len(lapsed) <= STRETCHES // 4
 
 
 def _room_beside(sums: Floats, tags: Indices) -> tuple[Floats, Mask]:

@@ -13,7 +13,7 @@ from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.state import Leak
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
-from pipeline.witnesses.sums.discovery import discover, is_tame, still_closes
+from pipeline.witnesses.sums.discovery import discover, stays_tame, still_closes
 
 USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
 PROVISIONAL = 2.5  # times as much, while a sum may be one of chance
@@ -36,7 +36,7 @@ class SumsWitness(Witness):
             return {}
         full = history.means.settled or len(history.values) >= FULL_ROWS
         kept = self.sums[self._settled]
-        kept = kept[[is_tame(history.values[:, row != 0] @ row[row != 0]) for row in kept]]
+        kept = kept[[stays_tame(history.values[:, row != 0] @ row[row != 0]) for row in kept]]
         sensors, known = roles_of(history) == Role.SENSOR, np.vstack([self._declared, kept])
         guessed = self.sums[~self._settled]
         found = yield from discover(history, sensors, self._units, known, not full, guessed)

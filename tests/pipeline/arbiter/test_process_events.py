@@ -100,6 +100,31 @@ def test_three_tags_of_a_large_asset_that_leave_together_are_one_process_alarm(s
     assert (alarm.kind, alarm.tags) == ("process", ("t0", "t1", "t2"))
 
 
+def undeclared(plant, event, seed, history):
+    """The pipeline and its results, with no balances and with a fit on so many rows."""
+    run = simulate(plant, 18_000, event, seed=seed)
+    spec = AssetSpec(tags={t.name: TagSpec(unit=t.unit, role=t.role) for t in PLANTS[plant].tags})
+    past = Block.of(run.time[:history], run.readings[:history])
+    pipeline = Pipeline(spec, model=fit(spec, past)[0] if history else None)
+    return pipeline, pipeline.process(Block.of(run.time[history:], run.readings[history:]))
+
+
+@pytest.mark.parametrize("history", [0, 8000])
+@pytest.mark.parametrize("seed", [0, 3, 4])
+@pytest.mark.parametrize("plant", ["crude_unit", "well_field"])
+def test_a_mode_that_was_never_seen_gets_no_sensor_blamed(plant, seed, history):
+    _, results = undeclared(plant, ProcessEvent("mode_change", 9000, 6000), seed, history)
+    assert {alarm.kind for alarm in raised(results)} <= {"process"}
+    assert replaced(results).sum(axis=0).max() <= 30
+
+
+@pytest.mark.parametrize("history", [0, 8000])
+def test_a_first_trip_gets_no_sensor_blamed_and_costs_no_learned_sum(history):
+    pipeline, results = undeclared("boiler_house", ProcessEvent("trip", 9000, 1500), 0, history)
+    assert {alarm.kind for alarm in raised(results)} <= {"process"}
+    assert pipeline.witnesses["sums"].written() == ("water + spray = steam",)
+
+
 def test_moving_a_setpoint_gets_no_sensor_blamed():
     there_and_back = [ProcessEvent("mode_change", at, 1500) for at in (3000, 6000)]
     run = simulate("boiler_house", 8000, *there_and_back, seed=1002)
