@@ -29,7 +29,7 @@ class SizeLimit:
 
     @property
     def bytes(self) -> int:
-        return min(self.known, self.guessed)
+        return min(self._configured, self.stated, self.guessed)
 
     def accepted(self, size: int) -> None:
         self._proven = max(self._proven, size)

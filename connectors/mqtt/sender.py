@@ -166,20 +166,20 @@ class Sender:
         self._drained.discard(lane)
 
     def _send(self, session: Session, lane: Lane, message: Message) -> None:
-        payload = message.payload
-        too_large = packet_size(message.topic, payload) > self.limit.bytes
-        if too_large and lane is Lane.DATA:
-            if part := self._shrink(message, self.limit.bytes):
-                self._outbox.replace(message.id, payload := part)
-            else:
-                self._whole = message.id
-        flight = Flight(lane, message.id, message.topic, packet_size(message.topic, payload))
-        if flight.size > self.limit.known:  # a mere guess is no reason not to try
-            self._refuse(flight, f"larger than the broker's limit of {self.limit.known} bytes")
-            return
+        id, topic, payload, retain = message
+        flight = Flight(lane, id, topic, packet_size(topic, payload))
+        if flight.size > self.limit.bytes:
+            if lane is Lane.DATA and (part := self._shrink(message, self.limit.bytes)):
+                self._outbox.replace(id, payload := part)
+                flight = flight._replace(size=packet_size(topic, payload))
+            elif lane is Lane.DATA:
+                self._whole = id
+            if flight.size > (known := self.limit.known):  # a mere guess is no reason not to try
+                self._refuse(flight, f"larger than the broker's limit of {known} bytes")
+                return
         if not self._flights:
             self._progressed = time.monotonic()
-        self._flights[session.publish(message.topic, payload, message.retain)] = flight
+        self._flights[session.publish(topic, payload, retain)] = flight
 
     def _refuse(self, flight: Flight, reason: str) -> None:
         earlier = self.refused.get(flight.topic)

@@ -50,6 +50,8 @@ class Outbox:
         # Payloads as they were put, by id: of this batch and the last. Most are sent at once.
         self._plain: dict[int, bytes] = {}
         self._last_plain: dict[int, bytes] = {}
+        # Those not packed yet. Packing them in one go keeps the compressor's tables in the cache.
+        self._unpacked: list[tuple[Lane, int, str, bool]] = []
         self._held = self._lost = 0
         self._unmade = False  # there was no room for a new file, and an empty store stands in
         self._store = self._open()
@@ -63,7 +65,7 @@ class Outbox:
     @property
     def backlog(self) -> int:
         added, removed = (sum(map(len, part.values())) for part in (self._added, self._removed))
-        return max(self._store.tally.backlog + added - removed, 0)
+        return max(self._store.tally.backlog + len(self._unpacked) + added - removed, 0)
 
     @property
     def dropped(self) -> int:
@@ -94,13 +96,12 @@ class Outbox:
 
     def put(self, lane: Lane, topic: str, payload: bytes, retain: bool = False) -> None:
         self._last_id += 1
-        packed = self._packer.compress(payload)
-        self._added[lane][self._last_id] = Message(self._last_id, topic, packed, retain)
+        self._unpacked.append((lane, self._last_id, topic, retain))
         self._plain[self._last_id] = payload
-        self._held += len(packed) + _OVERHEAD
 
     def replace(self, message_id: int, payload: bytes) -> None:
         """Give a waiting data message another payload, in the same place."""
+        self._pack()
         packed = self._packer.compress(payload)
         for plain in (self._plain, self._last_plain):
             plain.pop(message_id, None)
@@ -112,6 +113,7 @@ class Outbox:
 
     def commit(self) -> None:
         """Write the batch, and release its messages for sending."""
+        self._pack()
         if self._batch.has_changes:
             self._write()
             self._released = self._last_id
@@ -138,6 +140,13 @@ class Outbox:
         self.commit()
         self._store.close()
 
+    def _pack(self) -> None:
+        for lane, id, topic, retain in self._unpacked:
+            packed = self._packer.compress(self._plain[id])
+            self._added[lane][id] = Message(id, topic, packed, retain)
+            self._held += len(packed) + _OVERHEAD
+        self._unpacked.clear()
+
     def _read(self, lane: Lane, after: int, limit: int) -> list[Message]:
         try:
             if stored := self._store.read(lane, after, limit):
@@ -153,10 +162,11 @@ class Outbox:
     def _unpack(self, lane: Lane, row: Message) -> Message | None:
         if row.id in self._removed[lane]:
             return None
+        if (payload := self._last_plain.get(row.id)) and isinstance(row.topic, str):
+            return Message(row.id, row.topic, payload, bool(row.retain))
         with suppress(zstandard.ZstdError, TypeError, MemoryError):
             if isinstance(row.topic, str):
-                packed = self._replaced.get(row.id, row.payload)
-                payload = self._last_plain.get(row.id) or self._unpacker.decompress(packed)
+                payload = self._unpacker.decompress(self._replaced.get(row.id, row.payload))
                 return Message(row.id, row.topic, payload, bool(row.retain))
         self._removed[lane].add(row.id)
         self._lost += 1

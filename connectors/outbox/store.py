@@ -42,6 +42,7 @@ INSERT INTO tally VALUES (0, 0, 0);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+_NOTE = "INSERT INTO notes VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
 
 
 def is_damage(error: sqlite3.Error) -> bool:
@@ -126,7 +127,7 @@ class Store:
                 backlog += db.executemany(insert, batch.added[lane].values()).rowcount
             for id, payload in batch.replaced.items():
                 db.execute("UPDATE data SET payload = ? WHERE id = ?", (payload, id))
-            db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", batch.notes.items())
+            db.executemany(_NOTE, batch.notes.items())
             if None in batch.notes.values():
                 db.execute("DELETE FROM notes WHERE value IS NULL")
             dropped = self._trim(room, backlog)
