@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypeAlias
 
 import msgspec
 from msgspec import Meta, Struct
@@ -241,6 +241,31 @@ def decode_command(payload: bytes) -> Command:
     return command
 
 
+class _Words(NamedTuple):
+    """Fields of `Result`, by tag."""
+
+    status: list[str]
+    fault: list[str | None]
+    ne107: list[Health | None]
+    checked: list[bool | None]
+
+
+@lru_cache(maxsize=256)  # most frames have the same verdicts as the last
+def _in_words(
+    statuses: bytes, faults: bytes, checked: bytes | None, idle: tuple[bool, ...] | None
+) -> _Words:
+    codes = zip(statuses, faults, idle or bytes(len(faults)), strict=True)
+    return _Words(
+        [STATUS_NAMES[status] for status in statuses],
+        [FAULT_NAMES[fault] for fault in faults],
+        [
+            "function_check" if out else HEALTH_BY_CODES[status][fault]
+            for status, fault, out in codes
+        ],
+        [None] * len(faults) if checked is None else [bool(each) for each in checked],
+    )
+
+
 class DataEncoder:
     """Turns rows of one asset's results into data messages."""
 
@@ -262,29 +287,21 @@ class DataEncoder:
         """`kpis` is rows by KPIs. `only` picks the tags to report by exception."""
         at = row if only is None else (row, only)
         names = self._tags if only is None else [self._tags[i] for i in only.tolist()]
-        tags = {
-            name: Result(
-                raw,
-                value,
-                uncertainty,
-                STATUS_NAMES[status],
-                FAULT_NAMES[fault],
-                reconciled if reconciled == reconciled else None,  # a NaN is left out
-                "function_check" if name in out_of_service else HEALTH_BY_CODES[status][fault],
-                checked,
-            )
-            for name, raw, value, uncertainty, status, fault, reconciled, checked in zip(
-                names,
-                results.raw[at].tolist(),
-                results.value[at].tolist(),
-                results.uncertainty[at].tolist(),
-                results.status[at].tolist(),
-                results.fault[at].tolist(),
-                results.reconciled[at].tolist(),
-                [None] * len(names) if results.checked is None else results.checked[at].tolist(),
-                strict=True,
-            )
-        }
+        checked = None if results.checked is None else results.checked[at].tobytes()
+        idle = tuple(name in out_of_service for name in names) if out_of_service else None
+        words = _in_words(results.status[at].tobytes(), results.fault[at].tobytes(), checked, idle)
+        verdicts = map(
+            Result,
+            results.raw[at].tolist(),
+            results.value[at].tolist(),
+            results.uncertainty[at].tolist(),
+            words.status,
+            words.fault,
+            [x if x == x else None for x in results.reconciled[at].tolist()],  # a NaN is left out
+            words.ne107,
+            words.checked,
+        )
+        tags = dict(zip(names, verdicts, strict=True))
         data = Data(seq, iso_time(results.time.item(row)), tags, None, len(tags) < len(self._tags))
         data.late = late
         if self._kpis and kpis is not None:

@@ -29,7 +29,7 @@ from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
 from pipeline.pinning import Pins
 from pipeline.reservoir import RUN_ROWS
-from pipeline.rows import Output, Recent, run_rows, step_to, take_row
+from pipeline.rows import Output, Parts, Recent, run_rows, step_to, take_row
 from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
@@ -43,6 +43,8 @@ from pipeline.witnesses.reference.witness import ReferenceWitness
 
 if TYPE_CHECKING:
     from pipeline.witnesses.equations.accounts import Accounts
+
+_FLOAT, _CODE = np.dtype(np.float64), np.dtype(np.uint8)
 
 
 class Pipeline:
@@ -260,9 +262,8 @@ class Pipeline:
 
     def _pin_state(self) -> None:
         """What the row loop takes. Only a refit or a restore replaces any of it."""
-        pin, model = self._pin, self._classifier.model
-        parts = pin(self.arbiter), pin(self.panel), pin(self.balances.state), pin(model)
-        self._pinned = *parts, pin(self._recent)
+        state, model = self.balances.state, self._classifier.model
+        self._pinned = self._pin(Parts(self.arbiter, self.panel, state, model, self._recent))
 
     def _parts(self, history: bool) -> dict[str, Any]:
         learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
@@ -274,13 +275,13 @@ class Pipeline:
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         if not self._outside:
-            return run_rows(*self._pinned, block, output, (at, end), False)
+            return run_rows(self._pinned, *block, *output, at, end, False)
         arbiter = self.arbiter
         step = step_to(arbiter.plant, block.time[at])
         take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*self._pinned, block, output, (at, at + 1), True)
+        outcome = run_rows(self._pinned, *block, *output, at, at + 1, True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:
@@ -365,10 +366,10 @@ def plain_block(block: Block, tags: int) -> Block:
     time, values, quality = block
     if not values.shape == quality.shape == (len(time), tags):
         raise ValueError(f"expected {len(time)} rows of {tags} tags, not {values.shape}")
-    return Block(_plain(time, np.float64), _plain(values, np.float64), _plain(quality, np.uint8))
+    return Block(_plain(time, _FLOAT), _plain(values, _FLOAT), _plain(quality, _CODE))
 
 
-def _plain(array: Any, dtype: type) -> Any:
+def _plain(array: Any, dtype: np.dtype[Any]) -> Any:
     return (
-        array if array.dtype == dtype and array.flags.carray else np.array(array, dtype, order="C")
+        array if array.dtype is dtype and array.flags.carray else np.array(array, dtype, order="C")
     )

@@ -33,6 +33,16 @@ class Recent(NamedTuple):
     follows: Mask
 
 
+class Parts(NamedTuple):
+    """All that the row loop works on."""
+
+    arbiter: Arbiter
+    panel: Panel
+    balances: BalanceState
+    classifier: Any
+    recent: Recent
+
+
 class Output(NamedTuple):
     numbers: Floats  # fields by rows by tags
     codes: Codes
@@ -90,20 +100,26 @@ def take_row(arbiter: Arbiter, block: Block, at: int, step: Step) -> None:
 
 @kernel
 def run_rows(
-    arbiter: Arbiter,
-    panel: Panel,
-    balances: BalanceState,
-    classifier: Any,
-    recent: Recent,
-    block: Block,
-    output: Output,
-    rows: tuple[int, int],
+    parts: Parts,
+    times: Floats,
+    values: Floats,
+    quality: Codes,
+    numbers: Floats,
+    codes: Codes,
+    imbalance: Floats,
+    at: int,
+    end: int,
     taken: bool,
 ) -> tuple[int, bool]:
-    """Run through the rows, or up to one with news; give the next row and whether it was so."""
+    """Run through the rows, or up to one with news; give the next row and whether it was so.
+
+    The arrays come one by one, since Numba is slow to tell the type of a tuple.
+    """
+    arbiter, panel, balances = parts.arbiter, parts.panel, parts.balances
+    classifier, recent = parts.classifier, parts.recent
+    block, output = Block(times, values, quality), Output(numbers, codes, imbalance)
     plant, row = arbiter.plant[0], arbiter.row
     plant.news = False
-    at, end = rows
     while at < end and not plant.news:
         time = block.time[at]
         step = step_to(arbiter.plant, time)

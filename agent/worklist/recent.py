@@ -34,7 +34,7 @@ class Spread:
 
     def offer(self, time: Floats, rows: Floats) -> None:
         first, self.offered = self.offered, self.offered + len(time)
-        if (skipped := -first % self._stride) >= len(time):  # as with most single rows
+        if (skipped := -first % self._stride) >= len(time):
             return
         self._make_room()
         while self._count > self._most:
@@ -81,29 +81,51 @@ class Recent:
         self._residuals = Spread(SAMPLES, tags)  # NaN where nothing checked the reading
         self._time = np.full(RECENT_ROWS, np.nan)
         self._last = np.full((RECENT_ROWS, 3, tags), np.nan)
+        # Live rows are only copied into the ring, with `expected` in the residual's place, and are
+        # worked out together when it wraps or is read.
+        self._waiting, self._checked = 0, np.ones((RECENT_ROWS, tags), np.bool_)
 
     @property
     def first(self) -> float:
         """The time of the very first row."""
+        self._catch_up()
         return float(self._residuals.time[0]) if self._residuals.offered else self.now
 
     def add(self, results: Results) -> None:
-        residual, count = results.raw - results.expected, len(results.time)
-        if results.checked is not None:
-            residual[~results.checked] = np.nan
-        for row in range(max(count - RECENT_ROWS, 0), count):
-            at = (self._residuals.offered + row) % RECENT_ROWS
-            self.now = self._time[at] = results.time.item(row)
-            self._last[at, RAW] = results.raw[row]
-            self._last[at, RESIDUAL] = residual[row]
-            self._last[at, BAND] = results.band[row]
-        self._residuals.offer(results.time, residual)
+        count, checked = len(results.time), True if results.checked is None else results.checked
+        if count == 1:
+            at, last = self._residuals.offered % RECENT_ROWS + self._waiting, self._last
+            self.now = self._time[at] = results.time.item()
+            last[at, RAW], last[at, RESIDUAL] = results.raw, results.expected
+            last[at, BAND], self._checked[at] = results.band, checked
+            self._waiting += 1
+            if at == RECENT_ROWS - 1:
+                self._catch_up()
+        elif count:
+            self._catch_up()
+            residual = np.where(checked, results.raw - results.expected, np.nan)
+            rows = np.arange(max(count - RECENT_ROWS, 0), count)
+            places = (self._residuals.offered + rows) % RECENT_ROWS
+            self.now, self._time[places] = results.time.item(-1), results.time[rows]
+            self._last[places] = np.stack(
+                [results.raw[rows], residual[rows], results.band[rows]], 1
+            )
+            self._residuals.offer(results.time, residual)
+
+    def _catch_up(self) -> None:
+        if self._waiting:
+            first = self._residuals.offered % RECENT_ROWS
+            rows, self._waiting = slice(first, first + self._waiting), 0
+            residual = self._last[rows, RAW] - self._last[rows, RESIDUAL]
+            self._last[rows, RESIDUAL] = np.where(self._checked[rows], residual, np.nan)
+            self._residuals.offer(self._time[rows], self._last[rows, RESIDUAL])
 
     def note_offsets(self, offsets: Sequence[tuple[float | None, float | None]]) -> None:
         """Add each tag's offset and uncertainty, as of now, to the trail."""
         self.trail.offer(np.array([self.now]), np.array(offsets, float).T[None])
 
     def checked(self, column: int) -> bool:
+        self._catch_up()
         return bool(np.isfinite(self._last[:, RESIDUAL, column]).any())
 
     def level(self, column: int) -> float | None:
@@ -113,6 +135,7 @@ class Recent:
 
     def offset(self, column: int, since: float) -> tuple[float, float] | None:
         """With its band, which is not narrowed by the count of rows: the peers' errors last too."""
+        self._catch_up()
         rows = np.isfinite(self._last[:, RESIDUAL, column]) & (self._time >= since)
         if not rows.any():
             return None
@@ -121,6 +144,7 @@ class Recent:
 
     def rate(self, column: int, since: float) -> tuple[float, float] | None:
         """A day, with its uncertainty. A drift that has changed pace is taken at its new one."""
+        self._catch_up()
         time, sizes = self._residuals.time, self._residuals.column(column)
         rows = np.flatnonzero(np.isfinite(sizes) & (time >= since))
         if len(rows) < FEWEST_SAMPLES:
@@ -131,6 +155,7 @@ class Recent:
         return late if changed else whole
 
     def snapshot(self) -> Arrays:
+        self._catch_up()
         own = {"version": np.array(VERSION), "time": self._time.copy(), "last": self._last.copy()}
         return own | self.trail.snapshot("trail") | self._residuals.snapshot("residuals")
 
@@ -139,7 +164,7 @@ class Recent:
         if arrays["version"] > VERSION:
             raise UserError("The saved worklist is from a newer Tagwarden. Upgrade Tagwarden.")
         self._time[:], self._last[:] = arrays["time"], _picked(arrays["last"], columns)
-        self.now = float(np.fmax.reduce(self._time, initial=0.0))
+        self._waiting, self.now = 0, float(np.fmax.reduce(self._time, initial=0.0))
         self.trail.restore("trail", arrays, columns)
         self._residuals.restore("residuals", arrays, columns)
 
