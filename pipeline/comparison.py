@@ -1,11 +1,9 @@
 """What a tag is compared with, by name, so that evidence can be put in plain words."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from pipeline.types import Floats
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import Witness
 from pipeline.witnesses.sums.witness import SumsWitness
@@ -33,15 +31,17 @@ def listed(names: Sequence[str]) -> str:
 
 
 def compared_by(witness: Witness, tags: Sequence[str], tag: int) -> Comparison:
-    sums = _sums_with(witness, tag, len(tags))
-    sums = sums[np.count_nonzero(sums, axis=1) <= NAMED + 1]
-    # Of the shortest, one in which the tag is the whole reads best.
-    options = [np.where(np.arange(len(tags)) == tag, 0.0, -row / row[tag]) for row in sums]
-    options = [row for row in options if (row > 0).any()]
+    options = [
+        {peer: -factor / row[tag] for peer, factor in row.items() if peer != tag}
+        for row in _sums_with(witness, tag)
+        if len(row) <= NAMED + 1
+    ]
+    options = [row for row in options if any(factor > 0 for factor in row.values())]
     if not options:
         return Comparison(tuple(tags[peer] for peer in witness.vouchers(tag)))
-    best = min(options, key=lambda row: (np.count_nonzero(row), np.count_nonzero(row < 0)))
-    terms = sorted(np.flatnonzero(best).tolist(), key=lambda peer: bool(best[peer] < 0))
+    # Of the shortest, one in which the tag is the whole reads best.
+    best = min(options, key=lambda row: (len(row), sum(factor < 0 for factor in row.values())))
+    terms = sorted(best, key=lambda peer: (best[peer] < 0, peer))
     total = " ".join(_term(best[peer], tags[peer]) for peer in terms).removeprefix("+ ")
     return Comparison(tuple(tags[peer] for peer in terms), total)
 
@@ -52,20 +52,16 @@ def plainest(witnesses: Mapping[str, Witness], tags: Sequence[str], tag: int) ->
     return next((comparison for comparison in each if comparison.peers), Comparison())
 
 
-def _sums_with(witness: Witness, tag: int, tags: int) -> Floats:
-    """Rows of factors by which the tags add up to zero."""
+def _sums_with(witness: Witness, tag: int) -> list[dict[int, float]]:
+    """The tag's sums, as the factors by which their tags add up to zero."""
     if isinstance(witness, SumsWitness):
-        return witness.sums.compress(witness.sums[:, tag] != 0, axis=0)
-    if not isinstance(witness, BalanceWitness):
-        return np.zeros((0, tags))
-    network = witness.network
-    mine = network.matrix[:, network.tags == tag].any(axis=1)
-    plain = network.matrix[mine & ~network.is_tank & (network.constant == 0)]
-    sums = np.zeros((len(plain), tags))
-    sums[:, network.tags] = plain
-    return sums
+        rows = witness.sums[witness.sums[:, tag] != 0].tolist() if len(witness.sums) else []
+        return [{at: factor for at, factor in enumerate(row) if factor} for row in rows]
+    if isinstance(witness, BalanceWitness):
+        return witness.network.sums_with(tag)
+    return []
 
 
 def _term(factor: float, name: str) -> str:
-    times = "" if np.isclose(abs(factor), 1) else f"{abs(factor):.4g} * "
+    times = "" if math.isclose(abs(factor), 1, rel_tol=1e-5) else f"{abs(factor):.4g} * "
     return f"{'+' if factor > 0 else '-'} {times}{name}"

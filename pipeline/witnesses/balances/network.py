@@ -53,6 +53,10 @@ class Network:
         self.is_tank: Mask = np.count_nonzero(self.matrix[:, self.inventory], axis=1) > 0
         self.side: Indices = np.where(self.inventory, 2, self.matrix < 0)
         self.constant = self.merge @ np.array([each.constant for each in self.balances])
+        self.factors: list[dict[int, float]] = [  # of each node, by tag
+            dict(zip(self.tags[row != 0].tolist(), row[row != 0].tolist(), strict=True))
+            for row in self.matrix
+        ]
 
     def _merge(self) -> Floats:
         """Nodes by declared balances: Gaussian elimination of the unmeasured streams."""
@@ -86,11 +90,14 @@ class Network:
             covariance[first, second] = covariance[second, first] = shared
         return covariance
 
-    def neighbours(self, stream: int) -> Indices:
-        """The other streams that share a node with this one."""
-        shares = self.matrix[self.matrix[:, stream] != 0].any(axis=0)
-        shares[stream] = False
-        return np.flatnonzero(shares)
+    def neighbours(self, tag: int) -> list[int]:
+        """The other tags that share a node with this one."""
+        return sorted({other for node in self.factors if tag in node for other in node} - {tag})
+
+    def sums_with(self, tag: int) -> list[dict[int, float]]:
+        """The factors of the tag's nodes that have neither a tank nor a constant."""
+        nodes = zip(self.factors, self.is_tank.tolist(), self.constant.tolist(), strict=True)
+        return [node for node, tank, constant in nodes if tag in node and not (tank or constant)]
 
 
 class Structure(NamedTuple):

@@ -79,9 +79,7 @@ class BalanceWitness(Witness):
         return bool((streams["distrusted"] > BRIEF).any())
 
     def vouchers(self, tag: int) -> list[int]:
-        tags = self.network.tags
-        found = np.flatnonzero(tags == tag)
-        return tags[self.network.neighbours(found[0])].tolist() if len(found) else []
+        return self.network.neighbours(tag)
 
     def finest(self, tag: int) -> float:
         streams = self.state.streams
