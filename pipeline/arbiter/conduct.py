@@ -57,6 +57,8 @@ def _note_novelty(arbiter: Arbiter, tag: int) -> None:
         reach = t.far * (norm.high - norm.low) * (1 + 1 / max(norm.crossings, 1.0))
         beyond = t.limit * min(distance / reach, 2.0)
     conduct.beyond = ewma(conduct.beyond, beyond, t.error_looks)
+    if conduct.beyond < 1e-100:  # or it fades to a subnormal number, which is slow, and stays there
+        conduct.beyond = 0.0
     bands = (value - norm.centre) / norm.band if norm.band > 0 else 0.0
     most = 2 * t.limit + t.quiet * math.sqrt(norm.variance) / norm.band if norm.band > 0 else 0.0
     conduct.mean = ewma(conduct.mean, min(max(bands, -most), most), MEAN_ROWS / 2)
