@@ -100,18 +100,19 @@ class ReferenceWitness(Witness):
         relation = self.state.relations[tag]
         if not relation["terms"] or relation["blocks"] < MEMORY:
             return None
-        moments, causes = relation["moments"], [SECONDS, LEVEL]
-        among = moments[np.ix_(causes, causes)]
+        time, level = relation["moments"][SECONDS], relation["moments"][LEVEL]
         # A level that has hardly moved tells no gain.
-        inverse = np.linalg.inv(among + np.diag([1e-9, relation["wander"]]))
-        rate, gain = inverse @ moments[causes, ERROR]
-        doubts = Z95 * np.sqrt(relation["doubt"] * np.diag(inverse))
+        times, levels, both = time[SECONDS] + 1e-9, level[LEVEL] + relation["wander"], time[LEVEL]
+        determinant = times * levels - both**2
+        rate = (levels * time[ERROR] - both * level[ERROR]) / determinant
+        gain = (times * level[ERROR] - both * time[ERROR]) / determinant
+        doubt = Z95**2 * relation["doubt"] / determinant
         since = self.state.clock["seconds"][0] - relation["trend"][SECONDS]
         return Calibration(
             offset=float(relation["trend"][ERROR] + rate * since),
             offset_uncertainty=Z95 * math.sqrt(relation["doubt"]),
             gain=float(gain),
-            gain_uncertainty=float(doubts[1]),
+            gain_uncertainty=math.sqrt(doubt * times),
             drift_per_day=float(rate * DAY),
-            drift_uncertainty=float(doubts[0] * DAY),
+            drift_uncertainty=math.sqrt(doubt * levels) * DAY,
         )
