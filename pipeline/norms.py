@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def introduce(norms: Records, witnesses: Iterable[Witness]) -> None:
     neighbours = np.full((len(norms), NEIGHBOURS), -1)
     witnesses = list(witnesses)[::-1]
     for tag, row in enumerate(neighbours):
-        others = dict.fromkeys(other for witness in witnesses for other in witness.vouchers(tag))
+        others = dict.fromkeys(chain(*[witness.vouchers(tag) for witness in witnesses]))
         row[: len(others)] = list(others)[:NEIGHBOURS]
     norms["neighbours"] = neighbours
 

@@ -97,13 +97,14 @@ class PeersWitness(Witness):
         errors, usual = relations["recent"] + relations["unsettled"][:, None], relations["usual"]
         holds = (errors[:, SLOW] < WORN * usual[:, SLOW]) & (relations["outside"] < usual[:, SLOW])
         kept = holds & (relations["rows"] > learned["relations"]["rows"])
-        for tag in np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept).tolist():
-            # The rare misfits that the old relation allowed for may have left the history.
-            seasoned = relations[tag]["rows"] > learned["relations"][tag]["rows"] * 0.9
-            tail = relations[tag]["tail"] * INHERITED * seasoned
-            relations[tag] = learned["relations"][tag]
-            relations[tag]["tail"] = np.maximum(relations[tag]["tail"], tail)
-            relations[tag]["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
+        tags = np.flatnonzero((relations["stale"] < MEMORY[MIDDLE]) & ~kept)
+        new = learned["relations"][tags]
+        # The rare misfits that the old relation allowed for may have left the history.
+        seasoned = relations["rows"][tags, None] > new["rows"][:, None] * 0.9
+        new["tail"] = np.maximum(new["tail"], relations["tail"][tags] * INHERITED * seasoned)
+        new["stale"] = MEMORY[MIDDLE] - 1  # the plant moved on during the fit
+        relations[tags] = new
+        for tag in tags.tolist():
             solve_in_full(self.state, tag)
 
     def forget(self, tags: list[int]) -> None:
