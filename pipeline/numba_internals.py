@@ -34,6 +34,8 @@ _DATA, _SHAPE, _STRIDES = 4, 5, 6  # fields of an array, after meminfo, parent, 
 
 # Numba imports scipy.linalg only to learn whether BLAS is there. No kernel uses it: 15 MB saved.
 numba.np.linalg.ensure_blas = lambda: None
+# Unrolling a loop whose count is unknown costs more at its ends than its few turns save.
+llvm.set_option("", "-unroll-runtime=false")
 
 
 def dispatcher(function: Plain, cache: Path) -> Any:
@@ -257,7 +259,13 @@ class _Entry(codegen.JITCodeLibrary):  # type: ignore[misc]
         self._final_module.link_in(llvm.parse_assembly(cgutils.normalize_ir_text(str(module))))
 
     def _optimize_final_module(self) -> None:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr:  # a callee, which nobody else calls
+                function.linkage = llvm.Linkage.internal
+        tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+        # Loops have few turns: those of a fixed count are laid out flat, and then vectorised.
+        tuning.loop_vectorization = tuning.loop_interleaving = False
+        tuning.loop_unrolling = tuning.slp_vectorization = True
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -270,6 +278,9 @@ class _LinkOnly(_Entry):
     """
 
     def finalize(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:  # or Numba would copy the module to do this
+                function.linkage = llvm.Linkage.linkonce_odr
         self._finalized = True
 
     def with_callees(self) -> list[Any]:
