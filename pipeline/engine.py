@@ -28,7 +28,7 @@ from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
 from pipeline.pinning import Pins
-from pipeline.reservoir import RUN_ROWS
+from pipeline.reservoir import RUN_ROWS, RUNS
 from pipeline.rows import Output, Parts, Recent, run_rows, step_to, take_row
 from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
@@ -170,8 +170,10 @@ class Pipeline:
 
     def trusted_rows(self, count: int) -> tuple[Floats, Mask]:
         """The last rows as they may be learned from, and whether each follows the one before."""
-        last = np.arange(self._rows - count, self._rows) % len(self._recent.follows)
-        return self._recent.values[last], self._recent.follows[last]
+        values, follows = self._recent
+        first = (self._rows - count) % len(follows)
+        last = np.arange(first, first + count)
+        return values.take(last, axis=0, mode="wrap"), follows.take(last, mode="wrap")
 
     def set_in_service(self, tag: str, in_service: bool) -> None:
         self.arbiter.verdicts["in_service"][self.tags.index(tag)] = in_service
@@ -300,8 +302,8 @@ class Pipeline:
     def _per_window(self, time: float) -> list[Notice]:
         notices, rows, plant = [], self._rows, self.arbiter.plant[0]
         if rows % self.modes.hop == 0:
-            window = self.trusted_rows(min(rows, self.modes.window))[0]
-            if change := finish(self.modes.observe(window)):
+            newest = self.trusted_rows(self.modes.hop)[0]
+            if change := finish(self.modes.observe(newest)):
                 plant["changed"] = True
                 how = "returned to" if change.known else "settled in a new"
                 message = f"The asset has {how} operating mode {change.mode}."
@@ -311,8 +313,10 @@ class Pipeline:
             plant["changed"] = False
         before = self._checkable() if plant["learned"] and self.learner.is_due(rows) else -1
         if self.learner.is_due(rows):
+            states = [(witness, witness.state) for witness in self.witnesses.values()]
             self.learner.adopt_due(rows)
-            self._convene()
+            if self._outside or any(witness.state is not old for witness, old in states):
+                self._convene()
             notices += self._note_learning(before, time)
         if rows % RUN_ROWS == 0:
             self.learner.take_run(rows, *self.trusted_rows(RUN_ROWS))
@@ -355,6 +359,8 @@ def warm_up(spec: AssetSpec) -> None:
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     finish(pipeline.modes.observe(values))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
+    for _ in range(RUNS + 1):
+        pipeline.learner.reservoir.add(values, np.ones(RUN_ROWS, np.bool_))
     # A refit reaches these only with a lag, or with several loose balances.
     features = np.random.default_rng(0).standard_normal((3, RUN_ROWS))
     for in_either_order in (smooth(features, 0.5), np.asfortranarray(features)):
@@ -366,10 +372,11 @@ def plain_block(block: Block, tags: int) -> Block:
     time, values, quality = block
     if not values.shape == quality.shape == (len(time), tags):
         raise ValueError(f"expected {len(time)} rows of {tags} tags, not {values.shape}")
-    return Block(_plain(time, _FLOAT), _plain(values, _FLOAT), _plain(quality, _CODE))
-
-
-def _plain(array: Any, dtype: np.dtype[Any]) -> Any:
-    return (
-        array if array.dtype is dtype and array.flags.carray else np.array(array, dtype, order="C")
+    typed = time.dtype is values.dtype is _FLOAT and quality.dtype is _CODE
+    if typed and time.flags.carray and values.flags.carray and quality.flags.carray:
+        return block
+    return Block(
+        np.array(time, _FLOAT),
+        np.array(values, _FLOAT, order="C"),
+        np.array(quality, _CODE, order="C"),
     )

@@ -1,11 +1,13 @@
 """A bounded sample of an asset's trusted history, to refit from."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.jit import kernel
 from pipeline.statistics import known_means
-from pipeline.types import Floats, Records
+from pipeline.types import Floats, Indices, Records
 from pipeline.witnesses.interface import History
 
 RUN_ROWS = 128
@@ -70,12 +72,28 @@ class Reservoir:
         order = self.state.order
         if not order.all():
             return int(order.argmin())
-        centres = self.state.centres.astype(np.float64)
-        centres -= centres.sum(axis=0) / RUNS
-        centres /= np.sqrt(np.vecdot(centres.T, centres.T) / RUNS) + 1e-30
-        products = centres @ centres.T
-        sizes = products.diagonal()
-        distances = sizes + sizes[:, None] - 2 * products
-        np.fill_diagonal(distances, np.inf)
-        old = order.argsort()[:-NEWEST_KEPT]
-        return int(old[distances[old].min(axis=1).argmin()])
+        centres = self.state.centres
+        return _most_like_another(centres, order.argsort(), np.empty(centres.shape[1]))
+
+
+@kernel
+def _most_like_another(centres: Records, oldest_first: Indices, weights: Floats) -> int:
+    """The old run that is nearest to any other, in each tag's spread. Of two, the older."""
+    for tag in range(len(weights)):
+        total = squares = 0.0
+        for run in range(RUNS):
+            total += centres[run, tag]
+        for run in range(RUNS):
+            squares += (centres[run, tag] - total / RUNS) ** 2
+        weights[tag] = 1 / (squares + 1e-60)
+    chosen, least = oldest_first[0], math.inf
+    for age in range(RUNS - NEWEST_KEPT):
+        for younger in range(age + 1, RUNS):
+            run, other, distance = oldest_first[age], oldest_first[younger], 0.0
+            for tag in range(len(weights)):
+                distance += (
+                    weights[tag] * (centres[run, tag] - np.float64(centres[other, tag])) ** 2
+                )
+            if distance < least:
+                chosen, least = run, distance
+    return int(chosen)

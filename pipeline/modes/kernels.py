@@ -3,13 +3,23 @@
 import math
 
 from pipeline.jit import kernel
-from pipeline.types import Floats
+from pipeline.types import Floats, Indices, Records
 
 CAP = 10.0  # spreads: no tag counts for more
 
 # What is added to a tag's spread:
 CLOSE = 0.01  # of its value
 ROUGHLY = 0.2  # of its move with the load
+
+
+@kernel
+def extend(trail: Records, rows: Floats, picked: Indices) -> None:
+    """Put the picked rows in place of the oldest. Single precision must hold them."""
+    kept = len(trail) - len(picked)
+    for at in range(len(trail)):
+        for tag in range(trail.shape[1]):
+            value = trail[at + len(picked), tag] if at < kept else rows[picked[at - kept], tag]
+            trail[at, tag] = min(max(value, -1e30), 1e30)
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.modes.dbscan import NOISE, dbscan
-from pipeline.modes.kernels import learn, misfit, summarise
+from pipeline.modes.kernels import extend, learn, misfit, summarise
 from pipeline.spec import AssetSpec
 from pipeline.types import Floats, Records
 from pipeline.witnesses.interface import Job
@@ -83,7 +83,7 @@ class SystemModeTracker:
         return int(self.state.progress["named"][0]) + 1
 
     def observe(self, values: Floats) -> Job[ModeChange | None]:
-        """Take the last `window` rows, every `hop` rows, with NaN for what isn't trusted."""
+        """Take at least the last `hop` rows, every `hop` rows, with NaN for what isn't trusted."""
         third, before, count = self.window // _PARTS, self.mode, self.count
         if self._settings.most == 1:
             return None
@@ -96,8 +96,8 @@ class SystemModeTracker:
         """Judge a third of a window. True if it was strange, and so took longer."""
         now, trail = self.state.progress[0], self.state.trail
         now["clock"] += 1
-        trail[:-_POINTS] = trail[_POINTS:]
-        trail[-_POINTS:] = np.minimum(np.maximum(rows[self._picked], -1e30), 1e30)
+        rows = np.ascontiguousarray(rows, np.float64)
+        extend(trail, rows, self._picked)
         centre, variance = _summarise(rows)
         if now["named"] and now["clock"] - now["entered"] <= _SETTLING:
             if self.state.slots["looks"][now["slot"]] == 1:  # a new mode is wherever it ends up
@@ -114,8 +114,10 @@ class SystemModeTracker:
             self._learn(centre, variance, fit)
         return not usual
 
-    def _misfit(self, slot: int, centre: Floats, slack: Floats | float = 0.0) -> _Misfit:
-        variances, residuals = self.state.variances[slot] + slack**2, np.empty(len(centre))
+    def _misfit(self, slot: int, centre: Floats, slack: Floats | None = None) -> _Misfit:
+        variances, residuals = self.state.variances[slot], np.empty(len(centre))
+        if slack is not None:
+            variances = variances + slack**2
         rmse = misfit(self.state.centres[slot], variances, centre, self._loads, residuals)
         return _Misfit(rmse, residuals)
 
@@ -137,7 +139,7 @@ class SystemModeTracker:
         now["slot"], now["entered"], now["strange"] = slot, now["clock"], 0
         slots["last_seen"][slot] = now["clock"]
 
-    def _closest_other(self, centre: Floats, slack: Floats | float) -> tuple[float, int]:
+    def _closest_other(self, centre: Floats, slack: Floats | None = None) -> tuple[float, int]:
         """The RMSE and the slot of the best fit among the other modes."""
         used = np.flatnonzero(self.state.slots["looks"]).tolist()
         others = [slot for slot in used if slot != self.state.progress["slot"][0]]
@@ -147,7 +149,7 @@ class SystemModeTracker:
     def _merge_if_known(self, centre: Floats) -> None:
         """A mode that was named on the way may prove to be an old one, once the plant is there."""
         now, slots = self.state.progress[0], self.state.slots
-        rmse, slot = self._closest_other(centre, 0.0)
+        rmse, slot = self._closest_other(centre)
         if rmse <= _KNOWN:
             slots[now["slot"]] = (0, 0, 0)
             now["slot"], slots["last_seen"][slot] = slot, now["clock"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import NamedTuple
 
 from pipeline.errors import UserError
@@ -34,6 +35,11 @@ def parse_balance(text: str, names: Collection[str]) -> Balance:
     >>> parse_balance("1FW-A + 0.5 * spray = 20 * d(drum level)/dt", names).terms[2]
     Term(name='drum level', coefficient=-20.0, inventory=True)
     """
+    return _parsed(text, tuple(names))
+
+
+@lru_cache(maxsize=64)  # each is read to check it, again to use it, and again at a refit
+def _parsed(text: str, names: tuple[str, ...]) -> Balance:
     if (totals := as_sum(parse_equation(text, names))) is None:
         raise UserError("it is not linear")
     return balance_of(text, totals)
