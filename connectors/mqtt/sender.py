@@ -5,6 +5,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from connectors.mqtt.limits import SizeLimit, Throttle, packet_size
 from connectors.mqtt.session import TOO_FAST, TOO_LARGE, Session
 from connectors.outbox.queue import Outbox
@@ -19,7 +21,7 @@ _READ_AHEAD = 100
 Shrink = Callable[[Message, int], bytes | None]
 
 
-class Flight(NamedTuple):
+class Flight(Struct, gc=False):
     lane: Lane
     id: int
     topic: str
@@ -171,7 +173,7 @@ class Sender:
         if flight.size > self.limit.bytes:
             if lane is Lane.DATA and (part := self._shrink(message, self.limit.bytes)):
                 self._outbox.replace(id, payload := part)
-                flight = flight._replace(size=packet_size(topic, payload))
+                flight.size = packet_size(topic, payload)
             elif lane is Lane.DATA:
                 self._whole = id
             if flight.size > (known := self.limit.known):  # a mere guess is no reason not to try
@@ -191,7 +193,7 @@ class Sender:
         self._retried = time.monotonic()
         for topic in list(self.refused)[:count]:
             hold = self.refused.pop(topic)
-            lane, first, *_ = hold.first
+            lane, first = hold.first.lane, hold.first.id
             found = self._outbox.waiting(lane, first - 1, 1)
             if found and found[0].id == first:
                 self.refused[topic] = hold

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import zstandard
 
@@ -26,6 +27,13 @@ _NO_FILE = Path(":memory:")
 
 def disk_is_full(error: Exception) -> bool:
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class _Fresh(NamedTuple):
+    """All that waits in a lane beyond some id, as it was put. Most messages are sent from here."""
+
+    after: int
+    messages: dict[int, Message]
 
 
 class Outbox:
@@ -47,16 +55,15 @@ class Outbox:
         self._unpacker = zstandard.ZstdDecompressor()
         self._batch = Batch.empty()
         self._added, self._removed, self._replaced, self._noted = self._batch
-        # Payloads as they were put, by id: of this batch and the last. Most are sent at once.
-        self._plain: dict[int, bytes] = {}
-        self._last_plain: dict[int, bytes] = {}
-        # Those not packed yet. Packing them in one go keeps the compressor's tables in the cache.
-        self._unpacked: list[tuple[Lane, int, str, bool]] = []
+        # Packing a batch in one go keeps the compressor's tables in the cache.
+        self._unpacked: dict[Lane, dict[int, Message]] = {lane: {} for lane in Lane}
         self._held = self._lost = 0
         self._unmade = False  # there was no room for a new file, and an empty store stands in
         self._store = self._open()
         self.notes = self._store.notes
         self._last_id = self._released = self._store.tally.last_id
+        self._newest = dict.fromkeys(Lane, self._last_id)  # no committed message is beyond it
+        self._forget_fresh()
         if self.set_aside or not self._mark.agrees(self._last_id):
             # Frames are over a millisecond apart, so no earlier count can have got this far.
             self.note(_FLOOR, b"%d" % (time.time() * 1000))
@@ -64,8 +71,9 @@ class Outbox:
 
     @property
     def backlog(self) -> int:
-        added, removed = (sum(map(len, part.values())) for part in (self._added, self._removed))
-        return max(self._store.tally.backlog + len(self._unpacked) + added - removed, 0)
+        parts = self._unpacked, self._added, self._removed
+        unpacked, added, removed = (sum(map(len, part.values())) for part in parts)
+        return max(self._store.tally.backlog + unpacked + added - removed, 0)
 
     @property
     def dropped(self) -> int:
@@ -95,16 +103,13 @@ class Outbox:
             self.notes[key] = value
 
     def put(self, lane: Lane, topic: str, payload: bytes, retain: bool = False) -> None:
-        self._last_id += 1
-        self._unpacked.append((lane, self._last_id, topic, retain))
-        self._plain[self._last_id] = payload
+        self._last_id = id = self._last_id + 1
+        self._unpacked[lane][id] = Message(id, topic, payload, retain)
 
     def replace(self, message_id: int, payload: bytes) -> None:
         """Give a waiting data message another payload, in the same place."""
-        self._pack()
         packed = self._packer.compress(payload)
-        for plain in (self._plain, self._last_plain):
-            plain.pop(message_id, None)
+        self._forget_fresh()
         if message := self._added[Lane.DATA].get(message_id):
             self._added[Lane.DATA][message_id] = message._replace(payload=packed)
             self._held += len(packed) - len(message.payload)
@@ -115,13 +120,17 @@ class Outbox:
         """Write the batch, and release its messages for sending."""
         self._pack()
         if self._batch.has_changes:
+            dropped = self.dropped
             self._write()
+            if self.dropped > dropped:
+                self._forget_fresh()
             self._released = self._last_id
-            self._last_plain, self._plain = self._plain, {}
             self.on_commit()
 
     def waiting(self, lane: Lane, after: int, limit: int) -> list[Message]:
         """The oldest messages with an id above `after`. Empty only if there are none."""
+        if after >= (fresh := self._fresh[lane]).after:
+            return list(islice((each for id, each in fresh.messages.items() if id > after), limit))
         while batch := self._read(lane, after, limit):
             if messages := [message for row in batch if (message := self._unpack(lane, row))]:
                 return messages
@@ -130,6 +139,7 @@ class Outbox:
 
     def accept(self, lane: Lane, message_id: int) -> None:
         """The broker has taken the message. It leaves the disk with the next batch."""
+        self._fresh[lane].messages.pop(message_id, None)
         if message := self._added[lane].pop(message_id, None):
             self._held -= len(message.payload) + _OVERHEAD
         else:
@@ -141,11 +151,17 @@ class Outbox:
         self._store.close()
 
     def _pack(self) -> None:
-        for lane, id, topic, retain in self._unpacked:
-            packed = self._packer.compress(self._plain[id])
-            self._added[lane][id] = Message(id, topic, packed, retain)
-            self._held += len(packed) + _OVERHEAD
-        self._unpacked.clear()
+        for lane, messages in self._unpacked.items():
+            for id, topic, payload, retain in messages.values():
+                packed = self._packer.compress(payload)
+                self._added[lane][id] = Message(id, topic, packed, retain)
+                self._held += len(packed) + _OVERHEAD
+            if messages:
+                self._fresh[lane] = _Fresh(self._newest[lane], messages)
+                self._newest[lane], self._unpacked[lane] = max(messages), {}
+
+    def _forget_fresh(self) -> None:
+        self._fresh = {lane: _Fresh(newest, {}) for lane, newest in self._newest.items()}
 
     def _read(self, lane: Lane, after: int, limit: int) -> list[Message]:
         try:
@@ -162,8 +178,6 @@ class Outbox:
     def _unpack(self, lane: Lane, row: Message) -> Message | None:
         if row.id in self._removed[lane]:
             return None
-        if (payload := self._last_plain.get(row.id)) and isinstance(row.topic, str):
-            return Message(row.id, row.topic, payload, bool(row.retain))
         with suppress(zstandard.ZstdError, TypeError, MemoryError):
             if isinstance(row.topic, str):
                 payload = self._unpacker.decompress(self._replaced.get(row.id, row.payload))
@@ -202,6 +216,7 @@ class Outbox:
     def _mend(self, error: sqlite3.Error | OSError) -> None:
         """Carry on in memory, and in a new file if this one is damaged."""
         self.failure = str(error)
+        self._forget_fresh()
         self._mark.spoil()
         for lane in reversed(Lane):
             while self._held > MOST_IN_MEMORY and self._added[lane]:

@@ -1,6 +1,7 @@
 """The outbox's SQLite file. Every method may raise `sqlite3.Error`."""
 
 import sqlite3
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -54,6 +55,12 @@ def is_damage(error: sqlite3.Error) -> bool:
         sqlite3.SQLITE_ERROR,
         sqlite3.SQLITE_CONSTRAINT,
     )
+
+
+def _spans(ids: set[int]) -> Iterable[tuple[int, int]]:
+    """The first and last id of spans that cover just these. Most often one does."""
+    first, last = min(ids), max(ids)
+    return [(first, last)] if last - first < len(ids) else ((id, id) for id in ids)
 
 
 class Batch(NamedTuple):
@@ -121,10 +128,12 @@ class Store:
         backlog = self.tally.backlog
         with self._db as db:
             for lane in Lane:
-                delete = f"DELETE FROM {lane} WHERE id = ?"
-                backlog -= db.executemany(delete, zip(batch.removed[lane])).rowcount
-                insert = f"INSERT INTO {lane} VALUES (?, ?, ?, ?)"
-                backlog += db.executemany(insert, batch.added[lane].values()).rowcount
+                if removed := batch.removed[lane]:
+                    delete = f"DELETE FROM {lane} WHERE id BETWEEN ? AND ?"
+                    backlog -= db.executemany(delete, _spans(removed)).rowcount
+                if added := batch.added[lane]:
+                    insert = f"INSERT INTO {lane} VALUES (?, ?, ?, ?)"
+                    backlog += db.executemany(insert, added.values()).rowcount
             for id, payload in batch.replaced.items():
                 db.execute("UPDATE data SET payload = ? WHERE id = ?", (payload, id))
             db.executemany(_NOTE, batch.notes.items())
