@@ -19,11 +19,11 @@ from typing import IO, Any, BinaryIO, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
-from numpy.lib.format import dtype_to_descr, read_array, write_array, write_array_header_2_0
+from numpy.lib.format import dtype_to_descr, read_array, write_array_header_2_0
 from numpy.typing import NDArray
 
 from pipeline.errors import UserError
-from pipeline.types import Arrays, Records
+from pipeline.types import Arrays
 
 Document = TypeVar("Document")
 
@@ -112,22 +112,21 @@ def save(path: Path, form: Format, document: object, arrays: Arrays | None = Non
         archive.writestr(zipfile.ZipInfo(_INDEX), msgspec.json.encode(index))
         for number, array in enumerate(arrays.values()):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                (_write_records if array.dtype.names else _write_plain)(member, array)
+                _write_array(member, array)
 
 
-def _write_plain(member: IO[bytes], array: NDArray[Any]) -> None:
-    write_array(member, array, allow_pickle=False)
-
-
-def _write_records(member: IO[bytes], records: Records) -> None:
-    """The gaps in aligned records hold stray memory, and would make equal models differ."""
-    header, fields = _layout(records.dtype, records.shape)
-    member.write(header)
-    member.write((records.ravel().view(np.uint8).reshape(-1, len(fields)) & fields).tobytes())
+def _write_array(member: IO[bytes], array: NDArray[Any]) -> None:
+    if array.dtype.hasobject:
+        raise ValueError("an array of objects could only be pickled")
+    header, fields = _layout(array.dtype, array.shape)
+    content = array.ravel().view(np.uint8)
+    if array.dtype.names:  # the gaps hold stray memory, and would make equal models differ
+        content = content.reshape(-1, len(fields)) & fields
+    member.write(header + content.tobytes())
 
 
 @lru_cache(maxsize=256)
-def _layout(dtype: np.dtype[np.void], shape: tuple[int, ...]) -> tuple[bytes, NDArray[np.uint8]]:
+def _layout(dtype: np.dtype[Any], shape: tuple[int, ...]) -> tuple[bytes, NDArray[np.uint8]]:
     """The .npy header, and a mask of a record's fields. Both take longer to make than to write."""
     header = io.BytesIO()
     described = {"descr": dtype_to_descr(dtype), "fortran_order": False, "shape": shape}

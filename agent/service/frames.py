@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from agent.service.feed import Feed
 from pipeline.types import Block, Floats, Indices, Quality
@@ -25,7 +26,7 @@ class Tap(NamedTuple):
     position: int
 
 
-class Frame(NamedTuple):
+class Frame(Struct, gc=False):
     asset: str
     block: Block
     source_times: Floats | None  # of the fresh readings; NaN for the others

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 from agent.alarms.book import AlarmBook
 from agent.config.service import AgentSettings
@@ -19,7 +18,7 @@ from agent.service.state import StateFiles
 from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
-TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
+TURN = 0.004  # seconds of judging between other tasks' turns; the sender gets one window a turn
 BATCH = 0.2  # seconds of work in one commit, each of which waits for the disk
 LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
@@ -27,11 +26,7 @@ UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
 IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
 STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
 
-
-class _Judged(NamedTuple):
-    asset: LiveAsset
-    results: Results
-    withheld: bool
+_Judged = tuple[LiveAsset, Results, bool]  # and whether it is withheld
 
 
 class WorkLoop:
@@ -146,7 +141,7 @@ class WorkLoop:
                 shift = stamp - steady
             withheld = self._backfill.withholds(asset, steady)
             results = asset.judge(frame.block, shift, hurried)
-            judged.append(_Judged(asset, results, withheld))
+            judged.append((asset, results, withheld))
             if (rows := asset.work_due) is not None:
                 self._chores[asset.name] = rows
             if results.findings or results.notices:

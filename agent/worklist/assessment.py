@@ -45,7 +45,8 @@ class _Sensor:
         self.asset, self.tag, self.finding = pipeline.name, pipeline.tags[column], finding
         self.spec, self.peers = pipeline.spec.tags[self.tag], pipeline.vouchers(self.tag)
         signal = pipeline.arbiter.signals[column]
-        self.is_sensor, self.by_rate = signal["role"] == Role.SENSOR, signal["kind"] >= Kind.TOTAL
+        self.is_sensor = int(signal["role"]) == Role.SENSOR
+        self.by_rate = int(signal["kind"]) >= Kind.TOTAL
         self.in_service = pipeline.arbiter.verdicts["in_service"][column]
         self.comparison = pipeline.comparison(self.tag)
         self.first, self.now = recent.first, recent.now

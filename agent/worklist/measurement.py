@@ -44,7 +44,8 @@ def measure(
 ) -> Error | None:
     tag, signal = pipeline.tags[column], pipeline.arbiter.signals[column]
     in_service = pipeline.arbiter.verdicts["in_service"][column]
-    if signal["role"] != Role.SENSOR or signal["kind"] >= Kind.TOTAL or not in_service:
+    role, kind = int(signal["role"]), int(signal["kind"])  # NumPy is slow to compare with an enum
+    if role != Role.SENSOR or kind >= Kind.TOTAL or not in_service:
         return None
     found = pipeline.calibration(tag) if recent.checked(column) else None
     slow = _slow_error(found, (recent.now - recent.first) / DAY) if found else None

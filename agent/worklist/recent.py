@@ -126,12 +126,12 @@ class Recent:
 
     def checked(self, column: int) -> bool:
         self._catch_up()
-        return bool(np.isfinite(self._last[:, RESIDUAL, column]).any())
+        return any(map(math.isfinite, self._last[:, RESIDUAL, column].tolist()))
 
     def level(self, column: int) -> float | None:
-        raw = self._last[:, RAW, column]
-        usable = np.sort(np.abs(raw[np.isfinite(raw)]))
-        return float(usable[len(usable) // 2]) if len(usable) else None
+        raw: list[float] = self._last[:, RAW, column].tolist()
+        usable = sorted(map(abs, filter(math.isfinite, raw)))
+        return usable[len(usable) // 2] if usable else None
 
     def offset(self, column: int, since: float) -> tuple[float, float] | None:
         """With its band, which is not narrowed by the count of rows: the peers' errors last too."""
