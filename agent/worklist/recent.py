@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.errors import UserError
-from pipeline.types import Arrays, Floats, Results
+from pipeline.types import Arrays, Floats, Records, Results
 
 VERSION = 1
 DAY = 86400.0
@@ -63,9 +63,8 @@ class Spread:
     def _make_room(self) -> None:
         """Only as it is needed: the trail of a large plant takes days to fill."""
         if len(self._time) < (wanted := min(self._count, self._most)):
-            rows = min(wanted + GROWTH, self._most)
-            self._time = np.resize(self._time, rows)
-            self._values = np.resize(self._values, (rows, *self._values.shape[1:]))
+            more = min(wanted + GROWTH, self._most) - len(self._time)
+            self._time, self._values = _longer(self._time, more), _longer(self._values, more)
 
     @property
     def _count(self) -> int:
@@ -167,6 +166,11 @@ class Recent:
         self._waiting, self.now = 0, float(np.fmax.reduce(self._time, initial=0.0))
         self.trail.restore("trail", arrays, columns)
         self._residuals.restore("residuals", arrays, columns)
+
+
+def _longer(array: Records, rows: int) -> Records:
+    """`np.resize` would give a view of up to twice as much."""
+    return np.concatenate([array, np.zeros((rows, *array.shape[1:]), array.dtype)])
 
 
 def _picked(values: Floats, columns: Sequence[int]) -> Floats:
