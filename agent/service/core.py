@@ -85,6 +85,7 @@ class Service:
             self._files,
             self._backfill,
             self._worklists.note_news,
+            lambda: self._link.keeps_up,
         )
         self._compiler = Compiler()
         self._delivery = watch.DeliveryWatch(self.state_dir, self._outbox, self._files)

@@ -18,7 +18,8 @@ from agent.service.state import StateFiles
 from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
-TURN = 0.004  # seconds of judging between other tasks' turns; the sender gets one window a turn
+TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
+LONG_TURN = 0.004  # while it has nothing to send
 BATCH = 0.2  # seconds of work in one commit, each of which waits for the disk
 LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
@@ -40,6 +41,7 @@ class WorkLoop:
         files: StateFiles,
         backfill: Backfill,
         on_news: Callable[[str], None],
+        all_sent: Callable[[], bool],
     ) -> None:
         """`on_news` is told of each asset whose pipeline has findings or notices."""
         self.ready = asyncio.Event()
@@ -51,7 +53,7 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
-        self._backfill, self._on_news = backfill, on_news
+        self._backfill, self._on_news, self._all_sent = backfill, on_news, all_sent
         self._chores: dict[str, int] = {}  # by asset: rows until its background work is needed
         self._saves_left = 0
         self._last_due = -1.0
@@ -133,7 +135,8 @@ class WorkLoop:
 
     def _judge_some(self, frames: deque[Frame], steady: float, hurried: bool) -> list[_Judged]:
         """Take one turn's worth of the frames."""
-        judged, until = list[_Judged](), time.monotonic() + TURN
+        judged: list[_Judged] = []
+        until = time.monotonic() + (LONG_TURN if self._all_sent() else TURN)
         while frames and (not judged or time.monotonic() < until):
             frame = frames.popleft()
             asset, shift = self.assets[frame.asset], self._clock.step
