@@ -231,3 +231,32 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(UserError, match="Upgrade"):
         open_outbox(tmp_path)
     assert not (tmp_path / "outbox.damaged").exists()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_waits_is_the_same_from_memory_as_from_the_disk(tmp_path, seed):
+    chance, made = random.Random(seed), 0
+    committed, pending = {lane: {} for lane in Lane}, []
+    with closing(open_outbox(tmp_path)) as outbox:
+        for _ in range(300):
+            lane, step = chance.choice(list(Lane)), chance.choice("pppcaar")
+            waiting = committed[lane]
+            if step == "p":
+                made += 1
+                outbox.put(lane, "t", b"%d" % made)
+                pending.append((lane, made))
+            elif step == "c":
+                outbox.commit()
+                for each, id in pending:
+                    committed[each][id] = b"%d" % id
+                pending.clear()
+            elif step == "a" and waiting:
+                outbox.accept(lane, id := chance.choice(list(waiting)[-3:]))
+                del waiting[id]
+            elif lane is Lane.DATA and waiting:
+                outbox.replace(id := max(waiting), b"cut")
+                waiting[id] = b"cut"
+            for after in range(max(made - 6, 0), made + 1):
+                found = [(each.id, each.payload) for each in outbox.waiting(lane, after, 100)]
+                assert found == [pair for pair in waiting.items() if pair[0] > after]
+            assert outbox.backlog == len(pending) + sum(map(len, committed.values()))
