@@ -15,8 +15,9 @@ from pipeline.reservoir import RUN_ROWS
 from pipeline.screen import junk_among
 from pipeline.spec import AssetSpec
 from pipeline.survey import survey
-from pipeline.types import Arrays, Block, Fault, Floats, Mask, Quality, Survey
+from pipeline.types import Arrays, Block, Codes, Fault, Floats, Mask, Quality, Survey
 from pipeline.witnesses.balances.settings import BalanceSettings
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import History
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS
 
@@ -59,7 +60,11 @@ def fit(spec: AssetSpec, block: Block, progress: Progress | None = None) -> tupl
 
 def _usable(block: Block) -> Floats:
     """The readings as they came, but for the bad ones and the codes for "no value"."""
-    return np.where((block.quality < Quality.BAD) & ~junk_among(block.values), block.values, np.nan)
+    usable = np.empty(block.values.shape)
+    for part in batches(usable.shape[1], len(usable)):  # so that a long history is not held thrice
+        values, sound = block.values[:, part], block.quality[:, part] < Quality.BAD
+        usable[:, part] = np.where(sound & ~junk_among(values), values, np.nan)
+    return usable
 
 
 def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Floats:
@@ -81,7 +86,7 @@ def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Fl
     alone.arbiter.signals[:] = pipeline.arbiter.signals
     alone.learner.postpone(0, 2 * len(block.time))
     values = np.empty(block.values.shape)
-    frozen = np.empty(block.values.shape, np.bool_)
+    frozen = np.empty(block.values.shape, np.bool_, "F")
     for start in range(0, len(values), RUN_ROWS):
         rows = slice(start, start + RUN_ROWS)
         results = alone.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
@@ -89,7 +94,9 @@ def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Fl
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
         if progress:
             progress(start / len(values))
-    values[_back_to_onset(frozen, block)] = np.nan
+    for tag in np.flatnonzero(frozen.any(axis=0)):
+        widened = _back_to_onset(frozen[:, tag], block.values[:, tag], block.quality[:, tag])
+        values[widened, tag] = np.nan
     _take_habits(alone, pipeline)
     return values
 
@@ -103,12 +110,12 @@ def _take_habits(alone: Pipeline, pipeline: Pipeline) -> None:
     new.habits["repeats"], new.verdicts["pardoned"] = 0, False
 
 
-def _back_to_onset(frozen: Mask, block: Block) -> Mask:
+def _back_to_onset(frozen: Mask, values: Floats, quality: Codes) -> Mask:
     """A freeze is noticed some readings in; widen it to the first repeat."""
-    repeats = (block.values[1:] == block.values[:-1]) | (block.quality[1:] == Quality.HELD)
-    for row, tag in zip(*np.nonzero(frozen[1:] & ~frozen[:-1]), strict=True):
-        while row > 0 and repeats[row - 1, tag]:
-            frozen[row, tag] = True
+    repeats = (values[1:] == values[:-1]) | (quality[1:] == Quality.HELD)
+    for row in np.flatnonzero(frozen[1:] & ~frozen[:-1]):
+        while row > 0 and repeats[row - 1]:
+            frozen[row] = True
             row -= 1
     return frozen
 
