@@ -41,19 +41,20 @@ def fit(spec: AssetSpec, block: Block, progress: Progress | None = None) -> tupl
     steps = np.diff(block.time, prepend=np.nan)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     follows, pipeline = steps < 1.5 * period, Pipeline(spec)
-    learner = pipeline.learner
+    learner, rows = pipeline.learner, len(block.time)
     learner.detect_kinds(History(_usable(block), follows, period))
     values = _screened(pipeline, block, progress)
-    learner.archive.fill(values, settled=len(values) >= MATURE_ROWS)
+    learner.archive.fill(values, settled=rows >= MATURE_ROWS)
     history = _thinned(History(values, follows, period, learner.archive.means()))
+    del values  # as large as the whole history
     learned = pipeline.learn_from(history)
     learner.reservoir.fill(history)
-    learner.postpone(RUN_ROWS, min(max(len(values) // 2, SHORTEST_WAIT), LONGEST_WAIT))
+    learner.postpone(RUN_ROWS, min(max(rows // 2, SHORTEST_WAIT), LONGEST_WAIT))
 
     plant = pipeline.arbiter.plant
     plant["rows"], plant["period"], plant["time"] = RUN_ROWS, period, block.time[-1]
-    plant["acquainted"], plant["mature"] = True, len(values) >= MATURE_ROWS
-    model, found = pipeline.snapshot(), survey(pipeline, learned, history, len(values))
+    plant["acquainted"], plant["mature"] = True, rows >= MATURE_ROWS
+    model, found = pipeline.snapshot(), survey(pipeline, learned, history, rows)
     equations = after_fit(spec, learned.get("equations"), history.values)
     return model, replace(found, equations=tuple(equations))
 
