@@ -61,7 +61,7 @@ def fit(spec: AssetSpec, block: Block, progress: Progress | None = None) -> tupl
 
 def _usable(block: Block) -> Floats:
     """The readings as they came, but for the bad ones and the codes for "no value"."""
-    usable = np.empty(block.values.shape)
+    usable: Floats = np.empty(block.values.shape)
     for part in batches(usable.shape[1], len(usable)):  # so that a long history is not held thrice
         values, sound = block.values[:, part], block.quality[:, part] < Quality.BAD
         usable[:, part] = np.where(sound & ~junk_among(values), values, np.nan)
