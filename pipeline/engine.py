@@ -28,8 +28,8 @@ from pipeline.learning import SHORTEST_WAIT, Learner, finish
 from pipeline.modes.tracker import SystemModeTracker
 from pipeline.norms import introduce
 from pipeline.pinning import Pins
-from pipeline.reservoir import RUN_ROWS
-from pipeline.rows import Output, Recent, run_rows, step_to, take_row
+from pipeline.reservoir import RUN_ROWS, RUNS
+from pipeline.rows import Output, Parts, Recent, run_rows, step_to, take_row
 from pipeline.screen import declared_limits, new_habits
 from pipeline.signals.records import Role, declare
 from pipeline.spec import AssetSpec
@@ -43,6 +43,8 @@ from pipeline.witnesses.reference.witness import ReferenceWitness
 
 if TYPE_CHECKING:
     from pipeline.witnesses.equations.accounts import Accounts
+
+_FLOAT, _CODE = np.dtype(np.float64), np.dtype(np.uint8)
 
 
 class Pipeline:
@@ -168,8 +170,10 @@ class Pipeline:
 
     def trusted_rows(self, count: int) -> tuple[Floats, Mask]:
         """The last rows as they may be learned from, and whether each follows the one before."""
-        last = np.arange(self._rows - count, self._rows) % len(self._recent.follows)
-        return self._recent.values[last], self._recent.follows[last]
+        values, follows = self._recent
+        first = (self._rows - count) % len(follows)
+        last = np.arange(first, first + count)
+        return values.take(last, axis=0, mode="wrap"), follows.take(last, mode="wrap")
 
     def set_in_service(self, tag: str, in_service: bool) -> None:
         self.arbiter.verdicts["in_service"][self.tags.index(tag)] = in_service
@@ -260,9 +264,8 @@ class Pipeline:
 
     def _pin_state(self) -> None:
         """What the row loop takes. Only a refit or a restore replaces any of it."""
-        pin, model = self._pin, self._classifier.model
-        parts = pin(self.arbiter), pin(self.panel), pin(self.balances.state), pin(model)
-        self._pinned = *parts, pin(self._recent)
+        state, model = self.balances.state, self._classifier.model
+        self._pinned = self._pin(Parts(self.arbiter, self.panel, state, model, self._recent))
 
     def _parts(self, history: bool) -> dict[str, Any]:
         learner, parts = self.learner, {name: w.state for name, w in self.witnesses.items()}
@@ -274,13 +277,13 @@ class Pipeline:
 
     def _run(self, block: Block, output: Output, at: int, end: int) -> tuple[int, bool]:
         if not self._outside:
-            return run_rows(*self._pinned, block, output, (at, end), False)
+            return run_rows(self._pinned, *block, *output, at, end, False)
         arbiter = self.arbiter
         step = step_to(arbiter.plant, block.time[at])
         take_row(self._pin(arbiter), block, at, step)
         for witness, testimony in self._outside:
             witness.score(arbiter.row, step, testimony)
-        outcome = run_rows(*self._pinned, block, output, (at, at + 1), True)
+        outcome = run_rows(self._pinned, *block, *output, at, at + 1, True)
         for witness, _ in self._outside:
             witness.learn(arbiter.row, step)
         if self._accounts:
@@ -299,8 +302,8 @@ class Pipeline:
     def _per_window(self, time: float) -> list[Notice]:
         notices, rows, plant = [], self._rows, self.arbiter.plant[0]
         if rows % self.modes.hop == 0:
-            window = self.trusted_rows(min(rows, self.modes.window))[0]
-            if change := finish(self.modes.observe(window)):
+            newest = self.trusted_rows(self.modes.hop)[0]
+            if change := finish(self.modes.observe(newest)):
                 plant["changed"] = True
                 how = "returned to" if change.known else "settled in a new"
                 message = f"The asset has {how} operating mode {change.mode}."
@@ -310,8 +313,10 @@ class Pipeline:
             plant["changed"] = False
         before = self._checkable() if plant["learned"] and self.learner.is_due(rows) else -1
         if self.learner.is_due(rows):
+            states = [(witness, witness.state) for witness in self.witnesses.values()]
             self.learner.adopt_due(rows)
-            self._convene()
+            if self._outside or any(witness.state is not old for witness, old in states):
+                self._convene()
             notices += self._note_learning(before, time)
         if rows % RUN_ROWS == 0:
             self.learner.take_run(rows, *self.trusted_rows(RUN_ROWS))
@@ -354,6 +359,8 @@ def warm_up(spec: AssetSpec) -> None:
     values[:, :3] = np.random.default_rng(0).standard_normal((RUN_ROWS, 1))
     finish(pipeline.modes.observe(values))
     pipeline.learn_from(History(values, np.ones(RUN_ROWS, np.bool_), 1.0, Means(values, 1, False)))
+    for _ in range(RUNS + 1):
+        pipeline.learner.reservoir.add(values, np.ones(RUN_ROWS, np.bool_))
     # A refit reaches these only with a lag, or with several loose balances.
     features = np.random.default_rng(0).standard_normal((3, RUN_ROWS))
     for in_either_order in (smooth(features, 0.5), np.asfortranarray(features)):
@@ -365,10 +372,11 @@ def plain_block(block: Block, tags: int) -> Block:
     time, values, quality = block
     if not values.shape == quality.shape == (len(time), tags):
         raise ValueError(f"expected {len(time)} rows of {tags} tags, not {values.shape}")
-    return Block(_plain(time, np.float64), _plain(values, np.float64), _plain(quality, np.uint8))
-
-
-def _plain(array: Any, dtype: type) -> Any:
-    return (
-        array if array.dtype == dtype and array.flags.carray else np.array(array, dtype, order="C")
+    typed = time.dtype is values.dtype is _FLOAT and quality.dtype is _CODE
+    if typed and time.flags.carray and values.flags.carray and quality.flags.carray:
+        return block
+    return Block(
+        np.array(time, _FLOAT),
+        np.array(values, _FLOAT, order="C"),
+        np.array(quality, _CODE, order="C"),
     )

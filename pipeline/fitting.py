@@ -15,8 +15,9 @@ from pipeline.reservoir import RUN_ROWS
 from pipeline.screen import junk_among
 from pipeline.spec import AssetSpec
 from pipeline.survey import survey
-from pipeline.types import Arrays, Block, Fault, Floats, Mask, Quality, Survey
+from pipeline.types import Arrays, Block, Codes, Fault, Floats, Mask, Quality, Survey
 from pipeline.witnesses.balances.settings import BalanceSettings
+from pipeline.witnesses.batches import batches
 from pipeline.witnesses.interface import History
 from pipeline.witnesses.peers.calibration import FEWEST_ROWS
 
@@ -40,26 +41,31 @@ def fit(spec: AssetSpec, block: Block, progress: Progress | None = None) -> tupl
     steps = np.diff(block.time, prepend=np.nan)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     follows, pipeline = steps < 1.5 * period, Pipeline(spec)
-    learner = pipeline.learner
+    learner, rows = pipeline.learner, len(block.time)
     learner.detect_kinds(History(_usable(block), follows, period))
     values = _screened(pipeline, block, progress)
-    learner.archive.fill(values, settled=len(values) >= MATURE_ROWS)
+    learner.archive.fill(values, settled=rows >= MATURE_ROWS)
     history = _thinned(History(values, follows, period, learner.archive.means()))
+    del values  # as large as the whole history
     learned = pipeline.learn_from(history)
     learner.reservoir.fill(history)
-    learner.postpone(RUN_ROWS, min(max(len(values) // 2, SHORTEST_WAIT), LONGEST_WAIT))
+    learner.postpone(RUN_ROWS, min(max(rows // 2, SHORTEST_WAIT), LONGEST_WAIT))
 
     plant = pipeline.arbiter.plant
     plant["rows"], plant["period"], plant["time"] = RUN_ROWS, period, block.time[-1]
-    plant["acquainted"], plant["mature"] = True, len(values) >= MATURE_ROWS
-    model, found = pipeline.snapshot(), survey(pipeline, learned, history, len(values))
+    plant["acquainted"], plant["mature"] = True, rows >= MATURE_ROWS
+    model, found = pipeline.snapshot(), survey(pipeline, learned, history, rows)
     equations = after_fit(spec, learned.get("equations"), history.values)
     return model, replace(found, equations=tuple(equations))
 
 
 def _usable(block: Block) -> Floats:
     """The readings as they came, but for the bad ones and the codes for "no value"."""
-    return np.where((block.quality < Quality.BAD) & ~junk_among(block.values), block.values, np.nan)
+    usable: Floats = np.empty(block.values.shape)
+    for part in batches(usable.shape[1], len(usable)):  # so that a long history is not held thrice
+        values, sound = block.values[:, part], block.quality[:, part] < Quality.BAD
+        usable[:, part] = np.where(sound & ~junk_among(values), values, np.nan)
+    return usable
 
 
 def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Floats:
@@ -81,7 +87,7 @@ def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Fl
     alone.arbiter.signals[:] = pipeline.arbiter.signals
     alone.learner.postpone(0, 2 * len(block.time))
     values = np.empty(block.values.shape)
-    frozen = np.empty(block.values.shape, np.bool_)
+    frozen = np.empty(block.values.shape, np.bool_, "F")
     for start in range(0, len(values), RUN_ROWS):
         rows = slice(start, start + RUN_ROWS)
         results = alone.process(Block(block.time[rows], block.values[rows], block.quality[rows]))
@@ -89,7 +95,9 @@ def _screened(pipeline: Pipeline, block: Block, progress: Progress | None) -> Fl
         frozen[rows] = results.fault == Fault.FAILURE_DEAD
         if progress:
             progress(start / len(values))
-    values[_back_to_onset(frozen, block)] = np.nan
+    for tag in np.flatnonzero(frozen.any(axis=0)):
+        widened = _back_to_onset(frozen[:, tag], block.values[:, tag], block.quality[:, tag])
+        values[widened, tag] = np.nan
     _take_habits(alone, pipeline)
     return values
 
@@ -103,12 +111,12 @@ def _take_habits(alone: Pipeline, pipeline: Pipeline) -> None:
     new.habits["repeats"], new.verdicts["pardoned"] = 0, False
 
 
-def _back_to_onset(frozen: Mask, block: Block) -> Mask:
+def _back_to_onset(frozen: Mask, values: Floats, quality: Codes) -> Mask:
     """A freeze is noticed some readings in; widen it to the first repeat."""
-    repeats = (block.values[1:] == block.values[:-1]) | (block.quality[1:] == Quality.HELD)
-    for row, tag in zip(*np.nonzero(frozen[1:] & ~frozen[:-1]), strict=True):
-        while row > 0 and repeats[row - 1, tag]:
-            frozen[row, tag] = True
+    repeats = (values[1:] == values[:-1]) | (quality[1:] == Quality.HELD)
+    for row in np.flatnonzero(frozen[1:] & ~frozen[:-1]):
+        while row > 0 and repeats[row - 1]:
+            frozen[row] = True
             row -= 1
     return frozen
 

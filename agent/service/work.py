@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 from agent.alarms.book import AlarmBook
 from agent.config.service import AgentSettings
@@ -20,6 +19,7 @@ from pipeline.types import Finding, Results
 
 CONNECT_WAIT = 1.0  # seconds given to all sources to connect, so that the first frame is whole
 TURN = 0.001  # seconds of judging between other tasks' turns; the sender gets one window a turn
+LONG_TURN = 0.004  # while it has nothing to send
 BATCH = 0.2  # seconds of work in one commit, each of which waits for the disk
 LONG_ROUND = 0.25  # seconds of frames, past which no refit may hold up the rest of a late round
 MOST_VERDICT_SAVES = 10  # in one period; any more follow in idle time
@@ -27,11 +27,7 @@ UPDATE_SAVE = 60.0  # seconds within which a mere update of a finding is saved
 IDLE_MARGIN = 0.01  # seconds before a tick in which no background work starts
 STALL = 15.0  # seconds past its time, after which the loop no longer counts as turning
 
-
-class _Judged(NamedTuple):
-    asset: LiveAsset
-    results: Results
-    withheld: bool
+_Judged = tuple[LiveAsset, Results, bool]  # and whether it is withheld
 
 
 class WorkLoop:
@@ -45,6 +41,7 @@ class WorkLoop:
         files: StateFiles,
         backfill: Backfill,
         on_news: Callable[[str], None],
+        all_sent: Callable[[], bool],
     ) -> None:
         """`on_news` is told of each asset whose pipeline has findings or notices."""
         self.ready = asyncio.Event()
@@ -56,7 +53,7 @@ class WorkLoop:
         self.schedule = Schedule(clock, settings.period)
         self._settings, self._clock, self._inputs = settings, clock, inputs
         self._book, self._publisher, self._files = book, publisher, files
-        self._backfill, self._on_news = backfill, on_news
+        self._backfill, self._on_news, self._all_sent = backfill, on_news, all_sent
         self._chores: dict[str, int] = {}  # by asset: rows until its background work is needed
         self._saves_left = 0
         self._last_due = -1.0
@@ -138,7 +135,8 @@ class WorkLoop:
 
     def _judge_some(self, frames: deque[Frame], steady: float, hurried: bool) -> list[_Judged]:
         """Take one turn's worth of the frames."""
-        judged, until = list[_Judged](), time.monotonic() + TURN
+        judged: list[_Judged] = []
+        until = time.monotonic() + (LONG_TURN if self._all_sent() else TURN)
         while frames and (not judged or time.monotonic() < until):
             frame = frames.popleft()
             asset, shift = self.assets[frame.asset], self._clock.step
@@ -146,7 +144,7 @@ class WorkLoop:
                 shift = stamp - steady
             withheld = self._backfill.withholds(asset, steady)
             results = asset.judge(frame.block, shift, hurried)
-            judged.append(_Judged(asset, results, withheld))
+            judged.append((asset, results, withheld))
             if (rows := asset.work_due) is not None:
                 self._chores[asset.name] = rows
             if results.findings or results.notices:

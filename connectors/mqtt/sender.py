@@ -5,6 +5,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from connectors.mqtt.limits import SizeLimit, Throttle, packet_size
 from connectors.mqtt.session import TOO_FAST, TOO_LARGE, Session
 from connectors.outbox.queue import Outbox
@@ -19,7 +21,7 @@ _READ_AHEAD = 100
 Shrink = Callable[[Message, int], bytes | None]
 
 
-class Flight(NamedTuple):
+class Flight(Struct, gc=False):
     lane: Lane
     id: int
     topic: str
@@ -166,20 +168,20 @@ class Sender:
         self._drained.discard(lane)
 
     def _send(self, session: Session, lane: Lane, message: Message) -> None:
-        payload = message.payload
-        too_large = packet_size(message.topic, payload) > self.limit.bytes
-        if too_large and lane is Lane.DATA:
-            if part := self._shrink(message, self.limit.bytes):
-                self._outbox.replace(message.id, payload := part)
-            else:
-                self._whole = message.id
-        flight = Flight(lane, message.id, message.topic, packet_size(message.topic, payload))
-        if flight.size > self.limit.known:  # a mere guess is no reason not to try
-            self._refuse(flight, f"larger than the broker's limit of {self.limit.known} bytes")
-            return
+        id, topic, payload, retain = message
+        flight = Flight(lane, id, topic, packet_size(topic, payload))
+        if flight.size > self.limit.bytes:
+            if lane is Lane.DATA and (part := self._shrink(message, self.limit.bytes)):
+                self._outbox.replace(id, payload := part)
+                flight.size = packet_size(topic, payload)
+            elif lane is Lane.DATA:
+                self._whole = id
+            if flight.size > (known := self.limit.known):  # a mere guess is no reason not to try
+                self._refuse(flight, f"larger than the broker's limit of {known} bytes")
+                return
         if not self._flights:
             self._progressed = time.monotonic()
-        self._flights[session.publish(message.topic, payload, message.retain)] = flight
+        self._flights[session.publish(topic, payload, retain)] = flight
 
     def _refuse(self, flight: Flight, reason: str) -> None:
         earlier = self.refused.get(flight.topic)
@@ -191,7 +193,7 @@ class Sender:
         self._retried = time.monotonic()
         for topic in list(self.refused)[:count]:
             hold = self.refused.pop(topic)
-            lane, first, *_ = hold.first
+            lane, first = hold.first.lane, hold.first.id
             found = self._outbox.waiting(lane, first - 1, 1)
             if found and found[0].id == first:
                 self.refused[topic] = hold
