@@ -173,7 +173,8 @@ def _shape(arbiter: Arbiter, tag: int) -> Shape:
         way = math.copysign(1.0, error.size)
         further = way * (arbiter.row[tag].value - error.origin - error.first)
         followed = way * (arbiter.estimates[tag].expected - error.origin)
-        moving |= t.warning * t.limit * math.sqrt(variance) < further < 3 * followed
+        soon = followed * t.young_rows > abs(error.size) * error.count / 2  # at this pace
+        moving |= soon and t.warning * t.limit * math.sqrt(variance) < further < 3 * followed
     if error.count < t.young_rows and moving:
         return Shape.SLIDE
     grown = abs(error.peak) > 2 * abs(error.first) + t.plain * math.sqrt(variance)
