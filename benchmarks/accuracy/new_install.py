@@ -11,7 +11,7 @@ from pipeline.types import Block, Finding, Floats
 from sim_plant.plants import PLANTS
 from sim_plant.simulation import simulate
 
-SEEDS = range(2000, 2050)  # none of them was used for tuning
+SEEDS = range(3000, 3050)  # none of them was used for tuning
 FLOWS = {"boiler_house": ("water", "steam"), "crude_unit": ("f1", "f3", "f4")}
 STARTS, LENGTH, SHARE = (600, 900), 60, 0.05  # two biases on one tag, in rows of a second
 

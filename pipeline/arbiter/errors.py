@@ -129,9 +129,12 @@ def _add_proof(arbiter: Arbiter, tag: int, strength: float) -> None:
     grounds = GROUNDS[verdict.witness]
     # Only the tracked peers tell a meter's creep from a leak that would look the same.
     leaky = arbiter.testimony[verdict.witness, tag].mimicked * error.size > 0 and not error.gradual
-    crept = grounds == Grounds.TRACKED or leaky
+    # A young plant's sum may be one of chance, and then has lapses as the tracker does.
+    young_sum = grounds == Grounds.SAME_QUANTITY and not arbiter.plant[0].mature
+    lapses = grounds == Grounds.TRACKED or young_sum
+    crept = lapses or leaky
     crept &= Shape.SLIDE <= error.shape <= Shape.CREEP and arbiter.conduct[tag].beyond < t.limit
-    crept |= grounds == Grounds.TRACKED and strength < 1 and error.shape == Shape.STEP
+    crept |= lapses and strength < 1 and error.shape == Shape.STEP
     # The long wait for a creep is for a relation's lapses, which are seldom gross.
     most = min(max(strength / t.plain, 1.0), t.plain) if crept and not leaky else 1.0
     quiet = 1 / t.plain if error.shape == Shape.NOISE or grounds == Grounds.DECLARED else 1 / 2

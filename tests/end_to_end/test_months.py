@@ -97,7 +97,11 @@ def test_a_creep_of_five_percent_is_one_alarm_on_that_meter_and_is_replaced(mete
 
 @pytest.mark.parametrize(
     ("size", "seed"),
-    [(0.1, 0), known_failure(0.3, 1, reason="a worn pump's restart is taken for a meter's step")],
+    [
+        (0.1, 0),
+        (0.3, 1),
+        known_failure(0.3, 3, reason="a worn pump's restart is taken for a meter's step"),
+    ],
 )
 def test_wear_is_never_replaced(size, seed):
     results, _ = judged(ProcessEvent("wear", ONSET, GROWTH, size), seed=seed)

@@ -86,7 +86,9 @@ def test_a_young_reference_does_not_repeat_a_false_alarm():
     assert not [alarm for alarm in raised(validate(spec, run)) if alarm.time > run.time[5000]]
 
 
-@pytest.mark.parametrize("seed", [6, 22, 53, 63, 79, 97, 203, 270, 295, 1004, 1046, 1082])
+@pytest.mark.parametrize(
+    "seed", [6, 22, 53, 63, 79, 97, 203, 270, 295, 1004, 1046, 1082, 2029, 2034]
+)
 def test_a_new_plants_first_hours_and_changes_of_load_raise_no_alarm(seed):
     run = simulate("crude_unit", 10_000, seed=seed)
     assert not findings("crude_unit", run.time, run.readings)
