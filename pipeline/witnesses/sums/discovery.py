@@ -33,6 +33,7 @@ WILDEST = 6.0  # times a gap's upper quartile, for its rarest; 2.4 for noise alo
 STRETCHES = 16  # of the history, of which a kept sum may lapse in a quarter
 LAGS = (0, 1, 3)  # blocks by which storage may follow the total's rate of change
 SLOPE_ERROR = 0.25
+MEDIAN_SQUARE = 0.455  # of a standard normal
 CLEARLY = 12.0  # twice the log odds by which a sum must beat one that it contradicts
 
 
@@ -61,8 +62,7 @@ def discover(
     )
     if not 2 <= len(tags) <= MOST_TOTALS:
         return found
-    bends, counts = known_sums(np.abs(np.diff(history.values[:, tags], 2, axis=0)))
-    noise = (bends / np.where(counts, counts, np.nan) / 0.8) ** 2 / 6 / rows
+    noise = _noise(history.values[:, tags]) / rows
     flows = Flows(means[:, tags], noise, history.follows[: len(means) * rows : rows])
     size = known_means(flows.means)
     spread = np.sqrt(known_means((flows.means - size) ** 2))
@@ -120,6 +120,42 @@ def stays_tame(gap: Floats) -> bool:
     wild = np.flatnonzero(sizes > WILDEST * quantiles(sizes, (0.75,))[0, 0])
     lapsed = np.unique(wild * STRETCHES // len(gap))
     return is_tame(gap) or len(lapsed) <= STRETCHES // 4
+
+
+def wanders(history: History, coefficients: Floats) -> bool:
+    """Whether the long view shows a gap that comes and goes as the members' own moves do.
+
+    Such a sum closed by luck in the rows that were searched. The measure is the gap's median change
+    over a stretch, which neither a meter's slow drift nor a brief change of storage moves.
+    """
+    if history.means is None:
+        return False
+    members = np.append(coefficients.argmin(), np.flatnonzero(coefficients > 0))
+    means, signs = history.means.values[:, members], coefficients[members]
+    if np.isfinite(means.sum(axis=1)).sum() < FEWEST_BLOCKS:
+        return False
+    means = _without_hold_up(means, np.arange(len(means)) > 0)
+    gap, lag, size = means @ signs, len(means) // STRETCHES, means.mean(axis=0)
+    noise = _noise(history.values[:, members]).sum() / history.means.block
+    slow = np.median((gap[lag:] - gap[:-lag]) ** 2) / MEDIAN_SQUARE / 2 - noise
+    own = _own_moves(means - size, size).sum()
+    allowed = max(2 * CLOSE * size[0], TIGHT * means[:, 0].std())
+    return bool(slow > max(allowed**2, CANCELLED * own))
+
+
+def _noise(values: Floats) -> Floats:
+    """Each meter's variance from one reading to the next."""
+    bends, counts = known_sums(np.abs(np.diff(values, 2, axis=0)))
+    noise: Floats = (bends / np.where(counts, counts, np.nan) / 0.8) ** 2 / 6
+    return noise
+
+
+def _own_moves(centred: Floats, size: Floats) -> Floats:
+    """The variance of each flow apart from the load that all follow. The first is the total."""
+    load = centred @ (1 / np.maximum(size, OFFSET * size[0]))
+    own = centred - load[:, None] * (load @ centred / (load @ load + 1e-300))
+    variances: Floats = np.vecdot(own.T, own.T) / len(own)
+    return variances
 
 
 def _room_beside(sums: Floats, tags: Indices) -> tuple[Floats, Mask]:
@@ -220,9 +256,7 @@ def _holding(
     means, noise, _ = flows
     size, count, lengths = means.sum(axis=0) / len(means), len(means), choices.sum(axis=1)
     centred = means - size
-    load = centred @ (1 / np.maximum(size, OFFSET * size[0]))
-    own = centred - load[:, None] * (load @ centred / (load @ load + 1e-300))
-    own, swing = np.vecdot(own.T, own.T) / count, centred[:, 0] @ centred[:, 0] / count
+    own, swing = _own_moves(centred, size), centred[:, 0] @ centred[:, 0] / count
     for length in sorted(set(lengths.tolist())):
         alike = np.flatnonzero(lengths == length)
         choice = choices[alike[excess[alike].argmin()]]

@@ -7,13 +7,14 @@ import numpy as np
 from pipeline.reservoir import RUN_ROWS, RUNS
 from pipeline.signals.records import Role, roles_of
 from pipeline.spec import AssetSpec, TagSpec
-from pipeline.statistics import Z95
+from pipeline.statistics import Z95, known_means
 from pipeline.types import Arrays, Floats, Indices, Mask
 from pipeline.witnesses.balances.network import Network
 from pipeline.witnesses.balances.state import Leak
 from pipeline.witnesses.balances.witness import BalanceWitness
 from pipeline.witnesses.interface import History, Job, Witness
-from pipeline.witnesses.sums.discovery import discover, stays_tame, still_closes
+from pipeline.witnesses.sums.discovery import discover, stays_tame, still_closes, wanders
+from pipeline.witnesses.sums.piping import piped_together
 
 USUAL_ACCURACY = 0.003  # of the reading, at 95 %, for a meter that declares none
 PROVISIONAL = 2.5  # times as much, while a sum may be one of chance
@@ -47,6 +48,10 @@ class SumsWitness(Witness):
             if news and still_closes(history.values[:, row != 0], row[row != 0]):
                 sums = np.vstack([sums, row])
         settled = (np.arange(len(sums)) < len(kept)) | full
+        possible = np.array([not (full and wanders(history, row)) for row in sums], np.bool_)
+        sizes = known_means(history.values)
+        possible[possible] = piped_together(self._declared, sums[possible], sizes)
+        sums, settled = sums[possible], settled[possible]
         balances = self._balances if np.array_equal(sums, self.sums) else self._balances_for(sums)
         learned = yield from balances.fit(history)
         return learned | {"sums": sums, "settled": settled}
