@@ -84,7 +84,7 @@ def has_recovered(arbiter: Arbiter, tag: int) -> bool:
     summed = GROUNDS[witness] >= Grounds.SAME_QUANTITY and witness < OUTSIDE
     objects = abs(arbiter.testimony[witness, tag].lasting) > t.warning * t.limit
     needed = min(1.5 * error.count - 1, t.recovery) if error.stepped else t.recovery
-    return bool(error.recovery > needed and not (error.gradual and summed and objects))
+    return bool(error.recovery >= needed and not (error.gradual and summed and objects))
 
 
 @kernel

@@ -286,3 +286,11 @@ def test_a_start_in_the_middle_of_a_load_change_raises_no_alarm():
     model = fit(spec, Block.of(history.time, history.readings))[0]
     start = simulation.run(150)
     assert not Pipeline(spec, model=model).process(Block.of(start.time, start.readings)).findings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_reading_after_a_plain_bias_is_good(seed):
+    run = faulty_run(["power"], "bias", 0.05, seed)
+    status = validate(spec_of(DRUM_BOILER), run).status[:, 1]
+    last = np.flatnonzero(run.faults[:, 1])[-1]
+    assert status[last : last + 2].tolist() == [Status.SUBSTITUTED, Status.GOOD]
