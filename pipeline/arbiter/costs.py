@@ -120,8 +120,9 @@ def credit(arbiter: Arbiter, tag: int, accuser: int, error: float) -> float:
     if not (kicked or _was_there_before(arbiter, tag, error)):
         earned = _own_jump(arbiter, tag, error)
         # A long tie gives chance many tries at a jump.
-        earned *= earned > (t.sensor if _is_tied(arbiter, tag) else t.jump)
-        if stepped(arbiter, tag, 0.0):
+        tied = _is_tied(arbiter, tag)
+        earned *= earned > (t.sensor if tied else t.jump)
+        if stepped(arbiter, tag, 0.0) and not (tied and arbiter.verdicts[tag].alarmed):
             earned = max(earned, _hint(arbiter, tag, error))
     if State.CONTESTED <= state <= State.ACCUSED:
         earned *= known.shape != Shape.SLIDE

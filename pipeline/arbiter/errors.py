@@ -157,8 +157,11 @@ def _patience(arbiter: Arbiter, tag: int, crept: bool) -> float:
         return math.inf
     if crept:
         return float(t.learned_looks * t.creep)
-    # A model needs time to see that what began as one tag's ramp is the plant's.
-    if GROUNDS[witness] == Grounds.DECLARED and (witness < OUTSIDE or error.stepped):
+    # It takes time to see that what began as one tag's move is the plant's: for a model, unless
+    # the tag jumped, and for any witness if the jump is all that speaks against the process.
+    jumped = error.stepped and error.credit > 0
+    narrowly = jumped and arbiter.explanations[tag].process_margin < 2 * t.tie
+    if GROUNDS[witness] == Grounds.DECLARED and (witness < OUTSIDE or jumped) and not narrowly:
         return float(t.declared_looks * (1.0 if error.stepped else 2.0))
     return float(t.learned_looks)
 

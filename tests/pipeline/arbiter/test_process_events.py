@@ -59,12 +59,22 @@ def test_a_true_event_is_not_substituted_away(plant, kind):
         ("drum_boiler", "leak", 0.03, 253),  # leaving the level out hides the leak from the model
         ("well_field", "leak", 0.03, 225),  # two outflows drop at a stroke
         ("drum_boiler", "leak", None, 203),  # the level slides away
+        ("crude_unit", "load_step", None, 821),  # the feed jumps, and rests for three rows
+        ("well_field", "leak", 0.03, 831),  # one outflow drops well before the others show it
+        ("well_field", "leak", 0.03, 747),  # one odd reading, long after the alarm
     ],
 )
 def test_events_that_look_most_like_a_sensor(plant, kind, size, seed):
     results = event_run(plant, ProcessEvent(kind, size=size), seed)
     assert replaced(results).sum(axis=0).max() <= 5
     assert {alarm.kind for alarm in raised(results)} == ({"process"} if kind == "leak" else set())
+
+
+@pytest.mark.parametrize("seed", [743, 797])
+def test_a_falling_level_that_noise_makes_a_step_of_is_replaced_only_at_first(seed):
+    results = event_run("drum_boiler", ProcessEvent("leak"), seed)
+    assert not replaced(results)[135:].sum(axis=0).max() > 1
+    assert [alarm.kind for alarm in raised(results)] == ["process"]
 
 
 def test_a_small_drum_leak_is_left_to_the_model_that_can_tell():
