@@ -14,7 +14,7 @@ from sim_plant.plants import PLANTS, TIMELESS_PLANTS
 from sim_plant.scenario import ProcessEvent
 from sim_plant.simulation import Simulation
 
-EVENT_SEEDS, WEEK_SEEDS = range(940, 960), range(910, 915)  # none of them was used for tuning
+EVENT_SEEDS, WEEK_SEEDS = range(940, 960), range(1910, 1915)  # none of them was used for tuning
 EVENTS = {
     "load step of 10 %": ProcessEvent("load_step"),
     "leak of 10 %": ProcessEvent("leak"),

@@ -61,10 +61,13 @@ def tolerance_at(limits: Any, value: float) -> float:
 @kernel
 def limit_for(arbiter: Arbiter, tag: int, witness: int) -> float:
     t, tolerance = arbiter.tuning[0], tolerance_at(arbiter.limits[tag], arbiter.row[tag].value)
-    passed = 0 < tolerance < abs(arbiter.testimony[witness, tag].offset)
-    state = arbiter.verdicts[tag].state
+    said, state = arbiter.testimony[witness, tag], arbiter.verdicts[tag].state
+    passed = 0 < tolerance < abs(said.offset)
     only_novel = state == State.MOVED and arbiter.explanations[tag].witness == PAST
-    if passed or (State.MOVED <= state <= State.ACCUSED and not only_novel):
+    # A sum of evidence still holds the spike itself, and so is no second opinion on it.
+    only_spike = state == State.SPIKED and GROUNDS[witness] >= Grounds.SAME_QUANTITY
+    only_spike &= abs(said.sudden) < t.warning * t.limit
+    if passed or (State.MOVED <= state <= State.ACCUSED and not (only_novel or only_spike)):
         return float(t.limit * t.warning)
     early = GROUNDS[witness] == Grounds.DECLARED and not arbiter.plant[0].learned
     return float(t.limit * (t.early if early else 1.0))

@@ -188,3 +188,12 @@ def test_outside_the_known_range_the_model_is_doubted_first():
     results = judged(values)
     assert replaced(results).mean() < 0.005
     assert {alarm.kind for alarm in raised(results)} == {"process"}
+
+
+@pytest.mark.parametrize(
+    ("plant", "rows", "seed"), [("crude_unit", 17_000, 912), ("drum_boiler", 33_600, 913)]
+)
+def test_a_chance_spike_opens_no_case(plant, rows, seed):
+    results = validate(spec_of(PLANTS[plant]), Simulation(plant, seed=seed).run(rows))
+    assert not results.findings
+    assert replaced(results)[-140:].sum() <= 3
