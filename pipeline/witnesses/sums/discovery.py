@@ -128,15 +128,16 @@ def wanders(history: History, coefficients: Floats) -> bool:
     Such a sum closed by luck in the rows that were searched. The measure is the gap's median change
     over a stretch, which neither a meter's slow drift nor a brief change of storage moves.
     """
-    if history.means is None:
-        return False
+    view = history.means
+    if view is None or len(view.values) * view.block <= len(history.values):
+        return False  # the search saw all that it does
     members = np.append(coefficients.argmin(), np.flatnonzero(coefficients > 0))
-    means, signs = history.means.values[:, members], coefficients[members]
+    means, signs = view.values[:, members], coefficients[members]
     if np.isfinite(means.sum(axis=1)).sum() < FEWEST_BLOCKS:
         return False
     means = _without_hold_up(means, np.arange(len(means)) > 0)
     gap, lag, size = means @ signs, len(means) // STRETCHES, means.mean(axis=0)
-    noise = _noise(history.values[:, members]).sum() / history.means.block
+    noise = _noise(history.values[:, members]).sum() / view.block
     slow = np.median((gap[lag:] - gap[:-lag]) ** 2) / MEDIAN_SQUARE / 2 - noise
     own = _own_moves(means - size, size).sum()
     allowed = max(2 * CLOSE * size[0], TIGHT * means[:, 0].std())
