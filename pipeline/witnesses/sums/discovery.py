@@ -110,16 +110,22 @@ def still_closes(members: Floats, coefficients: Floats) -> bool:
 
 def is_tame(gap: Floats) -> bool:
     """Meters of one quantity agree row by row too, where mere look-alikes have lapses."""
-    usual, rare = quantiles(np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,))), (0.75, 0.995))
+    usual, rare = quantiles(_departures(gap), (0.75, 0.995))
     return not rare[0] > WILDEST * usual[0]
 
 
 def stays_tame(gap: Floats) -> bool:
     """Whether a kept sum has few lapses. What is stored opens a true one too, as in a trip."""
-    sizes = np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,)))
+    if is_tame(gap):
+        return True
+    sizes = _departures(gap)
     wild = np.flatnonzero(sizes > WILDEST * quantiles(sizes, (0.75,))[0, 0])
-    lapsed = np.unique(wild * STRETCHES // len(gap))
-    return is_tame(gap) or len(lapsed) <= STRETCHES // 4
+    return len(np.unique(wild * STRETCHES // len(gap))) <= STRETCHES // 4
+
+
+def _departures(gap: Floats) -> Floats:
+    """From its median, as one column."""
+    return np.abs(gap[:, None] - quantiles(gap[:, None], (0.5,)))
 
 
 def wanders(history: History, coefficients: Floats) -> bool:
